@@ -1,0 +1,44 @@
+"""Image denoising in PyTorch that needs no training data and no downloaded weights."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that the command's `--help` answers without importing torch.
+_HOMES = {
+    "denoise": "._api",
+    "estimate_sigma": ".noise._white",
+    "Denoiser": ".denoisers._base",
+    "ClassicKernel": ".denoisers._classic",
+    "Bilateral": ".denoisers._bilateral",
+    "SteeringKernel": ".denoisers._steering",
+    "KLLD": ".denoisers._klld",
+}
+_SUBMODULES = ("metrics", "ops")
+
+__all__ = [*_HOMES]
+
+if TYPE_CHECKING:
+    from . import metrics as metrics
+    from . import ops as ops
+    from ._api import denoise as denoise
+    from .denoisers._base import Denoiser as Denoiser
+    from .denoisers._bilateral import Bilateral as Bilateral
+    from .denoisers._classic import ClassicKernel as ClassicKernel
+    from .denoisers._klld import KLLD as KLLD
+    from .denoisers._steering import SteeringKernel as SteeringKernel
+    from .noise._white import estimate_sigma as estimate_sigma
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return import_module(f".{name}", __name__)
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(import_module(_HOMES[name], __name__), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted([*_HOMES, *_SUBMODULES, "__version__"])

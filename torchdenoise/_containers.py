@@ -1,0 +1,111 @@
+"""Tensors, NumPy arrays and PIL images in, and the same kind out."""
+
+import warnings
+from collections.abc import Callable
+from types import EllipsisType
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+
+from . import _options
+
+# `...` leaves the axis to the conventions; None says that there is none.
+ChannelAxis: TypeAlias = int | EllipsisType | None
+
+
+class Unpacked(NamedTuple):
+    """An image as `(H, W)` or `(..., C, H, W)`, and the way back for a result of any H and W."""
+
+    tensor: Tensor
+    pack: Callable[[Tensor], Any]
+
+
+def unpack(image: Any, channel_axis: ChannelAxis = ...) -> Unpacked:
+    if isinstance(image, Image.Image):
+        return _unpack_pil(image)
+    if isinstance(image, np.ndarray):
+        axis = array_channel_axis(image.shape, channel_axis)
+        tensor, pack = _unpack_tensor(from_array(image), axis)
+        return Unpacked(tensor, lambda result: pack(result).numpy().astype(image.dtype, copy=False))
+    if isinstance(image, Tensor):
+        tensor, pack = _unpack_tensor(image, channel_axis)
+        return Unpacked(tensor, lambda result: _like(pack(result), image))
+    raise TypeError(
+        f"image is a {type(image).__name__}; pass a tensor, a NumPy array or a PIL image "
+        "(td.io.read opens a file)."
+    )
+
+
+def array_channel_axis(shape: tuple[int, ...], channel_axis: ChannelAxis) -> int | None:
+    if channel_axis is not ...:
+        return channel_axis
+    if len(shape) <= 2:
+        return None
+    if len(shape) == 3 and shape[2] <= 4:
+        return -1
+    raise ValueError(
+        f"image has shape {shape}, which is neither (H, W) nor (H, W, C) with C up to 4; "
+        "pass channel_axis, or channel_axis=None for a stack of grey images."
+    )
+
+
+def from_array(array: np.ndarray[Any, Any]) -> Tensor:
+    """A tensor that shares the array's memory where torch can. It must not be written to."""
+    if array.dtype.kind not in "buif" or array.dtype.itemsize > 8:
+        raise TypeError(f"image has dtype {array.dtype}; pass real floats or integers.")
+    if any(stride < 0 or stride % array.itemsize for stride in array.strides):
+        array = array.copy()
+    native = np.asarray(array, dtype=np.dtype(array.dtype.name))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+        return torch.from_numpy(native)
+
+
+def _unpack_tensor(image: Tensor, channel_axis: ChannelAxis) -> Unpacked:
+    if channel_axis is ... or (channel_axis is None and image.ndim <= 2):
+        return Unpacked(image, lambda result: result)
+    if channel_axis is None:
+        return Unpacked(image.unsqueeze(-3), lambda result: result.squeeze(-3))
+    if image.ndim < 3:
+        raise ValueError(
+            f"channel_axis is {channel_axis}, but an image of shape {tuple(image.shape)} has no "
+            "axis to spare; pass channel_axis=None."
+        )
+    axis = _options.integer("channel_axis", channel_axis, -image.ndim, image.ndim - 1)
+    moved = image.movedim(axis, -3)
+    return Unpacked(moved, lambda result: result.movedim(-3, axis).contiguous())
+
+
+def _like(result: Tensor, image: Tensor) -> Tensor:
+    """Keep torchvision's image and video types."""
+    is_tv = type(image).__module__.startswith("torchvision.tv_tensors")
+    return result.as_subclass(type(image)) if is_tv else result
+
+
+def _unpack_pil(image: Image.Image) -> Unpacked:
+    """Alpha stays out of the tensor, and a palette becomes its colours."""
+    if image.mode in ("P", "PA"):
+        image = image.convert("RGBA" if image.has_transparency_data else "RGB")
+    elif image.mode in ("1", "HSV", "LAB", "RGBa", "La"):
+        raise ValueError(
+            f"image has mode {image.mode!r}, whose values cannot be averaged; "
+            "pass image.convert('RGB') or image.convert('L')."
+        )
+    array = np.asarray(image)
+    extra = image.getbands()[-1] in ("A", "X")
+    tensor, pack = unpack(array[..., :-1] if extra else array)
+
+    def rebuild(result: Tensor) -> Image.Image:
+        pixels = pack(result)
+        size = pixels.shape[1], pixels.shape[0]
+        if extra:
+            alpha = image.getchannel(array.shape[2] - 1).resize(size, Image.Resampling.BICUBIC)
+            pixels = np.dstack((pixels, np.asarray(alpha)))
+        rebuilt = Image.frombytes(image.mode, size, pixels.tobytes())
+        rebuilt.info = dict(image.info)
+        return rebuilt
+
+    return Unpacked(tensor, rebuild)

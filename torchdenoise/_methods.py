@@ -1,0 +1,9 @@
+"""The names of the methods and of their classes, apart so that `--help` needs no torch."""
+
+METHODS = {
+    "auto": "KLLD",
+    "classic": "ClassicKernel",
+    "bilateral": "Bilateral",
+    "steering": "SteeringKernel",
+    "klld": "KLLD",
+}

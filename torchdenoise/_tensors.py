@@ -1,0 +1,86 @@
+"""Image tensors at the door: their shapes, dtypes and values."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+
+import torch
+from torch import Tensor
+
+from ._memory import even_runs, tile_budget
+
+
+def as_batch(image: Tensor, name: str = "image") -> Tensor:
+    """Check an `(H, W)` or `(..., C, H, W)` tensor and return it as `(B, C, H, W)`."""
+    if not isinstance(image, Tensor):
+        raise TypeError(
+            f"{name} is a {type(image).__name__}; pass a torch.Tensor "
+            "(td.denoise also takes NumPy arrays and PIL images)."
+        )
+    if image.dtype == torch.bool or image.is_complex():
+        raise TypeError(f"{name} has dtype {image.dtype}; pass real floats or integers.")
+    shape = tuple(image.shape)
+    if image.ndim < 2 or 0 in shape[-3:]:
+        raise ValueError(
+            f"{name} has shape {shape}; pass (H, W) or (..., C, H, W) with C, H and W at least 1."
+        )
+    if image.ndim > 2 and shape[-1] <= 4 < min(shape[-3:-1]):
+        warnings.warn(
+            f"{name} of shape {shape} looks channels-last, but tensors are read as (..., C, H, W); "
+            f"pass {name}.movedim(-1, -3), or channel_axis=-1 to td.denoise.",
+            stacklevel=2,
+        )
+    channels = shape[-3] if image.ndim > 2 else 1
+    plain = image.detach().as_subclass(Tensor)
+    return plain.reshape(math.prod(shape[:-3]), channels, *shape[-2:])
+
+
+def float_dtype(dtype: torch.dtype) -> torch.dtype:
+    """The narrowest float that holds every value of `dtype`."""
+    wide = dtype.itemsize > (4 if dtype.is_floating_point else 2)
+    return torch.float64 if wide else torch.float32
+
+
+def to_dtype(values: Tensor, dtype: torch.dtype) -> Tensor:
+    """Convert floats to `dtype`, rounding and saturating where it cannot hold them."""
+    if dtype.is_floating_point:
+        largest = min(torch.finfo(dtype).max, torch.finfo(values.dtype).max)
+        return values.clamp(-largest, largest).to(dtype)
+    limits = torch.iinfo(dtype)
+    # The largest 64-bit integers round up, out of range, when made float.
+    highest = float(limits.max) if limits.bits < 64 else math.nextafter(float(limits.max), 0)
+    return values.round().clamp(float(limits.min), highest).to(dtype)
+
+
+def finite_range(batch: Tensor) -> tuple[Tensor, Tensor]:
+    """The lowest and highest value of each image, `(B,)`, as floats. Refuses NaN and infinity."""
+    rows = tile_budget(batch.device) // max(batch[:, :, 0].numel(), 1)
+    lows, highs = [], []
+    for run in even_runs(batch.shape[2], rows):
+        strip = batch[:, :, run].to(float_dtype(batch.dtype))
+        lows.append(strip.amin((1, 2, 3)))
+        highs.append(strip.amax((1, 2, 3)))
+    low, high = torch.stack(lows).amin(0), torch.stack(highs).amax(0)
+    if not (low.isfinite() & high.isfinite()).all():
+        raise ValueError(
+            "image holds NaN or infinity; pass finite values. "
+            "td.inpaint(image, ~image.isfinite()) fills such pixels."
+        )
+    return low, high
+
+
+def typical_value(batch: Tensor) -> Tensor:
+    """The median of a sample of each channel, `(B, C, 1, 1)`: a centre that ignores hot pixels."""
+    sample = batch[:, :, :: batch.shape[2] // 32 + 1, :: batch.shape[3] // 32 + 1].flatten(2)
+    return sample.sort(2).values[:, :, sample.shape[2] // 2, None, None]
+
+
+@contextmanager
+def plain_arithmetic(device: torch.device) -> Iterator[None]:
+    """No graph and no autocast, which would feed half precision to linear algebra."""
+    casts = device.type in ("cpu", "cuda") or (
+        hasattr(torch.amp, "is_autocast_available") and torch.amp.is_autocast_available(device.type)
+    )
+    with torch.no_grad(), torch.autocast(device.type, enabled=False) if casts else nullcontext():
+        yield

@@ -1,0 +1,92 @@
+"""Cutting a batch into pieces within the memory budget, and joining the results without seams."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from itertools import product
+
+import torch
+from torch import Tensor
+
+from ._memory import budget_share, even_runs, tile_budget
+from ._tensors import float_dtype, to_dtype
+
+# Neighbouring tiles share 2 * MARGIN pixels, and fade into each other over the middle FADE.
+MARGIN = 32
+FADE = 32
+_SMALLEST_SHARE = 1 / 256
+
+
+@dataclass(frozen=True)
+class Tile:
+    images: slice
+    rows: slice
+    columns: slice
+
+    def of(self, batch: Tensor) -> Tensor:
+        return batch[self.images, :, self.rows, self.columns]
+
+    def paste(self, values: Tensor, batch: Tensor) -> None:
+        """Write float `values`, fading in over the tiles above and to the left."""
+        target = self.of(batch)
+        for axis, span in ((2, self.rows), (3, self.columns)):
+            if span.start > 0:
+                shape = [1, 1, 1, 1]
+                shape[axis] = 2 * MARGIN
+                steps = torch.arange(2 * MARGIN, device=values.device, dtype=values.dtype)
+                ramp = ((steps + 0.5 - MARGIN) / FADE + 0.5).clamp(0, 1).view(shape)
+                shared = values.narrow(axis, 0, 2 * MARGIN)
+                earlier = target.narrow(axis, 0, 2 * MARGIN).to(values)
+                shared.copy_(torch.lerp(earlier, shared, ramp))
+        target.copy_(to_dtype(values, batch.dtype))
+
+
+def map_tiles(
+    process: Callable[[Tensor, Tile], Tensor], batch: Tensor, device: torch.device, progress: bool
+) -> Tensor:
+    """Run `process` on `batch` as floats, a tile at a time on `device`, into a tensor like it.
+
+    When the device runs out of memory, it starts again with a smaller budget.
+    """
+    result = batch.new_empty(batch.shape)
+    share = 1.0
+    while True:
+        try:
+            with budget_share(share):
+                for tile in _shown(plan_tiles(batch.shape, device), progress):
+                    values = tile.of(batch).to(device).to(float_dtype(batch.dtype)).contiguous()
+                    tile.paste(process(values, tile), result)
+            return result
+        except torch.cuda.OutOfMemoryError:
+            if share <= _SMALLEST_SHARE:
+                raise
+        # Outside the handler, whose traceback would keep the failed attempt's tensors alive.
+        share /= 4
+        torch.cuda.empty_cache()
+
+
+def _shown(tiles: list[Tile], progress: bool) -> Iterable[Tile]:
+    if not progress:
+        return tiles
+    from tqdm.auto import tqdm
+
+    return tqdm(tiles, desc="denoising", unit="tile")
+
+
+def plan_tiles(shape: torch.Size, device: torch.device) -> list[Tile]:
+    """Runs of whole images where they fit, else overlapping tiles in reading order."""
+    count, channels, height, width = shape
+    pixels = max(tile_budget(device) // channels, (6 * MARGIN) ** 2)
+    if height * width <= pixels:
+        runs = even_runs(count, pixels // (height * width))
+        return [Tile(run, slice(0, height), slice(0, width)) for run in runs]
+    rows = _spans(height, max(math.isqrt(pixels), pixels // width))
+    columns = _spans(width, pixels // max(span.stop - span.start for span in rows))
+    return [Tile(*where) for where in product(even_runs(count, 1), rows, columns)]
+
+
+def _spans(length: int, longest: int) -> list[slice]:
+    if length <= longest:
+        return [slice(0, length)]
+    runs = even_runs(length - 2 * MARGIN, longest - 2 * MARGIN)
+    return [slice(run.start, run.stop + 2 * MARGIN) for run in runs]

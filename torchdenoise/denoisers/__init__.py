@@ -1,0 +1,1 @@
+"""One module per method. The classes are importable from `torchdenoise`."""

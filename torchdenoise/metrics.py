@@ -1,0 +1,83 @@
+"""Image quality against a reference, one value per image.
+
+Images are tensors, NumPy arrays or PIL images, laid out as for `denoise`. `data_range` is the
+span from black to white: by default the dtype's for integers, and 1 for floats.
+"""
+
+from types import EllipsisType
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import _options
+from ._containers import unpack
+from ._tensors import as_batch, float_dtype, plain_arithmetic
+
+__all__ = ["mse", "psnr", "ssim"]
+
+_WINDOW = 11
+
+
+def mse(image: Any, reference: Any, data_range: float | EllipsisType | None = ...) -> Tensor:
+    """The mean squared error, in the images' own units, which `data_range` does not change.
+
+    >>> mse(torch.zeros(2, 1, 4, 4), torch.full((2, 1, 4, 4), 3.0))
+    tensor([9., 9.])
+    """
+    first, second, shape = _pair(image, reference)
+    return (first - second).square().mean((1, 2, 3)).view(shape)
+
+
+def psnr(image: Any, reference: Any, data_range: float | EllipsisType | None = ...) -> Tensor:
+    """The peak signal-to-noise ratio in dB.
+
+    >>> psnr(torch.zeros(4, 4), torch.full((4, 4), 0.1))
+    tensor(20.0000)
+    """
+    error = mse(image, reference)
+    return 10 * torch.log10(_span(reference, data_range) ** 2 / error)
+
+
+def ssim(image: Any, reference: Any, data_range: float | EllipsisType | None = ...) -> Tensor:
+    """The structural similarity, with an 11 x 11 Gaussian window, averaged over the channels."""
+    from kornia.metrics import ssim as similarity_map
+
+    first, second, shape = _pair(image, reference)
+    span = _span(reference, data_range)
+    if min(first.shape[2:]) < _WINDOW:
+        raise ValueError(
+            f"image is {first.shape[2]} x {first.shape[3]}; SSIM needs at least 11 x 11 pixels."
+        )
+    # Variances are differences of squares, and lose too much in float32 convolutions.
+    dtype = torch.float32 if first.device.type == "mps" else torch.float64
+    with plain_arithmetic(first.device):
+        maps = similarity_map(first.to(dtype) / span, second.to(dtype) / span, _WINDOW, padding="valid")
+    return maps.mean((1, 2, 3)).to(first.dtype).view(shape)
+
+
+def _pair(image: Any, reference: Any) -> tuple[Tensor, Tensor, torch.Size]:
+    first, second = unpack(image).tensor, unpack(reference).tensor
+    if first.shape != second.shape:
+        raise ValueError(
+            f"image has shape {tuple(first.shape)} and reference {tuple(second.shape)}; "
+            "pass two of one shape."
+        )
+    dtype = torch.promote_types(float_dtype(first.dtype), float_dtype(second.dtype))
+    batches = as_batch(first).to(dtype), as_batch(second, "reference").to(first.device, dtype)
+    return *batches, first.shape[:-3]
+
+
+def _span(reference: Any, data_range: float | EllipsisType | None) -> float:
+    if data_range is not ... and data_range is not None:
+        return _options.positive("data_range", data_range)
+    values = unpack(reference).tensor
+    if not values.is_floating_point():
+        return float(torch.iinfo(values.dtype).max - torch.iinfo(values.dtype).min)
+    peak = float(values.detach().abs().amax()) if values.numel() else 0.0
+    if peak > 4:
+        raise ValueError(
+            f"reference is float and reaches {peak:g}, so it is not on the scale of 0 to 1; "
+            "pass data_range, such as 255."
+        )
+    return 1.0

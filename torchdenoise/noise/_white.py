@@ -1,0 +1,69 @@
+"""The level of white noise."""
+
+import torch
+from torch import Tensor
+
+from .._memory import chunks
+from .._tensors import as_batch, finite_range, float_dtype, plain_arithmetic
+from ..ops.dct import dct_basis
+from ._sample import SIZE, lowest_share, sample_patches, sample_size, shows_noise
+
+# DCT frequencies whose indices sum to at most this show a patch's content; the rest, its noise.
+_CONTENT = 7
+_FLAT_SHARE = 0.25
+# The median of |x| for a standard normal x.
+_MEDIAN_SIZE = 0.67449
+
+
+def estimate_sigma(image: Tensor) -> Tensor:
+    """The standard deviation of white noise, one value per image, in the image's units.
+
+    The flattest patches are chosen by their low frequencies and measured at their high ones, so
+    the choice does not bias the level. For camera noise, which is not white, use `estimate_noise`.
+
+    >>> noise = torch.randn(2, 1, 128, 128, generator=torch.Generator().manual_seed(0))
+    >>> estimate_sigma(100 + 5 * noise).round()
+    tensor([5., 5.])
+    """
+    batch = as_batch(image)
+    with plain_arithmetic(batch.device):
+        finite_range(batch)
+        return white_level(batch).reshape(image.shape[:-3])
+
+
+def white_level(batch: Tensor) -> Tensor:
+    """`estimate_sigma` for a checked `(B, C, H, W)` batch."""
+    levels = batch.new_zeros(len(batch), dtype=float_dtype(batch.dtype))
+    measure = _from_patches if min(batch.shape[2:]) >= SIZE else _from_differences
+    for run in chunks(len(batch), batch.shape[1] * sample_size(batch) * SIZE, batch.device):
+        channels = measure(batch[run])
+        # A constant channel, such as opaque alpha, says nothing about the others.
+        noisy = (channels > 0).sum(1).clamp(min=1)
+        peak = channels.amax(1, keepdim=True).clamp(min=torch.finfo(levels.dtype).tiny)
+        levels[run] = ((channels / peak).square().sum(1) / noisy).sqrt() * peak[:, 0]
+    return levels
+
+
+def _from_patches(batch: Tensor) -> Tensor:
+    patches = sample_patches(batch, sample_size(batch))
+    usable = shows_noise(patches)
+    patches = patches - patches[..., :1]
+    # Squares of very large or very small values would leave float32's range.
+    scale = patches.abs().mean((2, 3), keepdim=True).clamp(min=torch.finfo(patches.dtype).tiny)
+    power = (patches / scale @ dct_basis(SIZE, patches).T).square_()
+    steps = torch.arange(SIZE, device=batch.device)
+    order = (steps[:, None] + steps).flatten().argsort(stable=True)
+    content = (_CONTENT + 1) * (_CONTENT + 2) // 2
+    flat = lowest_share(power[..., order[1:content]].sum(3), usable, _FLAT_SHARE).to(power.dtype)
+    variances = (flat[:, :, None] @ power)[:, :, 0, order[content:]]
+    variances = variances / flat.sum(2, keepdim=True).clamp(min=1)
+    return variances.mean(2).sqrt() * scale[..., 0, 0]
+
+
+def _from_differences(batch: Tensor) -> Tensor:
+    """For images too thin for a patch: the median step between neighbours on the long axis."""
+    values = batch.to(float_dtype(batch.dtype))
+    steps = values.diff(dim=2 if batch.shape[2] > batch.shape[3] else 3).abs().flatten(2)
+    if steps.shape[2] == 0:
+        return values.new_zeros(batch.shape[:2])
+    return steps.sort(2).values[..., steps.shape[2] // 2] / (_MEDIAN_SIZE * 2**0.5)

@@ -1,0 +1,66 @@
+"""Borders and linear filters."""
+
+import torch
+from torch import Tensor
+
+
+def mirror_pad(image: Tensor, before: int, after: int | tuple[int, int] | None = None) -> Tensor:
+    """Extend the last two axes by mirroring, edge pixel included, at any image size.
+
+    `after` is the extension below and to the right; it defaults to `before`.
+
+    >>> mirror_pad(torch.tensor([[1, 2]]), 3)[0]
+    tensor([2, 2, 1, 1, 2, 2, 1, 1])
+    """
+    after = before if after is None else after
+    for axis, extra in zip((-2, -1), (after, after) if isinstance(after, int) else after, strict=True):
+        size = image.shape[axis]
+        phase = torch.arange(-before, size + extra, device=image.device) % (2 * size)
+        source = torch.minimum(phase, 2 * size - 1 - phase)
+        head, tail = source[:before], source[before + size :]
+        image = torch.cat((image.index_select(axis, head), image, image.index_select(axis, tail)), axis)
+    return image
+
+
+def correlate(image: Tensor, kernels: Tensor) -> Tensor:
+    """Correlate `(..., H, W)` with odd `(..., k, k)` kernels; leading axes broadcast.
+
+    The border is mirrored. It runs by FFT, as convolutions on CUDA keep only three digits.
+    """
+    height, width = image.shape[-2:]
+    padded = mirror_pad(image, kernels.shape[-1] // 2)
+    size = [fast_fft_length(length) for length in padded.shape[-2:]]
+    spectrum = torch.fft.rfft2(padded, size) * torch.fft.rfft2(kernels, size).conj()
+    return torch.fft.irfft2(spectrum, size)[..., :height, :width]
+
+
+def box_sum(image: Tensor, size: int) -> Tensor:
+    """Sum every whole `size` x `size` window: `(..., H, W)` to `(..., H-size+1, W-size+1)`."""
+    for axis in (-2, -1):
+        length = image.shape[axis] - size + 1
+        image = image.unfold(axis, length, 1).movedim(-1, axis).sum(axis - 1)
+    return image
+
+
+def limit_spikes(image: Tensor, height: float) -> Tensor:
+    """Clamp each pixel of `(B, C, H, W)` to within `height` of the span of its four neighbours."""
+    padded = torch.nn.functional.pad(image, (1, 1, 1, 1), "reflect" if min(image.shape[2:]) > 1 else "replicate")
+    above, below = padded[..., :-2, 1:-1], padded[..., 2:, 1:-1]
+    left, right = padded[..., 1:-1, :-2], padded[..., 1:-1, 2:]
+    low = above.minimum(below).clamp_(max=left).clamp_(max=right).sub_(height)
+    high = above.maximum(below).clamp_(min=left).clamp_(min=right).add_(height)
+    return image.clamp(low, high)
+
+
+def fast_fft_length(length: int) -> int:
+    """The first even length from `length` on that has no prime factor above 7."""
+    length += length % 2
+    while 210**20 % length:
+        length += 2
+    return length
+
+
+def window_offsets(size: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The x and the y of each pixel of a window relative to its centre, `(size * size,)` each."""
+    steps = torch.arange(size, device=like.device, dtype=like.dtype) - (size - 1) / 2
+    return steps.repeat(size), steps[:, None].expand(size, size).flatten()

@@ -1,0 +1,98 @@
+"""Taking patches out of images and averaging them back.
+
+A patch is named by its *position*: `row * W + column` of its top-left pixel.
+"""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .filters import box_sum
+
+
+def grid_starts(length: int, size: int, stride: int, device: torch.device) -> Tensor:
+    """Where patches start along one axis: every `stride` pixels, the last flush with the end."""
+    return torch.arange(0, length - size + stride, stride, device=device).clamp(max=length - size)
+
+
+def patch_grid(image: Tensor, size: int, stride: int = 1) -> Tensor:
+    """Positions `(N,)` of a grid of patches that covers a `(..., H, W)` image.
+
+    >>> patch_grid(torch.zeros(2, 5), 2, stride=2)
+    tensor([0, 2, 3])
+    """
+    height, width = image.shape[-2:]
+    rows = grid_starts(height, size, stride, image.device)
+    return (rows[:, None] * width + grid_starts(width, size, stride, image.device)).flatten()
+
+
+def sample_positions(image: Tensor, size: int, count: int, draw: int = 0) -> Tensor:
+    """At most `count` distinct positions, spread evenly; another `draw` gives other ones.
+
+    They follow the golden-ratio sequence, so no random state is involved and every device agrees.
+    """
+    height, width = image.shape[-2:]
+    columns = width - size + 1
+    total = (height - size + 1) * columns
+    if total <= count:
+        return patch_grid(image, size)
+    step = int(total * (5**0.5 - 1) / 2)
+    while math.gcd(step, total) > 1:
+        step += 1
+    picks = torch.arange(draw * count, (draw + 1) * count, device=image.device) * step % total
+    picks = picks.sort().values  # in memory order, for the cache
+    return picks // columns * width + picks % columns
+
+
+def _pixels(positions: Tensor, size: int, width: int) -> Tensor:
+    steps = torch.arange(size, device=positions.device)
+    return positions[..., None, :, None] + (steps[:, None] * width + steps).flatten()
+
+
+def extract_patches(image: Tensor, positions: Tensor, size: int) -> Tensor:
+    """The patches of a `(B, C, H, W)` image at `(N,)` or `(B, N)` positions: `(B, C, N, size**2)`."""
+    count, channels, _, width = image.shape
+    pixels = _pixels(positions, size, width).expand(count, channels, -1, -1)
+    return image.flatten(2)[:, :, None].expand(-1, -1, pixels.shape[2], -1).gather(3, pixels)
+
+
+class PatchAverage:
+    """The weighted mean of overlapping patches, which may be added in several lots.
+
+    On CUDA the order of the additions varies, and with it the last digits.
+
+    >>> image = torch.arange(12.0).view(1, 1, 3, 4)
+    >>> positions = patch_grid(image, 2)
+    >>> average = PatchAverage(image, 2)
+    >>> average.add(extract_patches(image, positions, 2), positions)
+    >>> torch.equal(average.result(), image)
+    True
+    """
+
+    def __init__(self, like: Tensor, size: int) -> None:
+        self._shape, self._size = like.shape, size
+        self._sums = like.new_zeros(like.flatten(2).shape)
+        self._pixel_weights = torch.zeros_like(self._sums)
+        self._patch_weights = torch.zeros_like(self._sums)
+
+    def add(self, patches: Tensor, positions: Tensor, weights: Tensor | None = None) -> None:
+        """Add `(B, C, N, n)` patches, with weights per patch `(B, C, N, 1)` or per pixel."""
+        pixels = _pixels(positions, self._size, self._shape[3]).expand_as(patches)
+        if weights is None:
+            weights = patches.new_ones(1)
+        else:
+            patches = patches * weights
+        self._sums.scatter_add_(2, pixels.flatten(2), patches.flatten(2))
+        if weights.shape[-1] == 1:
+            corners = pixels[..., 0]
+            self._patch_weights.scatter_add_(2, corners, weights[..., 0].expand_as(corners))
+        else:
+            self._pixel_weights.scatter_add_(2, pixels.flatten(2), weights.expand_as(patches).flatten(2))
+
+    def result(self) -> Tensor:
+        """The `(B, C, H, W)` mean; 0 where no patch fell."""
+        corners = F.pad(self._patch_weights.view(self._shape), (self._size - 1, 0) * 2)
+        weights = box_sum(corners, self._size) + self._pixel_weights.view(self._shape)
+        return self._sums.view(self._shape) / weights.clamp(min=torch.finfo(weights.dtype).tiny)
