@@ -28,7 +28,9 @@ def odd(name: str, value: object, minimum: int = 3) -> int:
 
 
 def number(name: str, value: object, minimum: float = 0.0, maximum: float = math.inf) -> float:
-    wanted = f"of at least {minimum:g}" if maximum == math.inf else f"from {minimum:g} to {maximum:g}"
+    wanted = (
+        f"of at least {minimum:g}" if maximum == math.inf else f"from {minimum:g} to {maximum:g}"
+    )
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} is {value!r}; pass a number {wanted}.")
     if not (math.isfinite(value) and minimum <= float(value) <= maximum):

@@ -33,7 +33,7 @@ def psnr(image: Any, reference: Any, data_range: float | EllipsisType | None = .
     """The peak signal-to-noise ratio in dB.
 
     >>> psnr(torch.zeros(4, 4), torch.full((4, 4), 0.1))
-    tensor(20.0000)
+    tensor(20.)
     """
     error = mse(image, reference)
     return 10 * torch.log10(_span(reference, data_range) ** 2 / error)
@@ -52,7 +52,9 @@ def ssim(image: Any, reference: Any, data_range: float | EllipsisType | None = .
     # Variances are differences of squares, and lose too much in float32 convolutions.
     dtype = torch.float32 if first.device.type == "mps" else torch.float64
     with plain_arithmetic(first.device):
-        maps = similarity_map(first.to(dtype) / span, second.to(dtype) / span, _WINDOW, padding="valid")
+        maps = similarity_map(
+            first.to(dtype) / span, second.to(dtype) / span, _WINDOW, padding="valid"
+        )
     return maps.mean((1, 2, 3)).to(first.dtype).view(shape)
 
 

@@ -13,10 +13,12 @@ from .._tiles import map_tiles
 from ..noise._sigma import Sigma, check_sigma, resolve_noise
 from ..noise._unit import decorrelate, in_sigmas
 from ..noise._white import white_level
-from ..ops.filters import limit_spikes
+from ..ops._filters import box_sum, limit_spikes, mirror_pad
 
 # Gaussian noise exceeds this many sigmas once in 500 million pixels.
 _LARGEST_NOISE = 6.0
+# The mean square of 25 noise values exceeds this once in twenty times.
+_LARGEST_ENERGY = 1.5
 # A lone pixel further than this from its neighbours would dominate what a method learns.
 _LARGEST_SPIKE = 30.0
 
@@ -87,6 +89,9 @@ class Denoiser(nn.Module):
         image = limit_spikes(unit.float(), _LARGEST_SPIKE)
         # Where contrast dwarfs the noise, rounding can swamp a method; those pixels stay as they are.
         found = (image - self.denoise_unit(image)).nan_to_num_(0, 0, 0)
+        # More energy than noise can have is the picture's own, so less of it is removed.
+        energy = box_sum(mirror_pad(found.square(), 2), 5) / (25 * _LARGEST_ENERGY)
+        found /= energy.clamp_(min=1)
         return found.clamp_(-_LARGEST_NOISE, _LARGEST_NOISE).to(unit.dtype)
 
     def _unit_image(self, image: Tensor, sigma: Sigma) -> Tensor:

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from .. import _options
 from ..noise._sigma import Sigma
-from ..ops.regression import bilateral_regression
+from ..ops._regression import bilateral_regression
 from ._base import Denoiser
 
 

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from .. import _options
 from ..noise._sigma import Sigma
-from ..ops.filters import correlate
-from ..ops.regression import best_bandwidth, equivalent_kernels
+from ..ops._filters import correlate
+from ..ops._regression import best_bandwidth, equivalent_kernels
 from ._base import Denoiser
 
 

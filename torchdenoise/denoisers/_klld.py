@@ -10,19 +10,20 @@ from .. import _options
 from .._memory import chunks
 from .._tensors import plain_arithmetic
 from ..noise._sigma import Sigma
-from ..ops.filters import mirror_pad
-from ..ops.kmeans import kmeans, nearest_centre
-from ..ops.patches import PatchAverage, extract_patches, patch_grid, sample_positions
-from ..ops.pca import (
+from ..ops._filters import mirror_pad
+from ..ops._kmeans import kmeans, nearest_centre
+from ..ops._patches import PatchAverage, extract_patches, patch_grid, sample_positions
+from ..ops._pca import (
     BLOCK,
     ClusterDictionaries,
     cluster_blocks,
     cluster_pca,
     dictionary_sizes,
     per_block,
+    signal_variances,
     weighted_fit,
 )
-from ..ops.steering import (
+from ..ops._steering import (
     PAPER_SIGMA,
     kernels_from_planes,
     pilot_gradients,
@@ -32,14 +33,14 @@ from ..ops.steering import (
 )
 from ._base import Denoiser
 
-# The width of the kernels that are clustered: narrow enough to show an edge's direction.
-_FEATURE_H = 4.0
 _KMEANS_SAMPLE = 4096
 _PCA_SAMPLE = 1 << 16
 # Atoms beyond these hold little but noise.
 _MOST_ATOMS = 40
 # In later passes, how far a patch's own last coefficients replace its cluster's variances.
 _OWN_SHARE = 0.7
+# A small image gets fewer clusters, so that each has enough patches to learn from.
+_PIXELS_PER_CLUSTER = 512
 
 
 class KLLDAnalysis(NamedTuple):
@@ -54,13 +55,14 @@ class KLLDAnalysis(NamedTuple):
     centres: Tensor
     dictionaries: ClusterDictionaries
     sizes: Tensor
+    cluster_h: float
 
     def kernels(self, rows: Tensor, columns: Tensor) -> Tensor:
         """The normalised kernels `(B, N, p, p)` that were clustered, about `(N,)` pixels."""
         size = self.centres.shape[-1]
         padded = mirror_pad(self.matrices, size // 2)
         positions = rows * padded.shape[3] + columns
-        return steering_kernels(padded, positions, _FEATURE_H, size).unflatten(2, (size, size))
+        return steering_kernels(padded, positions, self.cluster_h, size).unflatten(2, (size, size))
 
 
 class _Model(NamedTuple):
@@ -76,7 +78,7 @@ class KLLD(Denoiser):
     Kernels and clusters come from the last estimate's luminance; the noisy image is what is fitted.
 
     Args:
-        clusters: The number of clusters.
+        clusters: The number of clusters; at most one per 512 pixels.
         patch_size: The side of a patch, odd.
         h: The width of the kernels that weight the fit. None suits `aggregate`.
         iterations: The number of passes.
@@ -84,6 +86,7 @@ class KLLD(Denoiser):
             the paper does, and is several times slower.
         r: Cuts each dictionary by the paper's Eq. 10 at this value (it uses 2.5). None instead
             shrinks each atom by its signal-to-noise ratio, which keeps more texture.
+        cluster_h: The width of the kernels that are clustered: narrow, to show an edge's direction.
         gradient_radius: The radius of the disk of gradients that steers a kernel. None takes 4,
             then 3.
     """
@@ -95,9 +98,10 @@ class KLLD(Denoiser):
         clusters: int = 16,
         patch_size: int = 9,
         h: float | None = None,
-        iterations: int = 2,
+        iterations: int = 3,
         aggregate: str = "weighted",
         r: float | None = None,
+        cluster_h: float = 4.0,
         gradient_radius: int | None = None,
         strength: float = 1.0,
     ) -> None:
@@ -108,7 +112,10 @@ class KLLD(Denoiser):
         self.iterations = _options.integer("iterations", iterations)
         self.aggregate = _options.choice("aggregate", aggregate, ("center", "weighted"))
         self.r = _options.optional(_options.positive, "r", r)
-        self.gradient_radius = _options.optional(_options.integer, "gradient_radius", gradient_radius)
+        self.cluster_h = _options.positive("cluster_h", cluster_h)
+        self.gradient_radius = _options.optional(
+            _options.integer, "gradient_radius", gradient_radius
+        )
 
     def denoise_unit(self, image: Tensor) -> Tensor:
         for estimate, _ in self._passes(image):
@@ -128,6 +135,7 @@ class KLLD(Denoiser):
                 model.centres.unflatten(2, (size, size)),
                 model.dictionaries,
                 dictionary_sizes(model.dictionaries.variances, self.r or 2.5),
+                self.cluster_h,
             )
 
     def _passes(self, image: Tensor) -> Iterator[tuple[Tensor, _Model]]:
@@ -148,28 +156,34 @@ class KLLD(Denoiser):
         planes = with_log_height(steering_matrices(gradients, radius))
         pixels = noisy.shape[2] * noisy.shape[3]
         few = sample_positions(noisy, size, min(_KMEANS_SAMPLE, pixels // 8))
-        centres, _ = kmeans(kernels_from_planes(planes, few, _FEATURE_H, size), self.clusters)
+        clusters = min(self.clusters, max(pixels // _PIXELS_PER_CLUSTER, 1))
+        centres, _ = kmeans(kernels_from_planes(planes, few, self.cluster_h, size), clusters)
         many = sample_positions(noisy, size, min(_PCA_SAMPLE, max(pixels // 3, 4096)))
         labels = self._labels(planes, centres, many)
-        return _Model(planes, centres, cluster_pca(noisy, many, labels, self.clusters, size))
+        return _Model(planes, centres, cluster_pca(noisy, many, labels, clusters, size))
 
     def _labels(self, planes: Tensor, centres: Tensor, positions: Tensor) -> Tensor:
         size = self.patch_size
         runs = chunks(len(positions), 4 * len(planes) * size**2, planes.device)
-        kernels = (kernels_from_planes(planes, positions[run], _FEATURE_H, size) for run in runs)
+        kernels = (
+            kernels_from_planes(planes, positions[run], self.cluster_h, size) for run in runs
+        )
         return torch.cat([nearest_centre(each, centres) for each in kernels], 1)
 
     def _fit(self, noisy: Tensor, guide: Tensor | None, model: _Model, stride: int) -> Tensor:
         size, centre_only = self.patch_size, self.aggregate == "center"
-        means, atoms, variances = model.dictionaries
+        means, atoms, variances, counts = model.dictionaries
         count = min(_MOST_ATOMS, size**2)
         if self.r is not None:
             sizes = dictionary_sizes(variances, self.r)
             count = int(sizes.amax())
             kept = torch.arange(count, device=noisy.device) < sizes[..., None]
-            priors = torch.where(kept, 1e4, 1e-8)
+            # A narrow kernel sees too few pixels to fix many atoms, so even kept ones get a ridge.
+            priors = torch.where(
+                kept, signal_variances(variances, counts)[..., :count] + 1e-3, 1e-8
+            )
         else:
-            priors = (variances[..., :count] - 1).clamp(min=1e-3)
+            priors = signal_variances(variances, counts)[..., :count].clamp(min=0.1)
         atoms = atoms[..., :count, :]
 
         positions = patch_grid(noisy, size, stride)
@@ -177,7 +191,7 @@ class KLLD(Denoiser):
         average = PatchAverage(noisy, size)
         middle = torch.arange(size**2, device=noisy.device) == size**2 // 2
         cost = noisy.shape[1] * count**2 * (1 + size**2 // BLOCK) // 2
-        for blocks in cluster_blocks(positions, labels, self.clusters, cost):
+        for blocks in cluster_blocks(positions, labels, means.shape[2], cost):
             h = self.h or (4.0 if centre_only else 14.0)
             weights = kernels_from_planes(model.planes, blocks.positions, h, size)
             weights = weights.unflatten(1, (-1, BLOCK))[:, None]

@@ -2,12 +2,16 @@
 
 from collections.abc import Iterator
 
+import torch
 from torch import Tensor
 
 from .. import _options
 from ..noise._sigma import Sigma
-from ..ops.steering import PAPER_SIGMA, pilot_gradients, steering_matrices, steering_regression
+from ..ops._steering import PAPER_SIGMA, pilot_gradients, steering_matrices, steering_regression
 from ._base import Denoiser
+
+# Chrominance holds less detail than the luminance that steers it: a wider kernel, and order 0.
+_CHROMA_WIDENING = 1.5
 
 
 class SteeringKernel(Denoiser):
@@ -40,7 +44,9 @@ class SteeringKernel(Denoiser):
         self.h = _options.positive("h", h)
         self.kernel_size = _options.odd("kernel_size", kernel_size)
         self.iterations = _options.integer("iterations", iterations)
-        self.gradient_radius = _options.optional(_options.integer, "gradient_radius", gradient_radius)
+        self.gradient_radius = _options.optional(
+            _options.integer, "gradient_radius", gradient_radius
+        )
 
     def denoise_unit(self, image: Tensor) -> Tensor:
         for estimate, _ in self._passes(image):
@@ -54,7 +60,13 @@ class SteeringKernel(Denoiser):
         for done in range(self.iterations):
             radius = self.gradient_radius or min(5, max(3, 6 - done))
             matrices = steering_matrices(gradients, radius)
-            fit = steering_regression(image, matrices, self.h, self.kernel_size, self.order)
-            image = fit[:, :, 0]
+            fit = steering_regression(image[:, :1], matrices, self.h, self.kernel_size, self.order)
+            planes = [fit[:, :, 0]]
+            if image.shape[1] > 1:
+                h = self.h * _CHROMA_WIDENING
+                planes.append(
+                    steering_regression(image[:, 1:], matrices, h, self.kernel_size, 0)[:, :, 0]
+                )
+            image = torch.cat(planes, 1)
             gradients = fit[:, 0, 1:3] if self.order else pilot_gradients(image)
             yield image / PAPER_SIGMA, matrices

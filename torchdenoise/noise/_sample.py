@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._tensors import float_dtype
-from ..ops.patches import sample_positions
+from ..ops._patches import sample_positions
 
 SIZE = 8
 # PyTorch cannot index these, but it can index the same bits as signed integers.

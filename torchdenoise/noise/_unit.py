@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._tensors import typical_value
 from .._tiles import Tile
-from ..ops.colour import opponent_to_rgb, rgb_to_opponent
+from ..ops._colour import opponent_to_rgb, rgb_to_opponent
 
 # From `(B, 1 or 3, H, W)` with unit white noise to the noise that a method finds in it.
 FindNoise = Callable[[Tensor], Tensor]

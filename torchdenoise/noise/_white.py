@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._memory import chunks
 from .._tensors import as_batch, finite_range, float_dtype, plain_arithmetic
-from ..ops.dct import dct_basis
+from ..ops._dct import dct_basis
 from ._sample import SIZE, lowest_share, sample_patches, sample_size, shows_noise
 
 # DCT frequencies whose indices sum to at most this show a patch's content; the rest, its noise.

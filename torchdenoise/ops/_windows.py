@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._memory import chunks
-from .filters import mirror_pad
+from ._filters import mirror_pad
 
 # Runs come in pieces of this many windows: a batch of narrow products is over twice as fast on
 # a CPU as one wide product.

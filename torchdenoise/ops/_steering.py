@@ -7,10 +7,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ._filters import mirror_pad, window_offsets
+from ._patches import extract_patches
+from ._regression import LOWEST_EXPONENT, RIDGE, check_window, classic_regression, fit_windows
 from ._windows import Windows
-from .filters import mirror_pad, window_offsets
-from .patches import extract_patches
-from .regression import LOWEST_EXPONENT, RIDGE, check_window, classic_regression, fit_windows
 
 # The noise level that the paper's constants suit. Scale an image to it, and `h` suits any noise.
 PAPER_SIGMA = 25.0

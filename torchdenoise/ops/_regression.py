@@ -12,10 +12,10 @@ from torch import Tensor
 
 from .. import _options
 from .._memory import chunks
+from ._filters import correlate, mirror_pad, window_offsets
+from ._linalg import solve_planar
+from ._patches import extract_patches, sample_positions
 from ._windows import Windows, window_sums
-from .filters import correlate, mirror_pad, window_offsets
-from .linalg import solve_planar
-from .patches import extract_patches, sample_positions
 
 # Kernels are floored at exp(-30): denormal numbers would slow a CPU a hundredfold.
 LOWEST_EXPONENT = -30.0
@@ -51,7 +51,11 @@ def solve_moments(moments: Tensor, projections: Tensor, ridge: float = RIDGE) ->
 
 
 def fit_windows(
-    windows: Windows, image: Tensor, weights: Callable[[slice], Tensor], order: int, ridge: float = RIDGE
+    windows: Windows,
+    image: Tensor,
+    weights: Callable[[slice], Tensor],
+    order: int,
+    ridge: float = RIDGE,
 ) -> Tensor:
     """Fit every window of `image`, given the `(k * k, L)` weights of any run of windows."""
     values = windows.flatten(image)
@@ -62,7 +66,9 @@ def fit_windows(
         moments = values.new_empty(len(monomials), 1, lot.stop - lot.start)
         for run in windows.runs(area * channels, within=lot):
             kernel = weights(run)
-            window_sums(monomials, kernel, moments[..., run.start - lot.start : run.stop - lot.start])
+            window_sums(
+                monomials, kernel, moments[..., run.start - lot.start : run.stop - lot.start]
+            )
             window_sums(monomials[:terms], windows.times(kernel, values, run), fit[..., run])
         fit[..., lot] = solve_moments(moments[:, 0], fit[..., lot], ridge)
     return windows.unflatten(fit).permute(2, 1, 0, 3, 4)
@@ -105,7 +111,9 @@ def classic_regression(image: Tensor, h: float, kernel_size: int, order: int = 2
     tensor([12.0000,  3.0000])
     """
     check_window(h, kernel_size, order)
-    return correlate(image[:, :, None], equivalent_kernels(image.new_full((), h), kernel_size, order))
+    return correlate(
+        image[:, :, None], equivalent_kernels(image.new_full((), h), kernel_size, order)
+    )
 
 
 def bilateral_regression(

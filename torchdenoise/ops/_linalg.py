@@ -35,4 +35,6 @@ def solve_many(matrices: Tensor, right: Tensor) -> Tensor:
     """`torch.linalg.solve` for `(..., m, m)` and `(..., m, r)`, in lots that CUDA accepts."""
     flat, sides = matrices.flatten(0, -3), right.flatten(0, -3)
     runs = even_runs(len(flat), MOST_MATRICES)
-    return torch.cat([torch.linalg.solve_ex(flat[run], sides[run])[0] for run in runs]).view(right.shape)
+    return torch.cat([torch.linalg.solve_ex(flat[run], sides[run])[0] for run in runs]).view(
+        right.shape
+    )

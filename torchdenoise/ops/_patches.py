@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .filters import box_sum
+from ._filters import box_sum
 
 
 def grid_starts(length: int, size: int, stride: int, device: torch.device) -> Tensor:
@@ -89,7 +89,9 @@ class PatchAverage:
             corners = pixels[..., 0]
             self._patch_weights.scatter_add_(2, corners, weights[..., 0].expand_as(corners))
         else:
-            self._pixel_weights.scatter_add_(2, pixels.flatten(2), weights.expand_as(patches).flatten(2))
+            self._pixel_weights.scatter_add_(
+                2, pixels.flatten(2), weights.expand_as(patches).flatten(2)
+            )
 
     def result(self) -> Tensor:
         """The `(B, C, H, W)` mean; 0 where no patch fell."""

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from .._memory import chunks
-from .kmeans import membership
-from .linalg import solve_many
-from .patches import extract_patches
+from ._kmeans import membership
+from ._linalg import solve_many
+from ._patches import extract_patches
 
 # Patches are sorted into blocks of one cluster each, so that every product is a batched matmul.
 BLOCK = 64
@@ -17,11 +17,13 @@ BLOCK = 64
 
 class ClusterDictionaries(NamedTuple):
     """Per image, channel and cluster: the mean patch `(B, C, K, n)`, orthonormal atoms
-    `(B, C, K, n, n)`, one per row, and the variance along each `(B, C, K, n)`, largest first."""
+    `(B, C, K, n, n)`, one per row, the variance along each `(B, C, K, n)`, largest first, and the
+    number of patches that they were learned from `(B, 1, K, 1)`."""
 
     means: Tensor
     atoms: Tensor
     variances: Tensor
+    counts: Tensor
 
 
 class Blocks(NamedTuple):
@@ -82,7 +84,19 @@ def cluster_pca(
     # A unit diagonal keeps the solver off denormal numbers in empty and constant clusters.
     covariances.diagonal(dim1=-2, dim2=-1).add_(1)
     variances, vectors = torch.linalg.eigh(covariances)
-    return ClusterDictionaries(means, vectors.mT.flip(-2), (variances.flip(-1) - 1).clamp(min=0))
+    variances = (variances.flip(-1) - 1).clamp(min=0)
+    return ClusterDictionaries(means, vectors.mT.flip(-2), variances, counts)
+
+
+def signal_variances(variances: Tensor, counts: Tensor) -> Tensor:
+    """What is left of sample eigenvalues `(..., n)` without unit noise.
+
+    With few samples, noise alone spreads them up to (1 + √γ)², where γ = n / count, and a signal
+    of variance s shows as (1 + s)(1 + γ / s). This solves for s.
+    """
+    ratio = variances.shape[-1] / counts.clamp(min=1)
+    excess = (variances - 1 - ratio).clamp(min=0)
+    return (excess.square() - 4 * ratio).clamp(min=0).sqrt()
 
 
 def dictionary_sizes(variances: Tensor, r: float) -> Tensor:

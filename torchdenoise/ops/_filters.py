@@ -13,12 +13,16 @@ def mirror_pad(image: Tensor, before: int, after: int | tuple[int, int] | None =
     tensor([2, 2, 1, 1, 2, 2, 1, 1])
     """
     after = before if after is None else after
-    for axis, extra in zip((-2, -1), (after, after) if isinstance(after, int) else after, strict=True):
+    for axis, extra in zip(
+        (-2, -1), (after, after) if isinstance(after, int) else after, strict=True
+    ):
         size = image.shape[axis]
         phase = torch.arange(-before, size + extra, device=image.device) % (2 * size)
         source = torch.minimum(phase, 2 * size - 1 - phase)
         head, tail = source[:before], source[before + size :]
-        image = torch.cat((image.index_select(axis, head), image, image.index_select(axis, tail)), axis)
+        image = torch.cat(
+            (image.index_select(axis, head), image, image.index_select(axis, tail)), axis
+        )
     return image
 
 
@@ -44,7 +48,9 @@ def box_sum(image: Tensor, size: int) -> Tensor:
 
 def limit_spikes(image: Tensor, height: float) -> Tensor:
     """Clamp each pixel of `(B, C, H, W)` to within `height` of the span of its four neighbours."""
-    padded = torch.nn.functional.pad(image, (1, 1, 1, 1), "reflect" if min(image.shape[2:]) > 1 else "replicate")
+    padded = torch.nn.functional.pad(
+        image, (1, 1, 1, 1), "reflect" if min(image.shape[2:]) > 1 else "replicate"
+    )
     above, below = padded[..., :-2, 1:-1], padded[..., 2:, 1:-1]
     left, right = padded[..., 1:-1, :-2], padded[..., 1:-1, 2:]
     low = above.minimum(below).clamp_(max=left).clamp_(max=right).sub_(height)

@@ -1,0 +1,42 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+settings.register_profile("quick", max_examples=12, derandomize=True, deadline=None, database=None)
+settings.load_profile("quick")
+os.environ.setdefault("MPLBACKEND", "Agg")
+if "PYTEST_XDIST_WORKER" in os.environ:
+    torch.set_num_threads(1)
+
+DEVICES = ["cpu"]
+DEVICES += ["cuda"] if torch.cuda.is_available() else []
+DEVICES += ["mps"] if torch.backends.mps.is_available() else []
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", help="test this device alone, and fail if it is missing")
+
+
+def pytest_configure(config):
+    wanted = config.getoption("--device")
+    if wanted and wanted.split(":")[0] not in DEVICES:
+        raise pytest.UsageError(f"--device is {wanted}, but PyTorch finds only {DEVICES} here.")
+
+
+def pytest_generate_tests(metafunc):
+    if "device" in metafunc.fixturenames:
+        wanted = metafunc.config.getoption("--device")
+        metafunc.parametrize("device", [wanted] if wanted else DEVICES)
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of standard test images, which cannot be redistributed."""
+    folder = os.environ.get("TORCHDENOISE_DATA")
+    if not folder:
+        pytest.skip("set TORCHDENOISE_DATA to the folder of test images")
+    assert Path(folder).is_dir(), f"TORCHDENOISE_DATA is {folder}, which is no folder"
+    return Path(folder)

@@ -1,0 +1,48 @@
+"""Counting the ops of a call, and those that would make the host wait for a GPU."""
+
+from collections import Counter
+from typing import Any
+
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+# These read a value, size their output by the data, or check a solver's status on the host.
+_WAITING = {
+    "_local_scalar_dense",
+    "nonzero",
+    "masked_select",
+    "equal",
+    "_unique2",
+    "bincount",
+    "_linalg_eigh",
+    "_linalg_svd",
+    "_linalg_check_errors",
+}
+
+
+class OpCount(TorchDispatchMode):
+    """A context that counts every op but views, which launch nothing."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.ops: Counter[Any] = Counter()
+        self.dtypes: set[torch.dtype] = set()
+        self.waits = 0
+
+    @property
+    def total(self) -> int:
+        return self.ops.total()
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if not func.is_view:
+            self.ops[func] += 1
+        name = func.overloadpacket.__name__
+        masked = name.startswith("index") and isinstance(args[1], list | tuple)
+        masked = masked and any(each is not None and each.dtype == torch.bool for each in args[1])
+        self.waits += name in _WAITING or masked
+        self.dtypes |= {
+            each.dtype for each in tree_leaves(result) if isinstance(each, torch.Tensor)
+        }
+        return result
