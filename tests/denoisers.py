@@ -12,6 +12,9 @@ FLOORS = {
     "bilateral-2": (partial(td.Bilateral, order=2), 20),
     "steering": (td.SteeringKernel, 20),
     "klld": (td.KLLD, 20),
+    "ksvd": (td.KSVD, 20),
+    "multiscale-ksvd": (td.MultiScaleKSVD, 20),
+    "fused-ksvd": (td.FusedKSVD, 20),
 }
 
 every_denoiser = pytest.mark.parametrize(

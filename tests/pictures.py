@@ -1,5 +1,7 @@
 """Test pictures on the 0-255 scale, `(C, H, W)`: odd-sized and not square."""
 
+import functools
+
 import numpy as np
 import torch
 from PIL import Image
@@ -18,8 +20,13 @@ def grey(height=61, width=75):
     return as_tensor(photographs.camera())[:, 110 : 110 + height, 190 : 190 + width].clone()
 
 
+@functools.cache
+def _motorcycle():
+    return as_tensor(photographs.stereo_motorcycle()[0])
+
+
 def colour(height=61, width=75):
-    return as_tensor(photographs.astronaut())[:, 70 : 70 + height, 160 : 160 + width].clone()
+    return _motorcycle()[:, 130 : 130 + height, 330 : 330 + width].clone()
 
 
 def normal(shape, seed=0):

@@ -250,6 +250,10 @@ def test_names_an_unknown_option(make):
         ("klld", {"patch_size": 8}, ValueError, "patch_size is 8.*odd"),
         ("klld", {"aggregate": "centre"}, ValueError, "'center', 'weighted'"),
         ("klld", {"strength": -1}, ValueError, "strength is -1"),
+        ("ksvd", {"atoms": 0}, ValueError, "atoms is 0"),
+        ("ksvd", {"dictionary": 3}, TypeError, "dictionary is a int"),
+        ("multiscale-ksvd", {"wavelet": "dmey"}, ValueError, "wavelet is 'dmey'.*'meyer'"),
+        ("fused-ksvd", {"beta": 2}, ValueError, "beta is 2"),
         ("bm3d", {}, ValueError, "method is 'bm3d'.*'klld'"),
     ],
 )

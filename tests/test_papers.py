@@ -41,13 +41,29 @@ def test_lena(data, device):
 
 
 @pytest.mark.parametrize(
-    ("model", "target"), [(td.SteeringKernel(), 28.9), (td.KLLD(), 29.2)], ids=repr
+    ("method", "options", "folder", "sigma", "target"),
+    [
+        (td.SteeringKernel, {}, "set12", 25, 28.9),
+        (td.KLLD, {}, "set12", 25, 29.2),
+        (td.KSVD, {}, "set12", 25, 29.4),
+        (td.MultiScaleKSVD, {}, "landscape", 35, 31.3),
+        (td.FusedKSVD, {}, "landscape", 35, 31.75),
+    ],
 )
-def test_set12(model, target, data, device):
-    cleans = [load(path) for path in sorted((data / "set12").glob("*.png"))]
-    assert np.mean([psnr(model(add_noise(x).to(device), 25), x) for x in cleans]) >= target
+def test_quality(method, options, folder, sigma, target, data, device):
+    assert mean_psnr(method(**options), data / folder, sigma, device) >= target
+
+
+def test_fusing_gains_in_strong_noise(data, device):
+    fused, single = (mean_psnr(m(), data / "set12", 50, device) for m in (td.FusedKSVD, td.KSVD))
+    assert fused >= single + 0.3
 
 
 def test_estimate_sigma_on_set12(data):
     levels = [td.estimate_sigma(add_noise(load(path))) for path in (data / "set12").glob("*.png")]
     assert np.mean(np.abs(np.array(levels) / 25 - 1)) <= 0.03
+
+
+def mean_psnr(model, folder, sigma, device):
+    cleans = [load(path) for path in sorted(folder.glob("*.png"))]
+    return np.mean([psnr(model(add_noise(x, sigma).to(device), sigma), x) for x in cleans])

@@ -14,6 +14,10 @@ _HOMES = {
     "Bilateral": ".denoisers._bilateral",
     "SteeringKernel": ".denoisers._steering",
     "KLLD": ".denoisers._klld",
+    "KSVD": ".denoisers._ksvd",
+    "MultiScaleKSVD": ".denoisers._multiscale",
+    "FusedKSVD": ".denoisers._fused",
+    "Dictionary": ".denoisers._dictionary",
 }
 _SUBMODULES = ("metrics", "ops")
 
@@ -26,7 +30,11 @@ if TYPE_CHECKING:
     from .denoisers._base import Denoiser as Denoiser
     from .denoisers._bilateral import Bilateral as Bilateral
     from .denoisers._classic import ClassicKernel as ClassicKernel
+    from .denoisers._dictionary import Dictionary as Dictionary
+    from .denoisers._fused import FusedKSVD as FusedKSVD
     from .denoisers._klld import KLLD as KLLD
+    from .denoisers._ksvd import KSVD as KSVD
+    from .denoisers._multiscale import MultiScaleKSVD as MultiScaleKSVD
     from .denoisers._steering import SteeringKernel as SteeringKernel
     from .noise._white import estimate_sigma as estimate_sigma
 

@@ -6,4 +6,7 @@ METHODS = {
     "bilateral": "Bilateral",
     "steering": "SteeringKernel",
     "klld": "KLLD",
+    "ksvd": "KSVD",
+    "multiscale-ksvd": "MultiScaleKSVD",
+    "fused-ksvd": "FusedKSVD",
 }

@@ -97,8 +97,6 @@ class Denoiser(nn.Module):
     def _unit_image(self, image: Tensor, sigma: Sigma) -> Tensor:
         """What `denoise_unit` is given for white noise, for methods that show their workings."""
         batch = as_batch(image)
-        if batch.shape[1] not in (1, 3):
-            raise ValueError(f"image has {batch.shape[1]} channels; pass a grey or an RGB image.")
         sigma = self.sigma if sigma is None else sigma
         noise = resolve_noise(sigma, batch, image.shape[:-3]) if sigma is not None else None
         levels = getattr(noise, "levels", None)

@@ -126,6 +126,10 @@ class KLLD(Denoiser):
         """The kernels, cluster map and dictionaries for a grey or RGB image with white noise."""
         with plain_arithmetic(image.device):
             unit = self._unit_image(image, sigma)
+            if unit.shape[1] not in (1, 3):
+                raise ValueError(
+                    f"image has {unit.shape[1]} channels; pass a grey or an RGB image."
+                )
             *_, (_, model) = self._passes(unit)
             size, (height, width) = self.patch_size, unit.shape[2:]
             labels = self._labels(model.planes, model.centres, patch_grid(model.planes, size))

@@ -28,21 +28,25 @@ def patch_grid(image: Tensor, size: int, stride: int = 1) -> Tensor:
     return (rows[:, None] * width + grid_starts(width, size, stride, image.device)).flatten()
 
 
-def sample_positions(image: Tensor, size: int, count: int, draw: int = 0) -> Tensor:
-    """At most `count` distinct positions, spread evenly; another `draw` gives other ones.
+def spread_order(total: int, count: int, device: torch.device) -> Tensor:
+    """`count` distinct numbers below `total`, any run of which is spread evenly.
 
     They follow the golden-ratio sequence, so no random state is involved and every device agrees.
     """
+    step = int(total * (5**0.5 - 1) / 2)
+    while math.gcd(step, total) > 1:
+        step += 1
+    return torch.arange(count, device=device) * step % total
+
+
+def sample_positions(image: Tensor, size: int, count: int) -> Tensor:
+    """At most `count` distinct positions, spread evenly over a `(..., H, W)` image."""
     height, width = image.shape[-2:]
     columns = width - size + 1
     total = (height - size + 1) * columns
     if total <= count:
         return patch_grid(image, size)
-    step = int(total * (5**0.5 - 1) / 2)
-    while math.gcd(step, total) > 1:
-        step += 1
-    picks = torch.arange(draw * count, (draw + 1) * count, device=image.device) * step % total
-    picks = picks.sort().values  # in memory order, for the cache
+    picks = spread_order(total, count, image.device).sort().values  # memory order, for the cache
     return picks // columns * width + picks % columns
 
 
