@@ -13,6 +13,7 @@ from torch import Tensor
 from .. import _options
 from .._memory import chunks
 from .._tensors import float_dtype, plain_arithmetic
+from ._linalg import argmax_over_rows
 
 # An atom with less than this share of its energy outside the chosen ones' span adds only rounding.
 _DEPENDENT = {torch.float32: 1e-5, torch.float64: 1e-12}
@@ -178,21 +179,13 @@ class _Pursuit:
                 else self.atoms.expand(len(members), -1, -1)
             )
             correlations = torch.bmm(atoms, members.mT)
-            best.append(_argmax_over_rows(correlations.abs()))
+            best.append(argmax_over_rows(correlations.abs()))
             match.append(correlations.gather(1, best[-1]))
         return torch.cat(best).take(slots), torch.cat(match).take(slots)
 
 
 def _columns(values: Tensor, kept: Tensor) -> Tensor:
     return values.gather(-1, kept.expand(*values.shape[:-1], -1))
-
-
-def _argmax_over_rows(scores: Tensor) -> Tensor:
-    """`(J, K, b)` to `(J, 1, b)`. On a CPU, pooling is vectorised and `argmax` is not: 5 times faster."""
-    if scores.device.type != "cpu":
-        return scores.argmax(1, keepdim=True)
-    planes = scores[:, :, None].permute(0, 3, 1, 2)
-    return F.max_pool2d(planes, (scores.shape[1], 1), return_indices=True)[1][..., 0].mT
 
 
 def _check(
