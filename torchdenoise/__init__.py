@@ -17,6 +17,7 @@ _HOMES = {
     "KSVD": ".denoisers._ksvd",
     "MultiScaleKSVD": ".denoisers._multiscale",
     "FusedKSVD": ".denoisers._fused",
+    "NonLocal": ".denoisers._nonlocal",
     "Dictionary": ".denoisers._dictionary",
 }
 _SUBMODULES = ("metrics", "ops")
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
     from .denoisers._klld import KLLD as KLLD
     from .denoisers._ksvd import KSVD as KSVD
     from .denoisers._multiscale import MultiScaleKSVD as MultiScaleKSVD
+    from .denoisers._nonlocal import NonLocal as NonLocal
     from .denoisers._steering import SteeringKernel as SteeringKernel
     from .noise._white import estimate_sigma as estimate_sigma
 

@@ -1,7 +1,7 @@
 """The names of the methods and of their classes, apart so that `--help` needs no torch."""
 
 METHODS = {
-    "auto": "KLLD",
+    "auto": "NonLocal",
     "classic": "ClassicKernel",
     "bilateral": "Bilateral",
     "steering": "SteeringKernel",
@@ -9,4 +9,5 @@ METHODS = {
     "ksvd": "KSVD",
     "multiscale-ksvd": "MultiScaleKSVD",
     "fused-ksvd": "FusedKSVD",
+    "nonlocal": "NonLocal",
 }

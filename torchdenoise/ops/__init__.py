@@ -7,14 +7,66 @@ from ._colour import opponent_to_rgb, rgb_to_opponent
 from ._dct import dct_basis, dct_matrix, sliding_dct
 from ._dictionary import ksvd_update, learn_dictionary, overcomplete_dct
 from ._filters import correlate, limit_spikes, mirror_pad
+from ._groups import filter_groups, group_filters
 from ._kmeans import kmeans, nearest_centre
 from ._matching import match_patches
 from ._omp import decode, omp
 from ._patches import PatchAverage, extract_patches, patch_grid, sample_positions
 from ._pca import ClusterDictionaries, cluster_pca, dictionary_sizes, weighted_fit
-from ._regression import best_bandwidth, bilateral_regression, classic_regression, equivalent_kernels
+from ._regression import (
+    best_bandwidth,
+    bilateral_regression,
+    classic_regression,
+    equivalent_kernels,
+)
 from ._sparse_coding import code_image
-from ._steering import pilot_gradients, steering_kernels, steering_matrices, steering_regression, structure_tensor
+from ._steering import (
+    pilot_gradients,
+    steering_kernels,
+    steering_matrices,
+    steering_regression,
+    structure_tensor,
+)
 from ._wavelets import WAVELETS, inverse_wavelet_transform, wavelet_transform
 
-__all__ = ['ClusterDictionaries', 'PatchAverage', 'WAVELETS', 'best_bandwidth', 'bilateral_regression', 'classic_regression', 'cluster_pca', 'code_image', 'correlate', 'dct_basis', 'dct_matrix', 'decode', 'dictionary_sizes', 'equivalent_kernels', 'extract_patches', 'inverse_wavelet_transform', 'kmeans', 'ksvd_update', 'learn_dictionary', 'limit_spikes', 'match_patches', 'mirror_pad', 'nearest_centre', 'omp', 'opponent_to_rgb', 'overcomplete_dct', 'patch_grid', 'pilot_gradients', 'rgb_to_opponent', 'sample_positions', 'sliding_dct', 'steering_kernels', 'steering_matrices', 'steering_regression', 'structure_tensor', 'wavelet_transform', 'weighted_fit']
+__all__ = [
+    "WAVELETS",
+    "ClusterDictionaries",
+    "PatchAverage",
+    "best_bandwidth",
+    "bilateral_regression",
+    "classic_regression",
+    "cluster_pca",
+    "code_image",
+    "correlate",
+    "dct_basis",
+    "dct_matrix",
+    "decode",
+    "dictionary_sizes",
+    "equivalent_kernels",
+    "extract_patches",
+    "filter_groups",
+    "group_filters",
+    "inverse_wavelet_transform",
+    "kmeans",
+    "ksvd_update",
+    "learn_dictionary",
+    "limit_spikes",
+    "match_patches",
+    "mirror_pad",
+    "nearest_centre",
+    "omp",
+    "opponent_to_rgb",
+    "overcomplete_dct",
+    "patch_grid",
+    "pilot_gradients",
+    "rgb_to_opponent",
+    "sample_positions",
+    "sliding_dct",
+    "steering_kernels",
+    "steering_matrices",
+    "steering_regression",
+    "structure_tensor",
+    "wavelet_transform",
+    "weighted_fit",
+]

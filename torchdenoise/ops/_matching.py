@@ -44,7 +44,9 @@ def match_patches(
     count = min(count, tall * wide)
     heats, entrants = (tall * wide, 1) if exact else _heats(tall, wide, count)
     found = []
-    for run in chunks(len(corners), max(own.shape[1], size**2 * channels) * tall * wide, guide.device):
+    for run in chunks(
+        len(corners), max(own.shape[1], size**2 * channels) * tall * wide, guide.device
+    ):
         pixels = windows[owners[run], :, corners[run] // width, corners[run] % width]
         scores = _scores(pixels, own[run], size, heats * entrants).view(-1, entrants, heats)
         winners = argmax_over_rows(scores)
@@ -68,7 +70,12 @@ def _blocks(
     picks = torch.arange(blocks * members, device=device).clamp(max=len(starts) - 1)
     references = starts[picks].view(blocks, members)
     span = min((members - 1) * stride + 2 * radius + 1, length - size + 1)
-    return references, (references[:, 0] - radius).clamp(0, length - size + 1 - span), span, len(starts)
+    return (
+        references,
+        (references[:, 0] - radius).clamp(0, length - size + 1 - span),
+        span,
+        len(starts),
+    )
 
 
 def _heats(tall: int, wide: int, count: int) -> tuple[int, int]:
