@@ -15,6 +15,8 @@ FLOORS = {
     "ksvd": (td.KSVD, 20),
     "multiscale-ksvd": (td.MultiScaleKSVD, 20),
     "fused-ksvd": (td.FusedKSVD, 20),
+    "nonlocal": (td.NonLocal, 20),
+    "nonlocal-fast": (partial(td.NonLocal, quality="fast"), 20),
 }
 
 every_denoiser = pytest.mark.parametrize(

@@ -1,5 +1,8 @@
 """Filtering groups of similar patches, each with a linear model of its own."""
 
+import functools
+import math
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -9,6 +12,7 @@ from ._linalg import invert
 
 # Added to a Gram matrix's diagonal, relative to its trace, where contrast dwarfs the ridge.
 _ROUNDING = 4e-6
+_LANES = 2
 
 
 def group_filters(gram: Tensor, ridge: float, sharpen: tuple[float, float] = (0, 0)) -> Tensor:
@@ -61,15 +65,14 @@ def filter_groups(
     bell = (-taper * ((2 * steps.to(image.dtype) + 1) / size - 1) ** 2).exp()
     window = torch.outer(bell, bell).flatten()
 
-    sums, totals = image.new_zeros(channels, images * pixels), image.new_zeros(images * pixels)
-    for run in chunks(len(corners), count * max(area * 2, count * 2), image.device):
-        places = corners[run, :, None] + offsets
-        patches = [plane.take(places) for plane in planes]
-        gram = None
-        for members in patches[learned_from]:
-            members = members - members.mean(1, keepdim=True)
-            gram = members @ members.mT if gram is None else gram.baddbmm(members, members.mT)
-        assert gram is not None
+    # A CPU gathers and scatters each row on one thread, so the work is dealt into a few rows.
+    lanes = math.gcd(count, _LANES)
+    sums, totals = image.new_zeros(channels, lanes, images * pixels), image.new_zeros(images * pixels)
+    narrow = torch.int32 if images * pixels < 2**31 else torch.int64  # adds five times faster
+    for run in chunks(len(corners), count * max(area, count), image.device):
+        places = (corners[run, :, None].to(narrow) + offsets.to(narrow)).long().view(lanes, -1)
+        patches = [each.expand(lanes, -1).gather(1, places).view(-1, count, area) for each in planes]
+        gram = functools.reduce(torch.add, map(_gram, patches[learned_from]))
         filters = group_filters(gram, ridge * area * channels, sharpen)
         # The squared norm of each row of I - M.
         variances = 1.001 - 2 * filters.diagonal(dim1=1, dim2=2) + filters.norm(dim=2).square()
@@ -77,10 +80,15 @@ def filter_groups(
         filters = filters * weights[:, :, None]
         for channel in range(channels):
             found = (filters @ patches[channel]).mul_(window)
-            sums[channel].scatter_add_(0, places.flatten(), found.flatten())
+            sums[channel].scatter_add_(1, places, found.view(lanes, -1))
         totals.scatter_add_(0, corners[run].flatten(), weights.flatten())
     totals = _spread(totals.view(images, 1, height, width), bell).clamp(min=1e-20)
-    return image - sums.view(channels, images, height, width).transpose(0, 1) / totals
+    return image - sums.sum(1).view(channels, images, height, width).transpose(0, 1) / totals
+
+
+def _gram(patches: Tensor) -> Tensor:
+    centred = patches - patches.mean(1, keepdim=True)
+    return centred @ centred.mT
 
 
 def _spread(corners: Tensor, bell: Tensor) -> Tensor:
