@@ -9,6 +9,8 @@ __version__ = "0.1.0"
 _HOMES = {
     "denoise": "._api",
     "estimate_sigma": ".noise._white",
+    "estimate_noise": ".noise._estimate",
+    "NoiseModel": ".noise._model",
     "Denoiser": ".denoisers._base",
     "ClassicKernel": ".denoisers._classic",
     "Bilateral": ".denoisers._bilateral",
@@ -38,6 +40,8 @@ if TYPE_CHECKING:
     from .denoisers._multiscale import MultiScaleKSVD as MultiScaleKSVD
     from .denoisers._nonlocal import NonLocal as NonLocal
     from .denoisers._steering import SteeringKernel as SteeringKernel
+    from .noise._estimate import estimate_noise as estimate_noise
+    from .noise._model import NoiseModel as NoiseModel
     from .noise._white import estimate_sigma as estimate_sigma
 
 

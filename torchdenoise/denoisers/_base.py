@@ -8,19 +8,16 @@ import torch
 from torch import Tensor, nn
 
 from .. import _options
-from .._tensors import as_batch, plain_arithmetic, typical_value
-from .._tiles import map_tiles
+from .._tensors import as_batch, float_dtype, plain_arithmetic
+from .._tiles import Tile, map_tiles
 from ..noise._sigma import Sigma, check_sigma, resolve_noise
-from ..noise._unit import decorrelate, in_sigmas
-from ..noise._white import white_level
+from ..noise._unit import LARGEST_SPIKE
 from ..ops._filters import box_sum, limit_spikes, mirror_pad
 
 # Gaussian noise exceeds this many sigmas once in 500 million pixels.
 _LARGEST_NOISE = 6.0
 # The mean square of 25 noise values exceeds this once in twenty times.
 _LARGEST_ENERGY = 1.5
-# A lone pixel further than this from its neighbours would dominate what a method learns.
-_LARGEST_SPIKE = 30.0
 
 
 class Denoiser(nn.Module):
@@ -86,7 +83,7 @@ class Denoiser(nn.Module):
     def _find_noise(self, unit: Tensor) -> Tensor:
         if not self._adaptive:
             return unit - self.denoise_unit(unit)
-        image = limit_spikes(unit.float(), _LARGEST_SPIKE)
+        image = limit_spikes(unit.float(), LARGEST_SPIKE)
         # Where contrast dwarfs the noise, rounding can swamp a method; those pixels stay as they are.
         found = (image - self.denoise_unit(image)).nan_to_num_(0, 0, 0)
         # More energy than noise can have is the picture's own, so less of it is removed.
@@ -95,17 +92,20 @@ class Denoiser(nn.Module):
         return found.clamp_(-_LARGEST_NOISE, _LARGEST_NOISE).to(unit.dtype)
 
     def _unit_image(self, image: Tensor, sigma: Sigma) -> Tensor:
-        """What `denoise_unit` is given for white noise, for methods that show their workings."""
+        """What `denoise_unit` is given, for methods that show their workings."""
         batch = as_batch(image)
-        sigma = self.sigma if sigma is None else sigma
-        noise = resolve_noise(sigma, batch, image.shape[:-3]) if sigma is not None else None
-        levels = getattr(noise, "levels", None)
-        if levels is None:
-            resolve_noise(0, batch, image.shape[:-3])
-            levels = white_level(batch).view(-1, 1, 1, 1)
-        values = batch.to(levels.dtype)
-        unit = decorrelate(in_sigmas(values - typical_value(values), levels * self.strength))
-        return limit_spikes(unit.float(), _LARGEST_SPIKE)
+        noise = resolve_noise(self.sigma if sigma is None else sigma, batch, image.shape[:-3])
+        if noise is None or self.strength == 0:
+            raise ValueError("sigma or strength is 0, so there is no noise to scale by; pass more.")
+        seen = []
+
+        def record(unit: Tensor) -> Tensor:
+            seen.append(limit_spikes(unit.float(), LARGEST_SPIKE))
+            return torch.zeros_like(unit)
+
+        whole = Tile(slice(None), slice(None), slice(None))
+        noise.remove(batch.to(float_dtype(batch.dtype)), whole, record, self.strength)
+        return seen[0].reshape(batch.shape)
 
     def extra_repr(self) -> str:
         names = list(inspect.signature(type(self).__init__).parameters)[1:]

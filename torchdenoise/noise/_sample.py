@@ -26,7 +26,7 @@ def sample_size(batch: Tensor, most: int = 1 << 14) -> int:
     return min(most, max(batch.shape[2] * batch.shape[3] // 12, 64))
 
 
-def shows_noise(patches: Tensor) -> Tensor:
+def shows_noise(patches: Tensor, clipped_limit: int = 3) -> Tensor:
     """Which of `(B, C, N, n)` patches are neither padding nor clipped, `(B, C, N)`.
 
     Padding repeats one value along a whole border row or column; clipping repeats the extremes.
@@ -36,7 +36,7 @@ def shows_noise(patches: Tensor) -> Tensor:
     clipped = (patches == low.amin(2)[..., None, None]) | (patches == high.amax(2)[..., None, None])
     rims = torch.cat((square[..., :: SIZE - 1, :], square[..., :: SIZE - 1].mT), 3)
     padded = (rims.amin(4) == rims.amax(4)).any(3)
-    good = ~padded & (clipped.sum(3) < 3)
+    good = ~padded & (clipped.sum(3) < clipped_limit)
     # Where noise reaches the extremes everywhere, or is below one level, take what there is.
     enough = good.sum(2, keepdim=True) * 20 >= (high > low).sum(2, keepdim=True)
     return torch.where(enough, good, high > low)
@@ -47,3 +47,8 @@ def lowest_share(scores: Tensor, usable: Tensor, share: float, least: int = 16) 
     ordered = scores.masked_fill(~usable, torch.inf).sort(-1).values
     count = (usable.sum(-1, keepdim=True) * share).long().clamp(min=least)
     return usable & (scores <= ordered.gather(-1, (count - 1).clamp(max=scores.shape[-1] - 1)))
+
+
+def masked_median(values: Tensor, usable: Tensor) -> Tensor:
+    """The median of the usable entries of the last axis, which is kept; 0 where there are none."""
+    return values.masked_fill(~usable, torch.nan).nanmedian(-1, keepdim=True).values.nan_to_num(0)

@@ -1,5 +1,6 @@
 """The one place that reads the `sigma` argument."""
 
+import math
 import numbers
 import warnings
 from collections.abc import Sequence
@@ -10,18 +11,20 @@ import torch
 from torch import Tensor
 
 from .._tensors import finite_range
-from ._unit import Noise, WhiteNoise
-from ._white import white_level
+from ._estimate import measure_noise
+from ._measured import ModelledNoise
+from ._model import NoiseModel
+from ._unit import Noise, NoiseMap, WhiteNoise
 
-Sigma: TypeAlias = "float | Sequence[float] | np.ndarray[Any, Any] | Tensor | None"
+Sigma: TypeAlias = "float | Sequence[float] | np.ndarray[Any, Any] | Tensor | NoiseModel | None"
 
-_FORMS = "a number, one value per image, or None to measure it"
+_FORMS = "a number, one value per image, an (H, W) map, a NoiseModel, or None to measure it"
 
 
-def check_sigma(sigma: object) -> float | Tensor | None:
+def check_sigma(sigma: object) -> float | Tensor | NoiseModel | None:
     """What can be checked without the image."""
-    if sigma is None:
-        return None
+    if sigma is None or isinstance(sigma, NoiseModel):
+        return sigma
     if isinstance(sigma, numbers.Real) and not isinstance(sigma, bool):
         if not 0 <= float(sigma) < float("inf"):
             raise ValueError(f"sigma is {sigma}; pass a finite level of at least 0, or None.")
@@ -50,15 +53,56 @@ def resolve_noise(sigma: object, batch: Tensor, leading: torch.Size) -> Noise | 
     checked = check_sigma(sigma)
     low, high = finite_range(batch)
     if checked is None:
-        return WhiteNoise(white_level(batch).view(-1, 1, 1, 1))
+        return ModelledNoise(measure_noise(batch))
+    if isinstance(checked, NoiseModel):
+        _check_model(checked, batch)
+        typical = checked.levels.amin(2).amax(1).to(low).expand_as(low)
+        _warn_if_out_of_scale(typical, low, high)
+        return ModelledNoise(checked)
     if isinstance(checked, float):
         if checked == 0:
             return None
         levels = low.new_full(low.shape, min(checked, torch.finfo(low.dtype).max))
+    elif _is_map(checked, batch):
+        levels = _as_map(checked, leading, batch)
+        _warn_if_out_of_scale(levels.mean((1, 2, 3)).to(low).expand_as(low), low, high)
+        return NoiseMap(levels)
     else:
         levels = _per_image(checked, leading, batch).to(low)
     _warn_if_out_of_scale(levels, low, high)
     return WhiteNoise(levels.view(-1, 1, 1, 1))
+
+
+def _check_model(model: NoiseModel, batch: Tensor) -> None:
+    for axis, name in enumerate(("images", "channels")):
+        own, needed = model.levels.shape[axis], batch.shape[axis]
+        if own not in (1, needed):
+            fix = "model[0] is that of one image" if axis == 0 else "measure it on a like image"
+            raise ValueError(
+                f"sigma is a NoiseModel of {own} {name}, but there are {needed}; pass one of 1 or "
+                f"{needed} {name}: {fix}."
+            )
+
+
+def _is_map(levels: Tensor, batch: Tensor) -> bool:
+    return (
+        levels.numel() > 1 and levels.shape[-2:] == batch.shape[2:] and batch[0:1, 0].numel() != 1
+    )
+
+
+def _as_map(levels: Tensor, leading: torch.Size, batch: Tensor) -> Tensor:
+    """`(H, W)`, `(C, H, W)` or anything else that broadcasts, as `(B or 1, C or 1, H, W)`."""
+    levels = levels[None] if levels.ndim == 2 else levels
+    shape = (*leading, *batch.shape[1:])
+    sizes = zip(levels.shape[::-1], shape[::-1], strict=False)
+    if math.prod(levels.shape[: -len(shape)]) > 1 or any(own not in (1, its) for own, its in sizes):
+        raise ValueError(
+            f"sigma is a map of shape {tuple(levels.shape)}, which does not broadcast to the "
+            f"image's {shape}; pass (H, W), or (B, 1, H, W) for a map per image."
+        )
+    if math.prod(levels.shape[:-3]) > 1:
+        levels = levels.reshape(levels.shape[-len(shape) :]).expand(*leading, -1, -1, -1)
+    return levels.reshape(-1, *levels.shape[-3:])
 
 
 def _per_image(levels: Tensor, leading: torch.Size, batch: Tensor) -> Tensor:

@@ -10,11 +10,17 @@ from torch import Tensor
 from .._tensors import typical_value
 from .._tiles import Tile
 from ..ops._colour import opponent_to_rgb, rgb_to_opponent
+from ..ops._filters import box_sum, mirror_pad
 
 # From `(B, 1 or 3, H, W)` with unit white noise to the noise that a method finds in it.
 FindNoise = Callable[[Tensor], Tensor]
 # Beyond this many sigmas float32 cannot resolve the noise, and fourth powers would overflow.
 LARGEST_UNIT = 1e6
+# A lone pixel further than this from its neighbours would dominate what a method learns.
+LARGEST_SPIKE = 30.0
+# The lowest level of a map, relative to its highest, that is magnified to 1.
+_LOWEST_MAPPED = 0.02
+_BASE_WINDOW = 15
 
 
 class Noise(Protocol):
@@ -56,3 +62,31 @@ class WhiteNoise:
         sigma = self.levels[tile.images].to(values) * strength
         unit = decorrelate(in_sigmas(values - typical_value(values), sigma))
         return values - sigma * recorrelate(find_in_planes(unit, find))
+
+
+@dataclass(frozen=True)
+class NoiseMap:
+    """White noise with a level for each pixel, `(B or 1, C or 1, H, W)`."""
+
+    sigma: Tensor
+
+    def remove(self, values: Tensor, tile: Tile, find: FindNoise, strength: float) -> Tensor:
+        images = tile.images if len(self.sigma) > 1 else slice(None)
+        sigma = self.sigma[images, :, tile.rows, tile.columns].to(values) * strength
+        highest = sigma.amax((1, 2, 3), keepdim=True)
+        level = torch.maximum(sigma, highest * _LOWEST_MAPPED)
+        # Dividing the picture by the map would print the map on it. So only the detail is divided,
+        # and the smooth base, which holds next to no noise, is scaled as one.
+        centred = in_sigmas(values - typical_value(values), highest)
+        level = in_sigmas(level, highest).clamp(min=_LOWEST_MAPPED)
+        trust = level.pow(-2)
+        base = _smooth(centred * trust) / _smooth(trust)
+        unit = (centred - base) / level + base / level.mean((2, 3), keepdim=True)
+        unit = decorrelate(unit.clamp_(-LARGEST_UNIT, LARGEST_UNIT))
+        return values - sigma * recorrelate(find_in_planes(unit, find))
+
+
+def _smooth(image: Tensor) -> Tensor:
+    for _ in range(2):
+        image = box_sum(mirror_pad(image, _BASE_WINDOW // 2), _BASE_WINDOW) / _BASE_WINDOW**2
+    return image

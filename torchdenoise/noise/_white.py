@@ -33,14 +33,19 @@ def estimate_sigma(image: Tensor) -> Tensor:
 
 def white_level(batch: Tensor) -> Tensor:
     """`estimate_sigma` for a checked `(B, C, H, W)` batch."""
-    levels = batch.new_zeros(len(batch), dtype=float_dtype(batch.dtype))
+    channels = channel_levels(batch)
+    # A constant channel, such as opaque alpha, says nothing about the others.
+    noisy = (channels > 0).sum(1).clamp(min=1)
+    peak = channels.amax(1, keepdim=True).clamp(min=torch.finfo(channels.dtype).tiny)
+    return ((channels / peak).square().sum(1) / noisy).sqrt() * peak[:, 0]
+
+
+def channel_levels(batch: Tensor) -> Tensor:
+    """The level of white noise in each channel, `(B, C)`."""
+    levels = batch.new_zeros(batch.shape[:2], dtype=float_dtype(batch.dtype))
     measure = _from_patches if min(batch.shape[2:]) >= SIZE else _from_differences
     for run in chunks(len(batch), batch.shape[1] * sample_size(batch) * SIZE, batch.device):
-        channels = measure(batch[run])
-        # A constant channel, such as opaque alpha, says nothing about the others.
-        noisy = (channels > 0).sum(1).clamp(min=1)
-        peak = channels.amax(1, keepdim=True).clamp(min=torch.finfo(levels.dtype).tiny)
-        levels[run] = ((channels / peak).square().sum(1) / noisy).sqrt() * peak[:, 0]
+        levels[run] = measure(batch[run])
     return levels
 
 

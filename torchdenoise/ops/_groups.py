@@ -67,11 +67,16 @@ def filter_groups(
 
     # A CPU gathers and scatters each row on one thread, so the work is dealt into a few rows.
     lanes = math.gcd(count, _LANES)
-    sums, totals = image.new_zeros(channels, lanes, images * pixels), image.new_zeros(images * pixels)
+    sums, totals = (
+        image.new_zeros(channels, lanes, images * pixels),
+        image.new_zeros(images * pixels),
+    )
     narrow = torch.int32 if images * pixels < 2**31 else torch.int64  # adds five times faster
     for run in chunks(len(corners), count * max(area, count), image.device):
         places = (corners[run, :, None].to(narrow) + offsets.to(narrow)).long().view(lanes, -1)
-        patches = [each.expand(lanes, -1).gather(1, places).view(-1, count, area) for each in planes]
+        patches = [
+            each.expand(lanes, -1).gather(1, places).view(-1, count, area) for each in planes
+        ]
         gram = functools.reduce(torch.add, map(_gram, patches[learned_from]))
         filters = group_filters(gram, ridge * area * channels, sharpen)
         # The squared norm of each row of I - M.

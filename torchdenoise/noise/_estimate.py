@@ -1,0 +1,170 @@
+"""Measuring a `NoiseModel` on the flattest parts of an image.
+
+Each sampled patch is four DCT blocks. A block counts as flat by the energy of the two beside it,
+never by its own, so the choice does not favour blocks where the noise happens to be low.
+"""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .._memory import chunks
+from .._tensors import as_batch, finite_range, plain_arithmetic
+from ..ops._colour import opponent_to_rgb, rgb_to_opponent
+from ..ops._dct import dct_basis
+from ._curve import interpolate_variance
+from ._curve_fit import fit_curve
+from ._model import BAND_EDGES, FREQUENCIES, NoiseModel
+from ._planes import plane_factor, to_planes
+from ._sample import SIZE, lowest_share, masked_median, sample_patches, shows_noise
+from ._white import channel_levels
+
+K = dict(share=0.2, trim=2.5, slack=1.1, caps=2, ccaps=1, snap=0.25, first=1, clip=3, corr=1.0)
+_MOST_PATCHES = 4096
+_PIXELS_PER_PATCH = 64
+# Below this side an image has too few blocks to show more than a level.
+_SMALLEST_SIDE = 32
+
+
+def estimate_noise(image: Tensor) -> NoiseModel:
+    """Measure the noise of each image by channel, brightness and frequency.
+
+    Images with a side under 32 pixels get white noise, with a level for each channel.
+
+    >>> noise = torch.randn(1, 128, 128, generator=torch.Generator().manual_seed(0))
+    >>> estimate_noise(100 + 5 * noise).sigma.round()
+    tensor([[5.]])
+    """
+    batch = as_batch(image)
+    with plain_arithmetic(batch.device):
+        finite_range(batch)
+        return measure_noise(batch)
+
+
+def measure_noise(batch: Tensor) -> NoiseModel:
+    """`estimate_noise` for a checked `(B, C, H, W)` batch."""
+    images, channels, height, width = batch.shape
+    if min(height, width) < _SMALLEST_SIDE or images == 0:
+        return NoiseModel(channel_levels(batch)[..., None])
+    count = min(height * width // _PIXELS_PER_PATCH, _MOST_PATCHES)
+    independent = min(height * width / (4 * SIZE**2 * count), 1)
+    parts = [
+        _measure(sample_patches(batch[run], count, 2 * SIZE), independent)
+        for run in chunks(images, channels * count * SIZE**2, batch.device)
+    ]
+    return NoiseModel(*(torch.cat(each) for each in zip(*parts, strict=True)))
+
+
+def _measure(patches: Tensor, independent: float) -> tuple[Tensor, ...]:
+    """`independent` is the share of the patches that overlap does not make redundant."""
+    images, channels = patches.shape[:2]
+    blocks = patches.view(images, channels, -1, 2, SIZE, 2, SIZE).transpose(4, 5)
+    blocks = blocks.reshape(images, channels, -1, SIZE**2)
+    usable = shows_noise(blocks, K["clip"])
+    corner = blocks[..., :1]
+    blocks = blocks - corner
+    # Squares of very large or very small values would leave float32's range.
+    scale = masked_median(blocks.abs().mean(3), usable).clamp(min=torch.finfo(blocks.dtype).tiny)
+    coefficients = (blocks / scale[..., None]).clamp_(-1e6, 1e6) @ dct_basis(SIZE, blocks).T
+    brightness = corner[..., 0] + coefficients[..., 0] * (scale / SIZE)
+    bands = _bands(blocks)
+    energy = coefficients.square() @ bands
+    sizes = bands.sum(0)
+    content = energy[..., :4].sum(3)
+    knots, variances = fit_curve(
+        brightness,
+        energy[..., K["first"] + 1 :].sum(3),
+        _beside(content, usable),
+        usable,
+        independent,
+    )
+    typical = variances.sqrt().mean(2, keepdim=True)
+    curve = torch.where(typical > 0, variances / typical.square(), 1)
+    gains = interpolate_variance(knots, curve, brightness).clamp(min=1e-6).rsqrt()
+
+    unit = scale.amax(1, keepdim=True) if channels == 3 else scale
+    coefficients *= (gains * (scale / unit))[..., None]
+    if channels == 3:
+        sigma, spectrum, correlation = _in_colour(coefficients, usable, bands, independent)
+        return curve.sqrt() * sigma * unit, knots, spectrum, correlation
+    energy = coefficients.square_() @ bands
+    flat = _flat_blocks(energy, usable)
+    power = _power(energy, flat, sizes, independent)
+    variance = (power * sizes).sum(2, keepdim=True) / sizes.sum()
+    return (curve * variance).sqrt() * unit, knots, _relative(power, variance)
+
+
+def _in_colour(
+    coefficients: Tensor, usable: Tensor, bands: Tensor, independent: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The level of each channel, the spectrum of each plane and the channels' correlation."""
+    sizes = bands.sum(0)
+    # A channel that shows no noise anywhere has no say; nor has one that is clipped almost always.
+    votes = usable.sum(1, keepdim=True)
+    best = votes >= usable.any(2, keepdim=True).sum(1, keepdim=True).clamp(min=1)
+    enough = best.sum(2, keepdim=True) * 10 >= (votes > 0).sum(2, keepdim=True)
+    opponent = rgb_to_opponent(coefficients)
+    energy = opponent.square().sum(1, keepdim=True) @ bands
+    flat = _flat_blocks(energy, torch.where(enough, best, votes > 0))
+    # Texture would rule the covariance at the lowest frequencies.
+    chosen = (opponent * (flat[..., None] * (1 - bands[:, 0]))).narrow(3, 1, SIZE**2 - 1).flatten(2)
+    factor = plane_factor(chosen @ chosen.mT / chosen.shape[2])
+    energy = to_planes(opponent, factor).square_() @ bands
+    power = _power(energy, flat.expand(-1, 3, -1), sizes, independent, True)
+    variance = (power * sizes).sum(2, keepdim=True) / sizes.sum()
+    mixing = opponent_to_rgb((factor * variance.sqrt().mT)[..., None])[..., 0]
+    sigma = mixing.norm(dim=2, keepdim=True)
+    directions = mixing / sigma.clamp(min=1e-30)
+    correlation = (directions[:, :, None] * directions[:, None]).sum(3)
+    correlation.diagonal(dim1=1, dim2=2).fill_(1)
+    return sigma, _relative(power, variance), correlation
+
+
+def _bands(like: Tensor) -> Tensor:
+    """Which band each DCT frequency is in, `(64, 7)`. The mean is in none."""
+    steps = torch.arange(SIZE, device=like.device, dtype=like.dtype) / (2 * SIZE)
+    radius = torch.hypot(steps[:, None], steps).flatten()
+    band = sum((radius > edge).long() for edge in BAND_EDGES)
+    return (
+        (band[:, None] == torch.arange(len(FREQUENCIES), device=like.device))
+        & (radius[:, None] > 0)
+    ).to(like.dtype)
+
+
+def _beside(scores: Tensor, usable: Tensor) -> Tensor:
+    """For each block, the sum of `(B, C, N)` scores over the two that share a side with it."""
+    # Padding is flat, but says nothing of the picture next to it.
+    square = scores.masked_fill(~usable, 1e30).unflatten(2, (-1, 2, 2))
+    return (square.flip(3) + square.flip(4)).flatten(2)
+
+
+def _flat_blocks(energy: Tensor, usable: Tensor) -> Tensor:
+    content = energy[..., :4].sum(3)
+    flat = lowest_share(_beside(content, usable), usable, K["share"], 48)
+    # An edge can cross one block alone.
+    return flat & (content <= K["trim"] * masked_median(content, flat))
+
+
+def _power(energy: Tensor, flat: Tensor, sizes: Tensor, independent: float, colour=False) -> Tensor:
+    """The noise's power in each band, `(B, C, 7)`."""
+    count = flat.sum(2, keepdim=True).clamp(min=1)
+    power = (flat.to(energy.dtype)[:, :, None] @ energy)[:, :, 0] / (count * sizes)
+    logs = list(power.clamp(min=1e-30).log().unbind(2))
+    # Noise levels off towards the low frequencies, whereas a picture's power rises ever faster.
+    for band in reversed(range(K["caps"])):
+        cap = logs[band + 1] + (logs[band + 1] - logs[band + 2]).clamp(min=0) * K["slack"] + 0.05
+        if colour and band >= K["ccaps"]:
+            cap[:, 1:] += 100
+        logs[band] = torch.minimum(logs[band], cap)
+    shaped = torch.stack(logs, 2)
+    fine = (power[..., 3:] * sizes[3:]).sum(2, keepdim=True) / sizes[3:].sum()
+    white = fine.clamp(min=1e-30).log()
+    # A departure from white that chance or faint texture can explain is not believed.
+    doubt = K["snap"] ** 2 + 4 * 2 / (count * independent * sizes)
+    evidence = ((shaped - white).square() / doubt)[..., 1:].mean(2, keepdim=True)
+    belief = (evidence - 0.5).clamp(0, 1)
+    return torch.where(power.amax(2, keepdim=True) > 0, torch.lerp(white, shaped, belief).exp(), 0)
+
+
+def _relative(power: Tensor, variance: Tensor) -> Tensor:
+    return torch.where(variance > 0, power / variance, 1).sqrt()

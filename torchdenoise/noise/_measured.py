@@ -1,0 +1,111 @@
+"""Removing the noise of a `NoiseModel`: stabilise the variance, decorrelate, whiten, and back."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._tensors import typical_value
+from .._tiles import Tile
+from ..ops._colour import opponent_to_rgb, rgb_to_opponent
+from ..ops._filters import box_sum, fast_fft_length, limit_spikes, mirror_pad
+from ._curve import Stabiliser, interpolate_variance
+from ._model import BAND_SIZES, FREQUENCIES, NoiseModel
+from ._planes import from_planes, opponent_covariance, plane_factor, to_planes
+from ._unit import LARGEST_SPIKE, LARGEST_UNIT, FindNoise, find_in_planes, in_sigmas
+
+K = dict(power=0.6, floor=0.1, boost=0.2, cpower=0.6, cfloor=0.1, cboost=0.2, low=0.5, bias=1.0)
+_FILTER_REACH = 12
+_BIAS_WINDOW = 5
+
+
+@dataclass(frozen=True)
+class ModelledNoise:
+    model: NoiseModel
+
+    def remove(self, values: Tensor, tile: Tile, find: FindNoise, strength: float) -> Tensor:
+        model, shape = self.model, values.shape[:2]
+        images = tile.images if len(model) > 1 else slice(None)
+        levels, knots, spectrum = (
+            each[images].to(values).expand(*shape, -1)
+            for each in (model.levels, model.brightness, model.spectrum)
+        )
+        sigma = levels.mean(2, keepdim=True)
+        centre = typical_value(values)
+        scaled = in_sigmas(values - centre, sigma[..., None])
+        stabiliser = Stabiliser(
+            in_sigmas(knots - centre[..., 0], sigma),
+            torch.where(sigma > 0, in_sigmas(levels, sigma).square(), 1),
+        )
+        stable = stabiliser.forward(scaled)
+        planes = limit_spikes(stable - typical_value(stable), LARGEST_SPIKE * max(strength, 1))
+        if shape[1] == 3:
+            share = in_sigmas(sigma, sigma.amax(1, keepdim=True))[..., None]
+            correlation = (
+                None if model.correlation is None else model.correlation[images].to(values)
+            )
+            factor = plane_factor(opponent_covariance(share[:, :, 0, 0], correlation))
+            planes = to_planes(rgb_to_opponent(planes * share), factor)
+        found = _find_coloured(planes, spectrum, find, strength)
+        if shape[1] == 3:
+            found = opponent_to_rgb(from_planes(found, factor)) * torch.where(
+                share > 0, 1 / share, 0
+            )
+        # The inverse of a mean is not the mean of the inverses. Averaging it at two points, as far
+        # apart as the noise that was removed, cancels that bias to second order.
+        spread = box_sum(mirror_pad(found.square(), _BIAS_WINDOW // 2), _BIAS_WINDOW).sqrt_()
+        spread *= K["bias"] / _BIAS_WINDOW
+        clean = stable - found
+        estimate = (stabiliser.inverse(clean + spread) + stabiliser.inverse(clean - spread)) / 2
+        return values + sigma[..., None] * (estimate - stabiliser.inverse(stable))
+
+
+def _find_coloured(planes: Tensor, spectrum: Tensor, find: FindNoise, strength: float) -> Tensor:
+    """The noise in planes where it has level 1 and a `(B, C, 7)` spectrum."""
+    height, width = planes.shape[2:]
+    size = [fast_fft_length(length + 2 * _FILTER_REACH) for length in (height, width)]
+    response = _response(_treated(spectrum), size) * strength
+
+    def filtered(image: Tensor, gains: Tensor) -> Tensor:
+        after = (size[0] - height - _FILTER_REACH, size[1] - width - _FILTER_REACH)
+        spectra = torch.fft.rfft2(mirror_pad(image, _FILTER_REACH, after))
+        whole = torch.fft.irfft2(spectra.mul_(gains), size)
+        return whole.narrow(2, _FILTER_REACH, height).narrow(3, _FILTER_REACH, width)
+
+    unit = filtered(planes, 1 / response).clamp(-LARGEST_UNIT, LARGEST_UNIT)
+    return filtered(find_in_planes(unit, find), response)
+
+
+def _treated(spectrum: Tensor) -> Tensor:
+    """The level at which each band is treated."""
+    spectrum = spectrum / spectrum.amax(2, keepdim=True)
+    power = sum(
+        size * band.square() for size, band in zip(BAND_SIZES, spectrum.unbind(2), strict=True)
+    )
+    peak = (sum(BAND_SIZES) / power)[..., None].sqrt()
+
+    def pc(n):
+        if spectrum.shape[1] != 3:
+            return K[n]
+        return spectrum.new_tensor([K[n], K["c" + n], K["c" + n]])[:, None]
+
+    shape = (spectrum.square() + pc("floor") ** 2).div(1 + pc("floor") ** 2).pow(pc("power") / 2)
+    return shape * peak * (1 + pc("boost") * (1 - 1 / peak))
+
+
+def _response(bands: Tensor, size: list[int]) -> Tensor:
+    """Interpolate `(B, C, 7)` amplitudes onto the grid of a real FFT."""
+    like = {"device": bands.device, "dtype": bands.dtype}
+    radius = torch.hypot(
+        torch.fft.fftfreq(size[0], **like)[:, None], torch.fft.rfftfreq(size[1], **like)
+    )
+    table_size = 256
+    steps = torch.linspace(0, 0.75, table_size + 1, **like)
+    # Below the first band the amplitude goes on as it came, at half the pace.
+    lowest = bands[..., :1] * (bands[..., :1] / bands[..., 1:2]).clamp(min=1).pow(K["low"])
+    knots = torch.stack([bands.new_full((), each) for each in (0, *FREQUENCIES, 1)])
+    heights = torch.cat((lowest, bands, bands[..., -1:]), 2)
+    table = interpolate_variance(
+        knots.expand_as(heights), heights, steps.expand(*bands.shape[:2], -1)
+    )
+    return table[:, :, (radius * (table_size / 0.75)).round().long()]
