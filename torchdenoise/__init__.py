@@ -8,6 +8,8 @@ __version__ = "0.1.0"
 # Names load on first use, so that the command's `--help` answers without importing torch.
 _HOMES = {
     "denoise": "._api",
+    "inpaint": "._inpaint",
+    "upscale": "._upscale",
     "estimate_sigma": ".noise._white",
     "estimate_noise": ".noise._estimate",
     "NoiseModel": ".noise._model",
@@ -22,13 +24,18 @@ _HOMES = {
     "NonLocal": ".denoisers._nonlocal",
     "Dictionary": ".denoisers._dictionary",
 }
-_SUBMODULES = ("metrics", "ops")
+_SUBMODULES = ("io", "metrics", "ops", "plot", "transforms")
 
 __all__ = [*_HOMES]
 
 if TYPE_CHECKING:
+    from . import io as io
+    from . import plot as plot
+    from . import transforms as transforms
     from . import metrics as metrics
     from . import ops as ops
+    from ._inpaint import inpaint as inpaint
+    from ._upscale import upscale as upscale
     from ._api import denoise as denoise
     from .denoisers._base import Denoiser as Denoiser
     from .denoisers._bilateral import Bilateral as Bilateral

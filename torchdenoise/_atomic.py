@@ -3,8 +3,9 @@
 import os
 import secrets
 import stat
-from collections.abc import Iterator
-from contextlib import contextmanager
+import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -19,7 +20,7 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         raise OSError(f"{path} is not a regular file; pass another path.")
     if not target.parent.is_dir():
         raise FileNotFoundError(f"there is no folder {target.parent}; make it first.")
-    partial = target.with_name(f".{secrets.token_hex(6)}{PARTIAL_SUFFIX}")
+    partial = target.with_name(f"{_prefix(target)}{secrets.token_hex(6)}{PARTIAL_SUFFIX}")
     try:
         with partial.open("x+b") as file:
             yield file
@@ -30,3 +31,19 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def remove_partials(paths: Iterable[Path]) -> None:
+    """Delete what killed attempts to write these paths have left."""
+    targets = [Path(os.path.realpath(path)) for path in paths]
+    prefixes = {(target.parent, _prefix(target)) for target in targets}
+    for folder in {target.parent for target in targets}:
+        with suppress(OSError):
+            for partial in folder.glob(f".*{PARTIAL_SUFFIX}"):
+                if (folder, partial.name.split("-")[0] + "-") in prefixes:
+                    partial.unlink()
+
+
+def _prefix(target: Path) -> str:
+    # A checksum, as the name itself may leave no room for more.
+    return f".{zlib.crc32(os.fsencode(target.name)):08x}-"

@@ -1,6 +1,6 @@
 """Tensors, NumPy arrays and PIL images in, and the same kind out."""
 
-import warnings
+import sys
 from collections.abc import Callable
 from types import EllipsisType
 from typing import Any, NamedTuple, TypeAlias
@@ -11,6 +11,7 @@ from PIL import Image
 from torch import Tensor
 
 from . import _options
+from ._tensors import from_array
 
 # `...` leaves the axis to the conventions; None says that there is none.
 ChannelAxis: TypeAlias = int | EllipsisType | None
@@ -39,6 +40,11 @@ def unpack(image: Any, channel_axis: ChannelAxis = ...) -> Unpacked:
     )
 
 
+def is_a(image: Any, module: str, name: str) -> bool:
+    """`isinstance` without the import: no instance exists before its module is loaded."""
+    return isinstance(image, getattr(sys.modules.get(module), name, ()))
+
+
 def array_channel_axis(shape: tuple[int, ...], channel_axis: ChannelAxis) -> int | None:
     if channel_axis is not ...:
         return channel_axis
@@ -50,18 +56,6 @@ def array_channel_axis(shape: tuple[int, ...], channel_axis: ChannelAxis) -> int
         f"image has shape {shape}, which is neither (H, W) nor (H, W, C) with C up to 4; "
         "pass channel_axis, or channel_axis=None for a stack of grey images."
     )
-
-
-def from_array(array: np.ndarray[Any, Any]) -> Tensor:
-    """A tensor that shares the array's memory where torch can. It must not be written to."""
-    if array.dtype.kind not in "buif" or array.dtype.itemsize > 8:
-        raise TypeError(f"image has dtype {array.dtype}; pass real floats or integers.")
-    if any(stride < 0 or stride % array.itemsize for stride in array.strides):
-        array = array.copy()
-    native = np.asarray(array, dtype=np.dtype(array.dtype.name))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
-        return torch.from_numpy(native)
 
 
 def _unpack_tensor(image: Tensor, channel_axis: ChannelAxis) -> Unpacked:

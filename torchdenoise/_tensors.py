@@ -4,7 +4,9 @@ import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -34,6 +36,18 @@ def as_batch(image: Tensor, name: str = "image") -> Tensor:
     channels = shape[-3] if image.ndim > 2 else 1
     plain = image.detach().as_subclass(Tensor)
     return plain.reshape(math.prod(shape[:-3]), channels, *shape[-2:])
+
+
+def from_array(array: np.ndarray[Any, Any]) -> Tensor:
+    """A tensor that shares the array's memory where torch can. It must not be written to."""
+    if array.dtype.kind not in "buif" or array.dtype.itemsize > 8:
+        raise TypeError(f"image has dtype {array.dtype}; pass real floats or integers.")
+    if any(stride < 0 or stride % array.itemsize for stride in array.strides):
+        array = array.copy()
+    native = np.asarray(array, dtype=np.dtype(array.dtype.name))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+        return torch.from_numpy(native)
 
 
 def float_dtype(dtype: torch.dtype) -> torch.dtype:

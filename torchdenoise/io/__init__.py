@@ -1,0 +1,6 @@
+"""Image files, read and written with their depth, alpha, pages and metadata."""
+
+from ._files import read, write
+from ._image_file import ImageFile, ImageFileError
+
+__all__ = ["ImageFile", "ImageFileError", "read", "write"]

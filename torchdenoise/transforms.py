@@ -1,0 +1,55 @@
+"""The denoisers as a torchvision v2 transform."""
+
+from collections.abc import Callable
+from typing import Any
+
+from PIL import Image
+from torch import Tensor
+from torchvision import tv_tensors
+from torchvision.transforms import v2
+
+from ._containers import unpack
+from .denoisers._registry import build_denoiser
+
+__all__ = ["Denoise"]
+
+
+class Denoise(v2.Transform):
+    """Denoises the images and videos of a sample; masks, boxes, keypoints and labels pass through.
+
+    As in torchvision, a plain tensor counts as an image only if the sample has no other, and then
+    only the first that has a height and a width.
+
+    Args:
+        denoiser: A module such as `td.NonLocal(sigma=25, quality="fast")`. None is the default
+            method, measuring each image's noise.
+
+    >>> import torch
+    >>> sample = {"image": torch.rand(3, 32, 32), "label": 7}
+    >>> Denoise()(sample)["label"]
+    7
+    """
+
+    _transformed_types = (tv_tensors.Image, tv_tensors.Video, Image.Image)
+
+    def __init__(self, denoiser: Callable[[Tensor], Tensor] | None = None) -> None:
+        super().__init__()
+        if isinstance(denoiser, type) or not (denoiser is None or callable(denoiser)):
+            raise TypeError(f"denoiser is {denoiser!r}; pass a module, such as td.NonLocal(sigma=25).")
+        self.denoiser = build_denoiser("auto") if denoiser is None else denoiser
+
+    def _needs_transform_list(self, flat_inputs: list[Any]) -> list[bool]:
+        needs = [isinstance(each, self._transformed_types) for each in flat_inputs]
+        # torchvision's own rule would take a tensor of labels that comes first for the image.
+        plain = [isinstance(x, Tensor) and not isinstance(x, tv_tensors.TVTensor) for x in flat_inputs]
+        first = next((i for i, x in enumerate(flat_inputs) if plain[i] and x.ndim >= 2), None)
+        if first is not None and not any(needs):
+            needs[first] = True
+        return needs
+
+    def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
+        tensor, pack = unpack(inpt)
+        return pack(self.denoiser(tensor))
+
+    # Its name before torchvision 0.21.
+    _transform = transform
