@@ -5,6 +5,9 @@ The names imported here are the supported ones.
 
 from ._colour import opponent_to_rgb, rgb_to_opponent
 from ._dct import dct_basis, dct_matrix, sliding_dct
+from ._derivatives import derivatives, orientation
+from ._filling import fill_smoothly, scattered_regression
+from ._resampling import evaluate_fit
 from ._dictionary import ksvd_update, learn_dictionary, overcomplete_dct
 from ._filters import correlate, limit_spikes, mirror_pad
 from ._groups import filter_groups, group_filters
@@ -42,6 +45,11 @@ __all__ = [
     "dct_basis",
     "dct_matrix",
     "decode",
+    "derivatives",
+    "orientation",
+    "fill_smoothly",
+    "scattered_regression",
+    "evaluate_fit",
     "dictionary_sizes",
     "equivalent_kernels",
     "extract_patches",

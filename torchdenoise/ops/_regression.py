@@ -34,7 +34,7 @@ def polynomial_basis(x: Tensor, y: Tensor, order: int) -> Tensor:
     return torch.stack([x**of_x * y**of_y for of_x, of_y in powers])
 
 
-def solve_moments(moments: Tensor, projections: Tensor, ridge: float = RIDGE) -> Tensor:
+def solve_moments(moments: Tensor, projections: Tensor, ridge: float | Tensor = RIDGE) -> Tensor:
     """Fits `(terms, C, N)` from the weighted sums of the monomials up to twice the order,
     `(M, N)`, and of the data times the monomials, `(terms, C, N)`."""
     terms = projections.shape[0]

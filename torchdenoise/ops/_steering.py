@@ -120,3 +120,9 @@ def steering_regression(
         return kernels.as_strided((size * size, length), (longer + 1, 1))
 
     return fit_windows(windows, image, weights, order, ridge)
+
+
+def round_matrices(like: Tensor) -> Tensor:
+    """Identity matrices for a `(B, C, H, W)` image, which make `steering_regression` classic."""
+    ones = torch.ones_like(like[:, :1])
+    return torch.cat((ones, torch.zeros_like(ones), ones), 1)

@@ -1,0 +1,154 @@
+"""Filling missing pixels by steering kernel regression."""
+
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ._containers import ChannelAxis, unpack
+from ._devices import check_device
+from ._tensors import as_batch, finite_range, float_dtype, from_array, plain_arithmetic, to_dtype
+from ._tiles import Tile, map_tiles
+from .denoisers._nonlocal import NonLocal
+from .noise._estimate import measure_noise
+from .noise._model import FREQUENCIES, NoiseModel
+from .noise._sigma import Sigma, check_sigma, resolve_noise
+from .noise._unit import WhiteNoise
+from .ops._filling import fill_smoothly
+from .ops._filters import box_sum, mirror_pad
+from .ops._steering import pilot_gradients, steering_matrices, steering_regression
+
+AnyImage = TypeVar("AnyImage")
+
+K = dict(contrast=50., passes=3, h=2.0, h0=0.4, size=13, radius=5, exponent=0.1, ridge=0.03, prior=1e-3, cut=0.5, gr=0.5)
+
+
+def inpaint(
+    image: AnyImage,
+    mask: Any,
+    sigma: Sigma = None,
+    *,
+    channel_axis: ChannelAxis = ...,
+    device: Any = None,
+) -> AnyImage:
+    """Fill the pixels where `mask` is true, and denoise. Kinds, shapes and dtypes are `denoise`'s.
+
+    Args:
+        image: Masked pixels may hold anything, NaN included.
+        mask: Broadcasts against the image; `(H, W)` always does. Not zero counts as true.
+        sigma: The noise of the known pixels. None measures it; 0 leaves them exactly as they are.
+
+    >>> image = torch.full((8, 8), 3.0)
+    >>> image[4, 4] = torch.nan
+    >>> float(inpaint(image, image.isnan(), sigma=0)[4, 4])
+    3.0
+    """
+    level = check_sigma(sigma)
+    tensor, pack = unpack(image, channel_axis)
+    batch = as_batch(tensor)
+    target = batch.device if device is None else check_device(device)
+    known = ~_mask_for(mask, image, tensor, channel_axis).to(batch.device)
+    if len(batch) == 0:
+        return pack(tensor.clone())
+    if not known.flatten(2).any(2).all():
+        raise ValueError(
+            "mask covers every pixel of an image or of a channel; pass a mask that is true only "
+            "where pixels are missing."
+        )
+    with plain_arithmetic(batch.device), plain_arithmetic(target):
+        values = torch.where(known, batch.to(float_dtype(batch.dtype)), 0)
+        if not values.isfinite().all():
+            raise ValueError(
+                "image holds NaN or infinity outside the mask; pass mask | ~image.isfinite()."
+            )
+        smooth = fill_smoothly(values, known)
+        noise = None if level is None else resolve_noise(level, smooth, tensor.shape[:-3])
+        filled = _fill(smooth, known, target)
+        if level is None:
+            level = measure_noise(_without_holes(filled, known))
+        elif isinstance(noise, WhiteNoise):
+            level = _interpolated_noise(noise.levels, known)
+        result = NonLocal()._run(filled.view(tensor.shape), level, target)
+        return pack(to_dtype(result, batch.dtype))
+
+
+def _mask_for(mask: Any, image: Any, tensor: Tensor, channel_axis: ChannelAxis) -> Tensor:
+    """The mask as `(B, 1 or C, H, W)`. It comes in the layout of the caller's image."""
+    given = mask if isinstance(mask, Tensor) else from_array(np.asarray(mask))
+    given = given.as_subclass(Tensor) != 0
+    full = tuple(getattr(image, "shape", None) or np.asarray(image).shape)
+    if given.shape != tensor.shape[-2:]:
+        try:
+            spread = given.expand(full)
+        except RuntimeError:
+            raise ValueError(
+                f"mask has shape {tuple(given.shape)}, which does not broadcast to the image's "
+                f"{full}; pass {tuple(tensor.shape[-2:])}, or the image's own shape."
+            ) from None
+        like_image = spread if isinstance(image, Tensor) else spread.cpu().numpy()
+        given = unpack(like_image, channel_axis).tensor
+        given = given[..., : tensor.shape[-3], :, :] if tensor.ndim > 2 else given
+    planes = given.expand(tensor.shape).reshape(-1, *(1, *tensor.shape)[-3:])
+    return planes[:, :1] if (planes == planes[:, :1]).all() else planes
+
+
+def _density(known: Tensor) -> Tensor:
+    """The share of known pixels around the typical known pixel, `(B, 1, 1, 1)`."""
+    share = known[:, :1].float()
+    around = (box_sum(mirror_pad(share, 4), 9) - share) / 80
+    total = share.sum((2, 3), keepdim=True)
+    return ((around * share).sum((2, 3), keepdim=True) / total).clamp(min=0.01)
+
+
+def _fill(smooth: Tensor, known: Tensor, device: torch.device) -> Tensor:
+    low, high = smooth.amin((2, 3), keepdim=True), smooth.amax((2, 3), keepdim=True)
+    centre = smooth.mean((2, 3), keepdim=True)
+    unit = (smooth - centre).abs().mean((1, 2, 3), keepdim=True) / K["contrast"]
+    unit = unit.clamp(min=torch.finfo(unit.dtype).tiny)
+
+    def process(values: Tensor, tile: Tile) -> Tensor:
+        held = tile.of(known).to(values.device)
+        offset, scale, least, most = (each[tile.images].to(values) for each in (centre, unit, low, high))
+        fitted = _regress(((values - offset) / scale).float(), held).to(values)
+        return (fitted * scale + offset).clamp(least, most)
+
+    return torch.where(known, smooth, map_tiles(process, smooth, device, False))
+
+
+def _regress(start: Tensor, known: Tensor) -> Tensor:
+    """Passes of regression on the known pixels, each steered by the last one's picture."""
+    apart = known.shape[1]  # channels with masks of their own are fitted as images of their own
+    shape = (-1, start.shape[1] // apart, *start.shape[2:])
+    weights = known.flatten(0, 1)[:, None].float()
+    around = box_sum(mirror_pad(weights, 5), 11) / 121
+    # The kernel widens with the distance between samples.
+    narrowing = (around.clamp(min=0.03) / 0.15).pow(K["h0"] * 2)
+    # Beyond the kernel's reach the smooth start takes over.
+    confidence = weights + K["prior"]
+    estimate = start
+    for _ in range(K["passes"]):
+        gradients = classic_regression(estimate.mean(1, keepdim=True), K["gr"], 5)[:, 0, 1:3]
+        matrices = steering_matrices(gradients, K["radius"], K["exponent"])
+        matrices = matrices.repeat_interleave(apart, 0) * narrowing
+        fit = steering_regression(
+            estimate.reshape(shape), matrices, K["h"], K["size"], confidence=confidence/narrowing, ridge=K["ridge"]
+        )
+        estimate = torch.where(known, start, fit[:, :, 0].reshape(start.shape))
+    return estimate
+
+
+def _without_holes(filled: Tensor, known: Tensor) -> Tensor:
+    """Wide holes are smooth, and would pass for noiseless. As a constant they count as padding."""
+    near = F.max_pool2d(known.float(), 7, 1, 3) > 0
+    return torch.where(near, filled, filled.amin((2, 3), keepdim=True))
+
+
+def _interpolated_noise(levels: Tensor, known: Tensor) -> NoiseModel:
+    """Filling spreads each sample's white noise over its surroundings, and so to low frequencies."""
+    density = _density(known)[..., 0].to(levels)
+    frequencies = torch.stack([levels.new_full((), each) for each in FREQUENCIES])
+    relative = frequencies * (1 / density - 1).clamp(min=0).sqrt() / K["cut"]
+    return NoiseModel(levels[..., 0], spectrum=(1 + relative**4).rsqrt() + density)
+from .ops._regression import classic_regression
