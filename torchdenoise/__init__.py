@@ -30,13 +30,13 @@ __all__ = [*_HOMES]
 
 if TYPE_CHECKING:
     from . import io as io
-    from . import plot as plot
-    from . import transforms as transforms
     from . import metrics as metrics
     from . import ops as ops
+    from . import plot as plot
+    from . import transforms as transforms
+    from ._api import denoise as denoise
     from ._inpaint import inpaint as inpaint
     from ._upscale import upscale as upscale
-    from ._api import denoise as denoise
     from .denoisers._base import Denoiser as Denoiser
     from .denoisers._bilateral import Bilateral as Bilateral
     from .denoisers._classic import ClassicKernel as ClassicKernel

@@ -6,7 +6,6 @@ from types import EllipsisType
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-import torch
 from PIL import Image
 from torch import Tensor
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ._containers import ChannelAxis, unpack
 from ._devices import check_device
-from ._tensors import as_batch, finite_range, float_dtype, from_array, plain_arithmetic, to_dtype
+from ._tensors import as_batch, float_dtype, from_array, plain_arithmetic, to_dtype
 from ._tiles import Tile, map_tiles
 from .denoisers._nonlocal import NonLocal
 from .noise._estimate import measure_noise
@@ -18,11 +18,18 @@ from .noise._sigma import Sigma, check_sigma, resolve_noise
 from .noise._unit import WhiteNoise
 from .ops._filling import fill_smoothly
 from .ops._filters import box_sum, mirror_pad
-from .ops._steering import pilot_gradients, steering_matrices, steering_regression
+from .ops._regression import classic_regression
+from .ops._steering import steering_matrices, steering_regression
 
 AnyImage = TypeVar("AnyImage")
 
-K = dict(contrast=50., passes=3, h=2.0, h0=0.4, size=13, radius=5, exponent=0.1, ridge=0.03, prior=1e-3, cut=0.5, gr=0.5)
+# The steering constants suit pictures of about this mean deviation.
+_CONTRAST = 50.0
+_PASSES = 3
+# The weight of a filled pixel beside a known one. It carries the fit across a wide hole.
+_GUESS_WEIGHT = 0.025
+# The frequency up to which filling passes noise, in cycles per distance between samples.
+_CUTOFF = 0.5
 
 
 def inpaint(
@@ -105,12 +112,14 @@ def _density(known: Tensor) -> Tensor:
 def _fill(smooth: Tensor, known: Tensor, device: torch.device) -> Tensor:
     low, high = smooth.amin((2, 3), keepdim=True), smooth.amax((2, 3), keepdim=True)
     centre = smooth.mean((2, 3), keepdim=True)
-    unit = (smooth - centre).abs().mean((1, 2, 3), keepdim=True) / K["contrast"]
+    unit = (smooth - centre).abs().mean((1, 2, 3), keepdim=True) / _CONTRAST
     unit = unit.clamp(min=torch.finfo(unit.dtype).tiny)
 
     def process(values: Tensor, tile: Tile) -> Tensor:
         held = tile.of(known).to(values.device)
-        offset, scale, least, most = (each[tile.images].to(values) for each in (centre, unit, low, high))
+        offset, scale, least, most = (
+            each[tile.images].to(values) for each in (centre, unit, low, high)
+        )
         fitted = _regress(((values - offset) / scale).float(), held).to(values)
         return (fitted * scale + offset).clamp(least, most)
 
@@ -124,16 +133,23 @@ def _regress(start: Tensor, known: Tensor) -> Tensor:
     weights = known.flatten(0, 1)[:, None].float()
     around = box_sum(mirror_pad(weights, 5), 11) / 121
     # The kernel widens with the distance between samples.
-    narrowing = (around.clamp(min=0.03) / 0.15).pow(K["h0"] * 2)
-    # Beyond the kernel's reach the smooth start takes over.
-    confidence = weights + K["prior"]
+    narrowing = (around.clamp(min=0.03) / 0.15).sqrt()
+    # A kernel's height grows as it narrows, which would favour the well-sampled side.
+    confidence = (weights + _GUESS_WEIGHT) / narrowing
     estimate = start
-    for _ in range(K["passes"]):
-        gradients = classic_regression(estimate.mean(1, keepdim=True), K["gr"], 5)[:, 0, 1:3]
-        matrices = steering_matrices(gradients, K["radius"], K["exponent"])
+    for _ in range(_PASSES):
+        gradients = classic_regression(estimate.mean(1, keepdim=True), h=0.75, kernel_size=5)[
+            :, 0, 1:3
+        ]
+        matrices = steering_matrices(gradients, radius=7, exponent=0.16)
         matrices = matrices.repeat_interleave(apart, 0) * narrowing
         fit = steering_regression(
-            estimate.reshape(shape), matrices, K["h"], K["size"], confidence=confidence/narrowing, ridge=K["ridge"]
+            estimate.reshape(shape),
+            matrices,
+            h=2.3,
+            kernel_size=13,
+            confidence=confidence,
+            ridge=0.0075,
         )
         estimate = torch.where(known, start, fit[:, :, 0].reshape(start.shape))
     return estimate
@@ -149,6 +165,5 @@ def _interpolated_noise(levels: Tensor, known: Tensor) -> NoiseModel:
     """Filling spreads each sample's white noise over its surroundings, and so to low frequencies."""
     density = _density(known)[..., 0].to(levels)
     frequencies = torch.stack([levels.new_full((), each) for each in FREQUENCIES])
-    relative = frequencies * (1 / density - 1).clamp(min=0).sqrt() / K["cut"]
+    relative = frequencies * (1 / density - 1).clamp(min=0).sqrt() / _CUTOFF
     return NoiseModel(levels[..., 0], spectrum=(1 + relative**4).rsqrt() + density)
-from .ops._regression import classic_regression

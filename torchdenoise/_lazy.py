@@ -48,7 +48,9 @@ def denoise_lazily(
         ones = (1,) * planes.ndim
         noise = _sample(planes).map_blocks(_measure, chunks=ones, meta=np.empty(ones, object))
     elif isinstance(level, NoiseModel) and len(level) > 1:
-        raise ValueError(f"sigma models {len(level)} images; for a Dask array pass one, as model[0].")
+        raise ValueError(
+            f"sigma models {len(level)} images; for a Dask array pass one, as model[0]."
+        )
     elif isinstance(level, Tensor):
         noise = _spread(level.cpu().numpy(), planes, overlapping)
     work = functools.partial(_denoise_chunk, denoiser=denoiser, device=device)

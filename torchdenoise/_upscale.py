@@ -19,7 +19,10 @@ from .ops._steering import pilot_gradients, steering_matrices, steering_regressi
 
 AnyImage = TypeVar("AnyImage")
 
-K = dict(contrast=50., h=0.8, size=5, radius=2, exponent=0.01, ridge=1e-3, area=1.0, slope=1.0)
+# The steering constants suit pictures of about this mean deviation.
+_CONTRAST = 50.0
+# The fit smooths the curvature away in part, so its correction is taken more than once.
+_SHARPENING = 2.5
 
 
 def upscale(
@@ -48,7 +51,7 @@ def upscale(
         if factor == 1:
             return pack(to_dtype(clean, batch.dtype).view(tensor.shape))
         centre = clean.mean((2, 3), keepdim=True)
-        unit = (clean - centre).abs().mean((1, 2, 3), keepdim=True) / K["contrast"]
+        unit = (clean - centre).abs().mean((1, 2, 3), keepdim=True) / _CONTRAST
         unit = unit.clamp(min=torch.finfo(unit.dtype).tiny)
         result = batch.new_empty(*batch.shape[:2], *size)
         with budget_share(1 / factor**2):
@@ -65,10 +68,10 @@ def upscale(
 
 def _fit(image: Tensor, factor: float) -> Tensor:
     gradients = pilot_gradients(image.mean(1, keepdim=True))
-    matrices = steering_matrices(gradients, K["radius"], K["exponent"])
-    fit = steering_regression(image, matrices, K["h"], K["size"], ridge=K["ridge"]).clone()
+    matrices = steering_matrices(gradients, radius=3, exponent=0.09)
+    fit = steering_regression(image, matrices, h=0.8, kernel_size=7).clone()
     # A pixel is the mean over its area. The curvature says how that differs for a smaller pixel.
-    fit[:, :, 0] = image - (fit[:, :, 3] + fit[:, :, 5]) * (K["area"] * (1 - factor**-2) / 12)
+    fit[:, :, 0] = image - (fit[:, :, 3] + fit[:, :, 5]) * (_SHARPENING * (1 - factor**-2) / 12)
     return fit
 
 

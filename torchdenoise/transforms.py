@@ -35,13 +35,17 @@ class Denoise(v2.Transform):
     def __init__(self, denoiser: Callable[[Tensor], Tensor] | None = None) -> None:
         super().__init__()
         if isinstance(denoiser, type) or not (denoiser is None or callable(denoiser)):
-            raise TypeError(f"denoiser is {denoiser!r}; pass a module, such as td.NonLocal(sigma=25).")
+            raise TypeError(
+                f"denoiser is {denoiser!r}; pass a module, such as td.NonLocal(sigma=25)."
+            )
         self.denoiser = build_denoiser("auto") if denoiser is None else denoiser
 
     def _needs_transform_list(self, flat_inputs: list[Any]) -> list[bool]:
         needs = [isinstance(each, self._transformed_types) for each in flat_inputs]
         # torchvision's own rule would take a tensor of labels that comes first for the image.
-        plain = [isinstance(x, Tensor) and not isinstance(x, tv_tensors.TVTensor) for x in flat_inputs]
+        plain = [
+            isinstance(x, Tensor) and not isinstance(x, tv_tensors.TVTensor) for x in flat_inputs
+        ]
         first = next((i for i, x in enumerate(flat_inputs) if plain[i] and x.ndim >= 2), None)
         if first is not None and not any(needs):
             needs[first] = True

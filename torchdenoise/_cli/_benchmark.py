@@ -23,7 +23,8 @@ _SIGMA = 25.0
 def benchmark(arguments: Namespace) -> int:
     device = check_device(arguments.device) if arguments.device else best_device()
     side, count, repeats = (
-        _options.integer(f"--{name}", getattr(arguments, name)) for name in ("size", "batch", "repeats")
+        _options.integer(f"--{name}", getattr(arguments, name))
+        for name in ("size", "batch", "repeats")
     )
     generator = torch.Generator().manual_seed(0)
     clean = _scene(count, side, generator)
@@ -42,7 +43,9 @@ def benchmark(arguments: Namespace) -> int:
             result = model(noisy, _SIGMA)
         taken = median_seconds(partial(model, noisy, _SIGMA), device, repeats)
         score = metrics.psnr(result.cpu().clamp(0, 255), clean, 255).mean()
-        peak = f"{torch.cuda.max_memory_allocated(device) / 1e6:.0f}" if device.type == "cuda" else "-"
+        peak = (
+            f"{torch.cuda.max_memory_allocated(device) / 1e6:.0f}" if device.type == "cuda" else "-"
+        )
         rate = clean.numel() / taken / 1e6
         figures = f"{taken:.3f}", f"{rate:.2f}", f"{score:.2f}", str(ops.total), str(ops.waits)
         rows.append([label, *figures, peak])
@@ -69,4 +72,6 @@ def _scene(count: int, side: int, generator: torch.Generator) -> Tensor:
         return F.interpolate(coarse, (side, side), mode="bicubic")
 
     stripes = torch.sin(25 * field(96)) * (field(96) > 0.4)
-    return (128 + 25 * field(64) + 35 * field(32).sign() + 25 * stripes + 4 * field(3)).clamp(0, 255)
+    return (128 + 25 * field(64) + 35 * field(32).sign() + 25 * stripes + 4 * field(3)).clamp(
+        0, 255
+    )

@@ -55,7 +55,9 @@ def run_on_cluster(
         for start in range(0, len(jobs), size):
             lot = jobs[start : start + size]
             paths = [tuple(map(os.path.abspath, job)) for job in lot]
-            lots[client.submit(_work, paths, operation, device, max_pixels, threads, pure=False)] = lot
+            lots[
+                client.submit(_work, paths, operation, device, max_pixels, threads, pure=False)
+            ] = lot
         for future in distributed.as_completed(list(lots)):
             lot = lots.pop(future)
             try:

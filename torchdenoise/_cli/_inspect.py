@@ -55,7 +55,9 @@ def compare(arguments: Namespace) -> int:
         level = _options.positive("--add-noise", arguments.add_noise)
         clean, image, sigma = image, _noisy(image, level), level if sigma is None else sigma
     shown = image if clean is None else clean
-    shown_range = (0.0, 255.0) if stored.dtype == torch.uint8 else (float(shown.min()), float(shown.max()))
+    shown_range = (
+        (0.0, 255.0) if stored.dtype == torch.uint8 else (float(shown.min()), float(shown.max()))
+    )
     methods = arguments.methods or [name for name in METHODS if name != "auto"]
     _show(image, clean, sigma, methods, shown_range, arguments.device, output)
     return 0
@@ -64,7 +66,10 @@ def compare(arguments: Namespace) -> int:
 def demo(arguments: Namespace) -> int:
     format_of(arguments.output)
     photograph = require("skimage.data", "demo").astronaut()  # NASA's, in the public domain
-    clean, level = from_array(photograph).permute(2, 0, 1).float(), _options.positive("--sigma", arguments.sigma)
+    clean, level = (
+        from_array(photograph).permute(2, 0, 1).float(),
+        _options.positive("--sigma", arguments.sigma),
+    )
     output = Path(arguments.output)
     _show(_noisy(clean, level), clean, None, [arguments.method], (0, 255), arguments.device, output)
     return 0
@@ -107,7 +112,9 @@ def _show(
         if clean is None:
             return []
         result = result.clamp(*shown_range)
-        similarity = f"{metrics.ssim(result, clean, span):.4f}" if min(clean.shape[1:]) > 10 else "-"
+        similarity = (
+            f"{metrics.ssim(result, clean, span):.4f}" if min(clean.shape[1:]) > 10 else "-"
+        )
         return [f"{metrics.psnr(result, clean, span):.2f} dB", similarity]
 
     if sigma is None:

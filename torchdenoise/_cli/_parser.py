@@ -44,7 +44,9 @@ def build_parser() -> argparse.ArgumentParser:
 
     run = command("run", "._run", "denoise files and folders")
     _add_files(run)
-    run.add_argument("--method", choices=METHODS, default="auto", metavar="M", help=", ".join(METHODS))
+    run.add_argument(
+        "--method", choices=METHODS, default="auto", metavar="M", help=", ".join(METHODS)
+    )
     run.add_argument("--strength", type=float, default=1.0, help="scales the noise removed (1)")
     options = run.add_argument_group("options of the methods")
     for name, (kind, text) in METHOD_OPTIONS.items():
@@ -117,7 +119,9 @@ def _add_files(parser: argparse.ArgumentParser) -> None:
 
 def _add_sigma(parser: argparse.ArgumentParser) -> None:
     noise = parser.add_mutually_exclusive_group()
-    noise.add_argument("--sigma", type=float, help="white noise, in the file's own levels (measured)")
+    noise.add_argument(
+        "--sigma", type=float, help="white noise, in the file's own levels (measured)"
+    )
     noise.add_argument("--noise", metavar="JSON", help="a model from `torchdenoise noise`")
 
 

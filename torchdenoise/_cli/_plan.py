@@ -31,7 +31,13 @@ class Plan:
     in_place: bool = False
 
 
-def make_plan(inputs: Sequence[str], output: str, extension: str | None, overwrite: bool, also_read: str | None = None) -> Plan:
+def make_plan(
+    inputs: Sequence[str],
+    output: str,
+    extension: str | None,
+    overwrite: bool,
+    also_read: str | None = None,
+) -> Plan:
     """`also_read` is a further input, such as a mask, that must survive."""
     plan, sources, out = Plan(), [Path(each) for each in inputs], Path(output)
     for source in sources:
@@ -50,7 +56,9 @@ def make_plan(inputs: Sequence[str], output: str, extension: str | None, overwri
         jobs = []
         for source, name in (pair for root in sources for pair in _files(root, out, plan)):
             if one_file or _is_image(source):
-                jobs.append(Job(source, out / (name.with_suffix(f".{extension}") if extension else name)))
+                jobs.append(
+                    Job(source, out / (name.with_suffix(f".{extension}") if extension else name))
+                )
             elif not source.name.endswith(PARTIAL_SUFFIX):
                 plan.not_images[source.suffix.lower() or "no extension"] += 1
     jobs = _without_collisions(jobs)
@@ -78,8 +86,12 @@ def _files(root: Path, out: Path, plan: Plan) -> Iterator[tuple[Path, Path]]:
         folder = Path(name)
         above = folder.relative_to(root)
         # A link back to a folder above would never end.
-        barred = {os.path.realpath(each) for each in (out, folder, *(root / p for p in above.parents))}
-        folders[:] = sorted(each for each in folders if os.path.realpath(folder / each) not in barred)
+        barred = {
+            os.path.realpath(each) for each in (out, folder, *(root / p for p in above.parents))
+        }
+        folders[:] = sorted(
+            each for each in folders if os.path.realpath(folder / each) not in barred
+        )
         yield from ((folder / each, above / each) for each in sorted(files))
 
 

@@ -61,7 +61,12 @@ def _process(arguments: Namespace, operation: Operation, also_read: str | None =
                 "a cluster may run a file twice, so it cannot replace its inputs; pass another output."
             )
         outcomes = run_on_cluster(
-            plan.jobs, operation, arguments.device, arguments.max_pixels, arguments.scheduler, workers
+            plan.jobs,
+            operation,
+            arguments.device,
+            arguments.max_pixels,
+            arguments.scheduler,
+            workers,
         )
     else:
         outcomes = run_jobs(plan.jobs, operation, device, arguments.max_pixels)

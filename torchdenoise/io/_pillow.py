@@ -47,7 +47,11 @@ def read_bmp(file: BinaryIO, max_pixels: int) -> ImageFile:
 
 
 def _decode(
-    opened: Image.Image, name: str, max_pixels: int, native: Any = None, losses: tuple[str, ...] = ()
+    opened: Image.Image,
+    name: str,
+    max_pixels: int,
+    native: Any = None,
+    losses: tuple[str, ...] = (),
 ) -> ImageFile:
     check_size(opened.width * opened.height, max_pixels)
     opened.load()
@@ -72,12 +76,16 @@ def from_pil(opened: Image.Image) -> ImageFile:
 
 
 def write_jpeg(file: BinaryIO, image: ImageFile) -> None:
-    _save(file, image, "JPEG", 65_500, quality=JPEG_QUALITY, subsampling=0, extra=image._native or b"")
+    _save(
+        file, image, "JPEG", 65_500, quality=JPEG_QUALITY, subsampling=0, extra=image._native or b""
+    )
 
 
 def write_webp(file: BinaryIO, image: ImageFile) -> None:
     # `exact` keeps the colours under transparent pixels; `quality` is the effort when lossless.
-    _save(file, image, "WEBP", 16_383, lossless=True, exact=True, quality=30, xmp=image._native or b"")
+    _save(
+        file, image, "WEBP", 16_383, lossless=True, exact=True, quality=30, xmp=image._native or b""
+    )
 
 
 def write_bmp(file: BinaryIO, image: ImageFile) -> None:

@@ -52,7 +52,9 @@ def read(file: BinaryIO, max_pixels: int) -> ImageFile:
         if any(page.subifds for page in pages):
             losses.append("the TIFF's reduced copies (its pyramid) are left out")
         if first.bitspersample not in (1, 8 * first.dtype.itemsize) and first.colormap is None:
-            losses.append(f"{first.bitspersample}-bit values are stored, unscaled, as {first.dtype}")
+            losses.append(
+                f"{first.bitspersample}-bit values are stored, unscaled, as {first.dtype}"
+            )
         if tiff.is_bigtiff and "ExifTag" in first.tags:
             losses.append("the EXIF directory of a BigTIFF is left out")
         per_inch = _UNITS_PER_INCH.get(int(first.resolutionunit)) if 282 in first.tags else None
@@ -172,7 +174,9 @@ def write(file: BinaryIO, image: ImageFile) -> None:
             parts = [stack.values] if layout.imagej else stack.values
             for values, page in zip(parts, pages, strict=False):
                 tags = tiff_tags.zoomed(page.tags, image._zoom) + pointers
-                _write_page(writer, values, page.options, tags, image._zoom if stack.native else None)
+                _write_page(
+                    writer, values, page.options, tags, image._zoom if stack.native else None
+                )
                 pointers = ()
     if not big:
         tiff_tags.append_directories(file, exif)

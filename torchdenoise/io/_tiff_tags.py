@@ -32,7 +32,9 @@ def zoomed(tags: tuple[Tag, ...], zoom: tuple[float, float]) -> tuple[Tag, ...]:
     if zoom == (1, 1):
         return tags
     if any(tag[0] in _GEOREFERENCE for tag in tags):
-        raise ValueError("its georeference would be wrong at the new size; write a plain TIFF first")
+        raise ValueError(
+            "its georeference would be wrong at the new size; write a plain TIFF first"
+        )
 
     def resize(match: re.Match[bytes]) -> bytes:
         factor = zoom[match[2] == b"X"]

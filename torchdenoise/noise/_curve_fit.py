@@ -6,7 +6,12 @@ from torch import Tensor
 from ..ops._linalg import solve_planar
 from ._sample import lowest_share, masked_median
 
-K = dict(share=0.3, tex=0.12, bend=0.3, cauchy=0.4, keep=0.0, flat=1.0)
+_FLAT_SHARE = 0.3
+# In the logarithm of the variance: the error of a good bin, and that at which a bin counts half.
+_FAINT_TEXTURE = 0.12
+_OUTLIER = 0.4
+# Holds the parabola towards a line.
+_STIFFNESS = 25.0
 # Blocks are binned by their rank in brightness. The ends are finer, as a few bright spots on a dark
 # field are usual in a microscope.
 _BIN_EDGES = (0, 0.06, 0.17, 0.32, 0.5, 0.68, 0.83, 0.93, 0.975, 1)
@@ -30,7 +35,7 @@ def fit_curve(
     place, level, rough = (
         each.gather(2, members).view_as(ranks) for each in (brightness, energy, content)
     )
-    flat = lowest_share(rough, ranks < edges[..., 1:, None], K["share"], 8)
+    flat = lowest_share(rough, ranks < edges[..., 1:, None], _FLAT_SHARE, 8)
     count = flat.sum(3)
     knots = masked_median(place, flat)[..., 0]
     knots = torch.where(count > 0, knots, masked_median(brightness, usable)).cummax(2).values
@@ -39,7 +44,7 @@ def fit_curve(
     middle = masked_median(variances, count > 0).clamp(min=1e-30)
     variances = (variances / middle).clamp(1e-6, 1e6)
     # The squared relative error of each bin: chance, and faint texture.
-    weights = (count > 0) / (0.15 / (count * independent).clamp(min=0.1) + K["tex"] ** 2)
+    weights = (count > 0) / (0.15 / (count * independent).clamp(min=0.1) + _FAINT_TEXTURE**2)
     fitted = _parabola(knots, variances, weights)
 
     logs = variances.log()
@@ -59,11 +64,11 @@ def _parabola(knots: Tensor, variances: Tensor, weights: Tensor) -> Tensor:
     for _ in range(_ROUNDS):
         weighted = basis * trust / fitted.square()
         system = (weighted[:, None] * torch.cat((basis, variances[None]))).sum(4)
-        system[2, 2] += K["bend"] / fitted.amax(2).square()
+        system[2, 2] += _STIFFNESS / fitted.amax(2).square()
         diagonal = system.diagonal()
         diagonal += 1e-5 * diagonal + 1e-9
         solution = solve_planar(system.contiguous())[:, 0]
         solution[2].clamp_(min=0)
         fitted = (basis * solution[..., None]).sum(0).clamp(min=0.8 * lowest)
-        trust = weights / (1 + ((variances / fitted).log() / K["cauchy"]).square())
+        trust = weights / (1 + ((variances / fitted).log() / _OUTLIER).square())
     return fitted

@@ -5,7 +5,6 @@ never by its own, so the choice does not favour blocks where the noise happens t
 """
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from .._memory import chunks
@@ -19,7 +18,13 @@ from ._planes import plane_factor, to_planes
 from ._sample import SIZE, lowest_share, masked_median, sample_patches, shows_noise
 from ._white import channel_levels
 
-K = dict(share=0.2, trim=2.5, slack=1.1, caps=2, ccaps=1, snap=0.25, first=1, clip=3, corr=1.0)
+_FLAT_SHARE = 0.1
+# A flat block has at most this many times the median energy of its kind.
+_OUTLIER = 2.5
+# What texture adds to the logarithm of the power, even in the flattest blocks.
+_FAINT_TEXTURE = 0.25
+# Of a block's 64 values. Dim frames touch their floor often, and their noise is real.
+_MOST_CLIPPED = 12
 _MOST_PATCHES = 4096
 _PIXELS_PER_PATCH = 64
 # Below this side an image has too few blocks to show more than a level.
@@ -60,7 +65,7 @@ def _measure(patches: Tensor, independent: float) -> tuple[Tensor, ...]:
     images, channels = patches.shape[:2]
     blocks = patches.view(images, channels, -1, 2, SIZE, 2, SIZE).transpose(4, 5)
     blocks = blocks.reshape(images, channels, -1, SIZE**2)
-    usable = shows_noise(blocks, K["clip"])
+    usable = shows_noise(blocks, _MOST_CLIPPED)
     corner = blocks[..., :1]
     blocks = blocks - corner
     # Squares of very large or very small values would leave float32's range.
@@ -73,7 +78,7 @@ def _measure(patches: Tensor, independent: float) -> tuple[Tensor, ...]:
     content = energy[..., :4].sum(3)
     knots, variances = fit_curve(
         brightness,
-        energy[..., K["first"] + 1 :].sum(3),
+        energy[..., 4:].sum(3),
         _beside(content, usable),
         usable,
         independent,
@@ -110,7 +115,7 @@ def _in_colour(
     chosen = (opponent * (flat[..., None] * (1 - bands[:, 0]))).narrow(3, 1, SIZE**2 - 1).flatten(2)
     factor = plane_factor(chosen @ chosen.mT / chosen.shape[2])
     energy = to_planes(opponent, factor).square_() @ bands
-    power = _power(energy, flat.expand(-1, 3, -1), sizes, independent, True)
+    power = _power(energy, flat.expand(-1, 3, -1), sizes, independent, colour=True)
     variance = (power * sizes).sum(2, keepdim=True) / sizes.sum()
     mixing = opponent_to_rgb((factor * variance.sqrt().mT)[..., None])[..., 0]
     sigma = mixing.norm(dim=2, keepdim=True)
@@ -124,7 +129,7 @@ def _bands(like: Tensor) -> Tensor:
     """Which band each DCT frequency is in, `(64, 7)`. The mean is in none."""
     steps = torch.arange(SIZE, device=like.device, dtype=like.dtype) / (2 * SIZE)
     radius = torch.hypot(steps[:, None], steps).flatten()
-    band = sum((radius > edge).long() for edge in BAND_EDGES)
+    band = torch.stack([radius > edge for edge in BAND_EDGES]).sum(0)
     return (
         (band[:, None] == torch.arange(len(FREQUENCIES), device=like.device))
         & (radius[:, None] > 0)
@@ -140,27 +145,30 @@ def _beside(scores: Tensor, usable: Tensor) -> Tensor:
 
 def _flat_blocks(energy: Tensor, usable: Tensor) -> Tensor:
     content = energy[..., :4].sum(3)
-    flat = lowest_share(_beside(content, usable), usable, K["share"], 48)
+    flat = lowest_share(_beside(content, usable), usable, _FLAT_SHARE, 48)
     # An edge can cross one block alone.
-    return flat & (content <= K["trim"] * masked_median(content, flat))
+    return flat & (content <= _OUTLIER * masked_median(content, flat))
 
 
-def _power(energy: Tensor, flat: Tensor, sizes: Tensor, independent: float, colour=False) -> Tensor:
+def _power(
+    energy: Tensor, flat: Tensor, sizes: Tensor, independent: float, colour: bool = False
+) -> Tensor:
     """The noise's power in each band, `(B, C, 7)`."""
     count = flat.sum(2, keepdim=True).clamp(min=1)
     power = (flat.to(energy.dtype)[:, :, None] @ energy)[:, :, 0] / (count * sizes)
     logs = list(power.clamp(min=1e-30).log().unbind(2))
     # Noise levels off towards the low frequencies, whereas a picture's power rises ever faster.
-    for band in reversed(range(K["caps"])):
-        cap = logs[band + 1] + (logs[band + 1] - logs[band + 2]).clamp(min=0) * K["slack"] + 0.05
-        if colour and band >= K["ccaps"]:
-            cap[:, 1:] += 100
+    for band in (1, 0):
+        cap = logs[band + 1] + (logs[band + 1] - logs[band + 2]).clamp(min=0) * 1.1 + 0.05
+        # Chrominance has little texture, and noise that does rise this steeply.
+        if colour and band == 1:
+            cap[:, 1:] = torch.inf
         logs[band] = torch.minimum(logs[band], cap)
     shaped = torch.stack(logs, 2)
     fine = (power[..., 3:] * sizes[3:]).sum(2, keepdim=True) / sizes[3:].sum()
     white = fine.clamp(min=1e-30).log()
     # A departure from white that chance or faint texture can explain is not believed.
-    doubt = K["snap"] ** 2 + 4 * 2 / (count * independent * sizes)
+    doubt = _FAINT_TEXTURE**2 + 4 * 2 / (count * independent * sizes)
     evidence = ((shaped - white).square() / doubt)[..., 1:].mean(2, keepdim=True)
     belief = (evidence - 0.5).clamp(0, 1)
     return torch.where(power.amax(2, keepdim=True) > 0, torch.lerp(white, shaped, belief).exp(), 0)

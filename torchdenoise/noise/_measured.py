@@ -14,7 +14,13 @@ from ._model import BAND_SIZES, FREQUENCIES, NoiseModel
 from ._planes import from_planes, opponent_covariance, plane_factor, to_planes
 from ._unit import LARGEST_SPIKE, LARGEST_UNIT, FindNoise, find_in_planes, in_sigmas
 
-K = dict(power=0.6, floor=0.1, boost=0.2, cpower=0.6, cfloor=0.1, cboost=0.2, low=0.5, bias=1.0)
+# Whitening in full would magnify the picture's finest detail until patches no longer match. So
+# each pair is the power of the spectrum that is divided out, and how far the level is raised for
+# correlated noise, whose tails are heavy and whose blotches are the worst of it in chrominance.
+_LUMINANCE = (0.8, 0.3)
+_CHROMINANCE = (0.5, 1.0)
+# No band is treated as quieter than this share of the loudest.
+_FLOOR = 0.15
 _FILTER_REACH = 12
 _BIAS_WINDOW = 5
 
@@ -54,7 +60,7 @@ class ModelledNoise:
         # The inverse of a mean is not the mean of the inverses. Averaging it at two points, as far
         # apart as the noise that was removed, cancels that bias to second order.
         spread = box_sum(mirror_pad(found.square(), _BIAS_WINDOW // 2), _BIAS_WINDOW).sqrt_()
-        spread *= K["bias"] / _BIAS_WINDOW
+        spread /= _BIAS_WINDOW
         clean = stable - found
         estimate = (stabiliser.inverse(clean + spread) + stabiliser.inverse(clean - spread)) / 2
         return values + sigma[..., None] * (estimate - stabiliser.inverse(stable))
@@ -84,13 +90,16 @@ def _treated(spectrum: Tensor) -> Tensor:
     )
     peak = (sum(BAND_SIZES) / power)[..., None].sqrt()
 
-    def pc(n):
-        if spectrum.shape[1] != 3:
-            return K[n]
-        return spectrum.new_tensor([K[n], K["c" + n], K["c" + n]])[:, None]
-
-    shape = (spectrum.square() + pc("floor") ** 2).div(1 + pc("floor") ** 2).pow(pc("power") / 2)
-    return shape * peak * (1 + pc("boost") * (1 - 1 / peak))
+    tempered = (spectrum.square() + _FLOOR**2) / (1 + _FLOOR**2)
+    luminance, chrominance = (
+        tempered.pow(whitening / 2) * (peak + margin * (peak - 1))
+        for whitening, margin in (_LUMINANCE, _CHROMINANCE)
+    )
+    return (
+        torch.cat((luminance[:, :1], chrominance[:, 1:]), 1)
+        if spectrum.shape[1] == 3
+        else luminance
+    )
 
 
 def _response(bands: Tensor, size: list[int]) -> Tensor:
@@ -101,8 +110,8 @@ def _response(bands: Tensor, size: list[int]) -> Tensor:
     )
     table_size = 256
     steps = torch.linspace(0, 0.75, table_size + 1, **like)
-    # Below the first band the amplitude goes on as it came, at half the pace.
-    lowest = bands[..., :1] * (bands[..., :1] / bands[..., 1:2]).clamp(min=1).pow(K["low"])
+    # Below the first band the amplitude goes on as it came.
+    lowest = bands[..., :1] * (bands[..., :1] / bands[..., 1:2]).clamp(min=1)
     knots = torch.stack([bands.new_full((), each) for each in (0, *FREQUENCIES, 1)])
     heights = torch.cat((lowest, bands, bands[..., -1:]), 2)
     table = interpolate_variance(

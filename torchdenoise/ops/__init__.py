@@ -6,9 +6,8 @@ The names imported here are the supported ones.
 from ._colour import opponent_to_rgb, rgb_to_opponent
 from ._dct import dct_basis, dct_matrix, sliding_dct
 from ._derivatives import derivatives, orientation
-from ._filling import fill_smoothly, scattered_regression
-from ._resampling import evaluate_fit
 from ._dictionary import ksvd_update, learn_dictionary, overcomplete_dct
+from ._filling import fill_smoothly, scattered_regression
 from ._filters import correlate, limit_spikes, mirror_pad
 from ._groups import filter_groups, group_filters
 from ._kmeans import kmeans, nearest_centre
@@ -22,6 +21,7 @@ from ._regression import (
     classic_regression,
     equivalent_kernels,
 )
+from ._resampling import evaluate_fit
 from ._sparse_coding import code_image
 from ._steering import (
     pilot_gradients,
@@ -46,13 +46,11 @@ __all__ = [
     "dct_matrix",
     "decode",
     "derivatives",
-    "orientation",
-    "fill_smoothly",
-    "scattered_regression",
-    "evaluate_fit",
     "dictionary_sizes",
     "equivalent_kernels",
+    "evaluate_fit",
     "extract_patches",
+    "fill_smoothly",
     "filter_groups",
     "group_filters",
     "inverse_wavelet_transform",
@@ -65,11 +63,13 @@ __all__ = [
     "nearest_centre",
     "omp",
     "opponent_to_rgb",
+    "orientation",
     "overcomplete_dct",
     "patch_grid",
     "pilot_gradients",
     "rgb_to_opponent",
     "sample_positions",
+    "scattered_regression",
     "sliding_dct",
     "steering_kernels",
     "steering_matrices",

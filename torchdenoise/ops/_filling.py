@@ -90,6 +90,8 @@ def scattered_regression(
     reached = moments[0] > _LEAST_WEIGHT
     # A few far samples cannot hold a polynomial, so the ridge grows as the weight falls.
     ridge = _SCATTERED_RIDGE / moments[0].clamp_(min=1e-20).clamp(max=1).pow(3)
-    fit = solve_moments(moments, projections.view(terms, channels, -1), ridge.clamp(max=1e3)[:, None])
+    fit = solve_moments(
+        moments, projections.view(terms, channels, -1), ridge.clamp(max=1e3)[:, None]
+    )
     grid = fit[0].view(channels, images, height, width).transpose(0, 1)
     return fill_smoothly(grid, reached.view(images, 1, height, width)) + mean.mT[..., None]

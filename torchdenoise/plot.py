@@ -1,0 +1,212 @@
+"""The papers' pictures, on matplotlib. Each function returns its `Figure`.
+
+Images are single grey or RGB ones, of any kind that `denoise` takes.
+"""
+
+import copy
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import _options
+from ._containers import unpack
+from ._extras import require
+from ._tensors import as_batch, plain_arithmetic
+from .denoisers._dictionary import Dictionary, shipped_dictionary
+from .denoisers._klld import KLLD
+from .denoisers._steering import SteeringKernel
+from .noise._estimate import estimate_noise
+from .noise._model import NoiseModel
+from .noise._sigma import Sigma
+from .ops._filters import mirror_pad
+from .ops._steering import steering_kernels
+
+__all__ = ["atoms", "clusters", "compare", "convergence", "kernels", "noise"]
+
+
+def compare(
+    noisy: Any,
+    results: Mapping[str, Any],
+    reference: Any = None,
+    *,
+    zoom: tuple[int, int, int] | None = None,
+) -> Any:
+    """Named results side by side, each above a zoom and its residual, which should show no picture.
+
+    `zoom` is (top, left, side); by default the middle. A `reference` adds each one's RMSE.
+    """
+    given = _single(noisy)
+    images = {"noisy": given} | {name: _single(each, given) for name, each in results.items()}
+    clean = None if reference is None else _single(reference, given)
+    height, width = given.shape[1:]
+    quarter = max(min(height, width) // 4, 1)
+    top, left, side = zoom or ((height - quarter) // 2, (width - quarter) // 2, quarter)
+    if not (0 <= top < height and 0 <= left < width and side > 0):
+        raise ValueError(
+            f"zoom is {zoom}; pass (top, left, side) within {height} x {width} pixels."
+        )
+    shown = _range(list(images.values())[-1] if clean is None else clean)
+    reach = 4 * max(_rms(given - each) for each in images.values())
+    figure, axes = _figure(3, len(images), 3.2, 3.2)
+    for (name, image), column in zip(images.items(), axes.T, strict=True):
+        error = "" if clean is None else f", RMSE {_rms(image - clean):.3g}"
+        _show(column[0], image, shown, name + error)
+        frame = _pyplot().Rectangle((left - 0.5, top - 0.5), side, side, fill=False, color="yellow")
+        column[0].add_patch(frame)
+        _show(column[1], image[:, top : top + side, left : left + side], shown, "zoom")
+        column[2].set_axis_off()
+        if image is not given:
+            _show(column[2], given - image, (-reach, reach), f"residual, ±{reach:.3g}")
+    return figure
+
+
+def kernels(
+    image: Any, sigma: Sigma = None, *, model: SteeringKernel | None = None, spacing: int = 24
+) -> Any:
+    """The last pass's steering kernels, drawn over the image every `spacing` pixels."""
+    model, given = model or SteeringKernel(), _single(image)
+    size = model.kernel_size
+    step = max(_options.integer("spacing", spacing), size)
+    with plain_arithmetic(given.device):
+        *_, (_, matrices) = model._passes(model._unit_image(given, sigma))
+        padded = mirror_pad(matrices, size // 2)
+        rows, columns = (torch.arange(min(step, side) // 2, side, step) for side in given.shape[1:])
+        places = (rows[:, None] * padded.shape[3] + columns).flatten()
+        weights = steering_kernels(padded, places, model.h, size)[0]
+    weights = (weights / weights.amax(1, keepdim=True)).view(len(rows), len(columns), size, size)
+    sheet = (
+        torch.nn.functional.pad(weights, (0, step - size) * 2)
+        .transpose(1, 2)
+        .flatten(2)
+        .flatten(0, 1)
+    )
+    figure, ((axis,),) = _figure(1, 1, 7, 7)
+    _show(axis, given, _range(given), "steering kernels")
+    top, left = int(rows[0]) - size // 2 - 0.5, int(columns[0]) - size // 2 - 0.5
+    extent = (left, left + sheet.shape[1], top + sheet.shape[0], top)
+    axis.imshow(sheet.numpy(), cmap="autumn", alpha=sheet.numpy() ** 0.7, extent=extent)
+    axis.set(xlim=(-0.5, given.shape[2] - 0.5), ylim=(given.shape[1] - 0.5, -0.5))
+    return figure
+
+
+def clusters(image: Any, sigma: Sigma = None, *, model: KLLD | None = None) -> Any:
+    """The image, K-LLD's cluster map, and each cluster's mean kernel."""
+    given = _single(image)
+    analysis = (model or KLLD()).analyse(given, sigma)
+    figure, ((left, middle, right),) = _figure(1, 3, 4, 4)
+    _show(left, given, _range(given), "image")
+    middle.imshow(analysis.labels[0].numpy(), cmap="tab20", interpolation="nearest")
+    middle.set_title("clusters")
+    middle.set_axis_off()
+    _show(right, _mosaic(analysis.centres[0].flatten(1)), (0, 1), "mean kernels")
+    return figure
+
+
+def atoms(dictionary: Dictionary | Tensor | None = None) -> Any:
+    """The atoms of a `Dictionary`, or of `(K, n)` or `(G, K, n)` ones. None is the one that ships."""
+    dictionary = shipped_dictionary() if dictionary is None else dictionary
+    if isinstance(dictionary, Dictionary):
+        sets = {} if dictionary.single is None else {"single scale": dictionary.single}
+        if dictionary.bands is not None:
+            sets |= {f"band {index}": each for index, each in enumerate(dictionary.bands)}
+    else:
+        stacked = dictionary.detach().cpu().float().reshape(-1, *dictionary.shape[-2:])
+        sets = {f"dictionary {index}": each for index, each in enumerate(stacked)}
+    figure, axes = _figure(-(-len(sets) // 4), min(len(sets), 4), 3.5, 3.5)
+    for axis in axes.flat:
+        axis.set_axis_off()
+    for (name, each), axis in zip(sets.items(), axes.flat, strict=False):
+        _show(axis, _mosaic(each), (0, 1), name)
+    return figure
+
+
+def convergence(
+    noisy: Any, reference: Any, sigma: Sigma = None, *, models: Mapping[str, Any] | None = None
+) -> Any:
+    """The error against the number of passes, for named modules that have `iterations`."""
+    given = _single(noisy)
+    clean = _single(reference, given)
+    models = models or {"steering": SteeringKernel(iterations=8), "klld": KLLD(iterations=4)}
+    figure, ((axis,),) = _figure(1, 1, 6, 4)
+    for name, model in models.items():
+        if not hasattr(model, "iterations"):
+            raise TypeError(
+                f"{name} has no iterations; pass SteeringKernel, KLLD or a K-SVD module."
+            )
+        shortened, counts, errors = copy.copy(model), range(1, model.iterations + 1), []
+        for count in counts:
+            shortened.iterations = count
+            errors.append(_rms(shortened(given, sigma) - clean) ** 2)
+        axis.plot(counts, errors, "o-", label=name)
+    axis.set(xlabel="iterations", ylabel="mean squared error")
+    axis.locator_params(axis="x", integer=True)
+    axis.legend()
+    return figure
+
+
+def noise(model: Any) -> Any:
+    """A `NoiseModel`'s first image, or the noise of an image, by brightness and by frequency."""
+    model = model if isinstance(model, NoiseModel) else estimate_noise(_single(model))
+    figure, ((left, right),) = _figure(1, 2, 5, 3.6)
+    count = model.levels.shape[1]
+    colours = ("red", "green", "blue") if count == 3 else [f"C{index}" for index in range(count)]
+    for index, (colour, name) in enumerate(zip(colours, model.plane_names(), strict=True)):
+        left.plot(
+            model.brightness[0, index].tolist(), model.levels[0, index].tolist(), "o-", c=colour
+        )
+        right.plot(model.frequencies, model.spectrum[0, index].tolist(), "o-", label=name)
+    left.set(xlabel="brightness", ylabel="σ", ylim=(0, 1.1 * float(model.levels[0].max()) or 1))
+    right.set(xlabel="cycles per pixel", ylabel="relative amplitude")
+    right.set_ylim(0, 1.1 * float(model.spectrum[0].max()))
+    right.legend()
+    return figure
+
+
+def _pyplot() -> Any:
+    return require("matplotlib.pyplot", "plot")
+
+
+def _figure(rows: int, columns: int, width: float, height: float) -> tuple[Any, Any]:
+    size = (columns * width, rows * height)
+    return _pyplot().subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")
+
+
+def _single(image: Any, like: Tensor | None = None) -> Tensor:
+    batch = as_batch(unpack(image).tensor).cpu().float()
+    if len(batch) != 1 or batch.shape[1] not in (1, 3):
+        raise ValueError(f"image has shape {tuple(batch.shape)}; pass one grey or RGB image.")
+    if like is not None and batch.shape[1:] != like.shape:
+        raise ValueError(
+            f"the images are {tuple(like.shape)} and {tuple(batch.shape[1:])}; pass one size."
+        )
+    return batch[0]
+
+
+def _rms(values: Tensor) -> float:
+    return float(values.square().mean().sqrt())
+
+
+def _range(image: Tensor) -> tuple[float, float]:
+    ordered = image.flatten()[:: image.numel() // 100_000 + 1].sort().values
+    return float(ordered[len(ordered) // 500]), float(ordered[-1 - len(ordered) // 500])
+
+
+def _show(axis: Any, image: Tensor, shown: tuple[float, float], title: str) -> None:
+    levels = ((image - shown[0]) / (shown[1] - shown[0] or 1)).clamp(0, 1)
+    axis.imshow(levels.expand(3, -1, -1).permute(1, 2, 0).numpy())
+    axis.set_title(title)
+    axis.set_axis_off()
+
+
+def _mosaic(patches: Tensor) -> Tensor:
+    """`(K, n)` flattened squares as one `(1, H, W)` picture, each stretched from 0 to 1."""
+    side, across = math.isqrt(patches.shape[1]), math.isqrt(len(patches) - 1) + 1
+    if side**2 != patches.shape[1]:
+        raise ValueError(f"the atoms have {patches.shape[1]} values; pass flattened squares.")
+    low, high = patches.aminmax(dim=1, keepdim=True)
+    squares = ((patches - low) / (high - low).clamp(min=1e-12)).view(-1, side, side)
+    framed = torch.nn.functional.pad(squares, (0, 1, 0, 1, 0, -len(patches) % across), value=1)
+    return framed.unflatten(0, (-1, across)).transpose(1, 2).flatten(2).flatten(0, 1)[None]
