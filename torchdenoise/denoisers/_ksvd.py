@@ -102,10 +102,10 @@ class KSVD(Denoiser):
                 tolerance = self.patch_size * _ERROR * _LEARNING_ERROR
                 learned[name] = learn_dictionary(rounds, start, tolerance=tolerance, sparsity=8)
         single = learned.pop("single", None)
-        bands = [learned.pop("approximation"), *learned.values()] if learned else None
+        by_band = [learned.pop("approximation"), *learned.values()] if learned else None
         return Dictionary(
             None if single is None else single[0],
-            None if bands is None else torch.cat(bands),
+            None if by_band is None else torch.cat(by_band),
             getattr(self, "wavelet", "meyer"),
         )
 

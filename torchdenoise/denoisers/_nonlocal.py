@@ -63,7 +63,7 @@ def refine(
     for each in passes:
         search = each.search
         rows, columns = (side // search.scale - search.size + 1 for side in noisy.shape[2:])
-        if min(rows, columns) < 1 or rows * columns < 2 * search.count:
+        if min(rows, columns) < 1 or rows * columns < 2 * search.members:
             continue
         given = estimate + each.feedback * (noisy - estimate)
         given = given + each.momentum * (last_input - estimate)

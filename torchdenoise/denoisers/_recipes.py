@@ -7,7 +7,7 @@ class Search(NamedTuple):
     """The arguments of `match_patches`, on an image that is `scale` times smaller."""
 
     size: int
-    count: int
+    members: int
     stride: int
     radius: int
     scale: int = 1

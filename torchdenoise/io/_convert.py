@@ -1,7 +1,7 @@
 """Fitting an image to a format: what it cannot hold is refused, or changed with a notice."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -58,7 +58,8 @@ def fit_to_format(image: ImageFile, name: str) -> tuple[ImageFile, list[str]]:
     if image.format == "TIFF" and image._native.imagej:
         notices.append("the ImageJ axes and pixel size are left out")
     stacks = (Stack(values, stack.mode, stack.colours),)
-    return replace(image, _stacks=stacks, _native=None, **dict.fromkeys(lost)), notices
+    cleared: dict[str, Any] = dict.fromkeys(lost)
+    return replace(image, _stacks=stacks, _native=None, **cleared), notices
 
 
 def _fit_depth(values: Array, holds: _Holds, name: str, notices: list[str]) -> Array:

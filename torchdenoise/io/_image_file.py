@@ -58,7 +58,7 @@ def stack_of(values: Array, mode: str | None = None) -> Stack:
     """One page from `(H, W)` or `(H, W, S)`: by default grey or RGB, each with or without alpha."""
     page = values.reshape(1, *values.shape[:2], -1)
     mode = mode or ("grey" if page.shape[3] < 3 else "rgb")
-    return Stack(page, mode, {"grey": 1, "rgb": 3, "cmyk": 4}.get(mode, page.shape[3]))
+    return Stack(page, mode, {"grey": 1, "rgb": 3, "cmyk": 4, "channels": page.shape[3]}[mode])
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,6 +1,7 @@
 """Removing the noise of a `NoiseModel`: stabilise the variance, decorrelate, whiten, and back."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -85,9 +86,7 @@ def _find_coloured(planes: Tensor, spectrum: Tensor, find: FindNoise, strength: 
 def _treated(spectrum: Tensor) -> Tensor:
     """The level at which each band is treated."""
     spectrum = spectrum / spectrum.amax(2, keepdim=True)
-    power = sum(
-        size * band.square() for size, band in zip(BAND_SIZES, spectrum.unbind(2), strict=True)
-    )
+    power = torch.stack([n * spectrum[..., band] ** 2 for band, n in enumerate(BAND_SIZES)]).sum(0)
     peak = (sum(BAND_SIZES) / power)[..., None].sqrt()
 
     tempered = (spectrum.square() + _FLOOR**2) / (1 + _FLOOR**2)
@@ -104,7 +103,7 @@ def _treated(spectrum: Tensor) -> Tensor:
 
 def _response(bands: Tensor, size: list[int]) -> Tensor:
     """Interpolate `(B, C, 7)` amplitudes onto the grid of a real FFT."""
-    like = {"device": bands.device, "dtype": bands.dtype}
+    like: dict[str, Any] = {"device": bands.device, "dtype": bands.dtype}
     radius = torch.hypot(
         torch.fft.fftfreq(size[0], **like)[:, None], torch.fft.rfftfreq(size[1], **like)
     )

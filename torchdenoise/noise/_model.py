@@ -37,8 +37,8 @@ class NoiseModel:
             three channels the rows are those of luminance and two chrominances.
         correlation: `(B, 3, 3)` correlation of the noise between red, green and blue; None is none.
 
-    >>> NoiseModel.poisson_gaussian(gain=2, read_noise=3).level_at(8)
-    tensor([[5.]])
+    >>> round(float(NoiseModel.poisson_gaussian(gain=2, read_noise=3).level_at(8)), 3)
+    5.0
     """
 
     frequencies = FREQUENCIES
