@@ -7,16 +7,16 @@ import pytest
 import torchdenoise as td
 
 FLOORS = {
-    "classic": (td.ClassicKernel, 20),
-    "bilateral": (td.Bilateral, 20),
-    "bilateral-2": (partial(td.Bilateral, order=2), 20),
-    "steering": (td.SteeringKernel, 20),
-    "klld": (td.KLLD, 20),
-    "ksvd": (td.KSVD, 20),
-    "multiscale-ksvd": (td.MultiScaleKSVD, 20),
-    "fused-ksvd": (td.FusedKSVD, 20),
-    "nonlocal": (td.NonLocal, 20),
-    "nonlocal-fast": (partial(td.NonLocal, quality="fast"), 20),
+    "classic": (td.ClassicKernel, 26.4),
+    "bilateral": (td.Bilateral, 27.4),
+    "bilateral-2": (partial(td.Bilateral, order=2), 27.3),
+    "steering": (td.SteeringKernel, 28.6),
+    "klld": (td.KLLD, 28.5),
+    "ksvd": (td.KSVD, 27.9),
+    "multiscale-ksvd": (td.MultiScaleKSVD, 28.2),
+    "fused-ksvd": (td.FusedKSVD, 28.2),
+    "nonlocal": (td.NonLocal, 28.75),
+    "nonlocal-fast": (partial(td.NonLocal, quality="fast"), 28.4),
 }
 
 every_denoiser = pytest.mark.parametrize(

@@ -11,8 +11,8 @@ import pytest
 import tifffile
 import torch
 from folders import COMMAND, make_folder, tree
-from PIL import Image
 from pictures import grey, load, psnr
+from PIL import Image
 
 import torchdenoise as td
 from torchdenoise._cli import _operations, main

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from PIL import Image
 from pictures import add_noise, colour, grey, psnr, rms
+from PIL import Image
 from skimage.restoration import inpaint_biharmonic
 
 import torchdenoise as td

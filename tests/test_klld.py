@@ -46,7 +46,7 @@ def test_cluster_pca_matches_the_svd(device):
     for cluster in range(3):
         members = ops.extract_patches(image, positions, 3)[0, 0, labels[0] == cluster].double()
         _, singular, atoms = torch.linalg.svd(members - members.mean(0), full_matrices=False)
-        mean, basis, variances = (each[0, 0, cluster].cpu().double() for each in found)
+        mean, basis, variances = (each[0, 0, cluster].cpu().double() for each in found[:3])
         assert_close(mean, members.mean(0), atol=1e-4, rtol=0)
         assert_close(variances, singular**2 / len(members), atol=1e-3, rtol=1e-3)
         assert (basis[:3] * atoms[:3]).sum(1).abs().min() > 0.999

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 import torch
 from denoisers import every_denoiser
-from PIL import Image
 from pictures import add_noise, as_tensor, colour, grey, normal, psnr, rms
+from PIL import Image
 from scipy.integrate import quad
 from scipy.ndimage import gaussian_filter
 from skimage import data as photographs

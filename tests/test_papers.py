@@ -48,6 +48,12 @@ def test_lena(data, device):
         (td.KSVD, {}, "set12", 25, 29.4),
         (td.MultiScaleKSVD, {}, "landscape", 35, 31.3),
         (td.FusedKSVD, {}, "landscape", 35, 31.75),
+        (td.NonLocal, {"quality": "fast"}, "set12", 25, 29.4),
+        (td.NonLocal, {}, "set12", 15, 32.40),
+        (td.NonLocal, {}, "set12", 25, 30.02),
+        (td.NonLocal, {}, "set12", 50, 26.78),
+        (td.NonLocal, {}, "kodak", 25, 32.89),
+        (td.NonLocal, {"quality": "best"}, "set12", 25, 30.25),
     ],
 )
 def test_quality(method, options, folder, sigma, target, data, device):
@@ -62,6 +68,21 @@ def test_fusing_gains_in_strong_noise(data, device):
 def test_estimate_sigma_on_set12(data):
     levels = [td.estimate_sigma(add_noise(load(path))) for path in (data / "set12").glob("*.png")]
     assert np.mean(np.abs(np.array(levels) / 25 - 1)) <= 0.03
+
+
+@pytest.mark.parametrize(
+    ("noisy", "clean", "count", "target"),
+    [
+        ("cc15/*_real.png", "cc15/*_mean.png", 15, 37.7),
+        ("fmd/raw/*.png", "fmd/gt/*.png", 12, 33.4),
+        ("kodak/*.png", "kodak/*.png", 6, 40),
+    ],
+)
+def test_real_noise_needs_no_argument(noisy, clean, count, target, data, device):
+    pairs = zip(sorted(data.glob(noisy)), sorted(data.glob(clean)), strict=True)
+    scores = [psnr(td.denoise(load(given).to(device)), load(truth)) for given, truth in pairs]
+    assert len(scores) == count
+    assert np.mean(scores) >= target
 
 
 def mean_psnr(model, folder, sigma, device):

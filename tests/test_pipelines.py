@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 import torch
 from denoisers import every_denoiser
-from PIL import Image
 from pictures import add_noise, colour, grey, psnr
+from PIL import Image
 from skimage.restoration import calibrate_denoiser
 from torch.utils.data import DataLoader
 from torchvision import datasets, tv_tensors
