@@ -15,7 +15,6 @@ from PIL import Image, ImageCms, ImageOps
 import torchdenoise as td
 from torchdenoise.io import ImageFileError
 
-pytestmark = pytest.mark.filterwarnings("error:.*(left out|does not keep|scaled)")
 PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 
 

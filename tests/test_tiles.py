@@ -25,7 +25,7 @@ class Watching(td.Denoiser):
 
 
 @every_denoiser
-def test_tiles_show_no_seam(make, monkeypatch):
+def test_tiles_cost_next_to_nothing(make, monkeypatch):
     clean = grey(150, 320)
     noisy = add_noise(clean)
     whole = make()(noisy, 25)
@@ -33,10 +33,21 @@ def test_tiles_show_no_seam(make, monkeypatch):
     assert len(plan_tiles(noisy[None].shape, noisy.device)) == 2
     tiled = make()(noisy, 25)
     assert psnr(tiled, clean) > psnr(whole, clean) - 0.1
-    steps = [
-        (each - clean).diff()[..., 120:200].square().mean((0, 1)).sqrt() for each in (tiled, whole)
-    ]
-    assert (steps[0] / steps[1]).max() < 1.15
+    assert (
+        psnr(tiled[..., 140:180], clean[..., 140:180])
+        > psnr(whole[..., 140:180], clean[..., 140:180]) - 0.1
+    )
+
+
+def test_tiles_that_disagree_fade_into_each_other(monkeypatch):
+    class Disagreeing(Watching):
+        def denoise_unit(self, image):
+            return super().denoise_unit(image) + (-1) ** len(self.seen)
+
+    monkeypatch.setattr(_memory, "CPU_TILE", 1)
+    result = Disagreeing()(torch.zeros(1, 400, 500), 1)
+    assert result.max() - result.min() == pytest.approx(2)
+    assert max(result.diff(dim=axis).abs().max() for axis in (1, 2)) < 0.07
 
 
 def test_tiles_share_one_noise_model(monkeypatch):

@@ -13,8 +13,9 @@ from ._tensors import as_batch, float_dtype, from_array, plain_arithmetic, to_dt
 from ._tiles import Tile, map_tiles
 from .denoisers._nonlocal import NonLocal
 from .noise._estimate import measure_noise
-from .noise._model import FREQUENCIES, NoiseModel
+from .noise._model import NoiseModel
 from .noise._sigma import Sigma, check_sigma, resolve_noise
+from .noise._spectrum import FREQUENCIES
 from .noise._unit import WhiteNoise
 from .ops._filling import fill_smoothly
 from .ops._filters import box_sum, mirror_pad

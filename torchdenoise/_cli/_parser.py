@@ -26,6 +26,7 @@ METHOD_OPTIONS: dict[str, tuple[Callable[[str], Any], str]] = {
     "dictionary": (str, "K-SVD: a saved dictionary, or dct"),
     "levels": (int, "multiscale-ksvd, fused-ksvd: wavelet levels"),
     "wavelet": (str, "multiscale-ksvd, fused-ksvd: the wavelet"),
+    "shifts": (int, "multiscale-ksvd, fused-ksvd: shifted transforms to average"),
     "beta": (float, "fused-ksvd: the weight of the multi-scale result"),
 }
 

@@ -5,6 +5,7 @@ import sys
 from typing import Any, ClassVar
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .. import _options
@@ -12,12 +13,13 @@ from .._tensors import as_batch, float_dtype, plain_arithmetic
 from .._tiles import Tile, map_tiles
 from ..noise._sigma import Sigma, check_sigma, resolve_noise
 from ..noise._unit import LARGEST_SPIKE
-from ..ops._filters import box_sum, limit_spikes, mirror_pad
+from ..ops._filters import box_sum, limit_spikes
 
 # Gaussian noise exceeds this many sigmas once in 500 million pixels.
 _LARGEST_NOISE = 6.0
-# The mean square of 25 noise values exceeds this once in twenty times.
-_LARGEST_ENERGY = 1.5
+# The mean square of 7 x 7 noise values exceeds this once in a million times. Any lower, and specks
+# of noise are left in a clear sky.
+_LARGEST_ENERGY = 2.25
 
 
 class Denoiser(nn.Module):
@@ -87,8 +89,8 @@ class Denoiser(nn.Module):
         # Where contrast dwarfs the noise, rounding can swamp a method; those pixels stay as they are.
         found = (image - self.denoise_unit(image)).nan_to_num_(0, 0, 0)
         # More energy than noise can have is the picture's own, so less of it is removed.
-        energy = box_sum(mirror_pad(found.square(), 2), 5) / (25 * _LARGEST_ENERGY)
-        found /= energy.clamp_(min=1)
+        energy = box_sum(F.pad(found.square(), (3,) * 4), 7) / (49 * _LARGEST_ENERGY)
+        found /= energy.clamp_(min=1).square_()
         return found.clamp_(-_LARGEST_NOISE, _LARGEST_NOISE).to(unit.dtype)
 
     def _unit_image(self, image: Tensor, sigma: Sigma) -> Tensor:

@@ -12,7 +12,7 @@ from .. import _options
 from .._atomic import atomic_write
 from .._containers import unpack
 from .._formats import FORMATS, MAX_PIXELS
-from . import _npy, _pillow, _png, _tiff
+from . import _npy, _pillow, _png, _tiff, _webp
 from ._convert import fit_to_format
 from ._image_file import ImageFile, ImageFileError, from_tensor
 
@@ -20,7 +20,7 @@ _READERS: dict[tuple[bytes, ...], Callable[[BinaryIO, int], ImageFile]] = {
     (b"\x89PNG",): _png.read,
     (b"\xff\xd8\xff",): _pillow.read_jpeg,
     (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): _tiff.read,
-    (b"RIFF",): _pillow.read_webp,
+    (b"RIFF",): _webp.read,
     (b"BM",): _pillow.read_bmp,
     (b"\x93NUMPY",): _npy.read,
 }

@@ -9,9 +9,9 @@ from typing import Any, BinaryIO
 
 import imagecodecs
 import numpy as np
-from PIL import BmpImagePlugin, Image, JpegImagePlugin, WebPImagePlugin
+from PIL import BmpImagePlugin, Image, JpegImagePlugin
 
-from ._image_file import ImageFile, ImageFileError, check_size, refuse_animation, stack_of
+from ._image_file import ImageFile, ImageFileError, check_size, stack_of
 
 JPEG_QUALITY = 97
 _EXIF_PREFIX = b"Exif\0\0"
@@ -28,18 +28,6 @@ def read_jpeg(file: BinaryIO, max_pixels: int) -> ImageFile:
     )
     extras = "the further pictures (previews, depth or gain maps) inside the JPEG are left out"
     return _decode(opened, "JPEG", max_pixels, segments, (extras,) if "mp" in opened.info else ())
-
-
-def read_webp(file: BinaryIO, max_pixels: int) -> ImageFile:
-    header = file.read(30)
-    if header[12:16] == b"VP8X":  # its canvas is allocated on opening
-        width, height = (int.from_bytes(header[at : at + 3], "little") + 1 for at in (24, 27))
-        check_size(width * height, max_pixels)
-    file.seek(0)
-    opened = WebPImagePlugin.WebPImageFile(file)
-    if opened.n_frames > 1:
-        raise refuse_animation()
-    return _decode(opened, "WebP", max_pixels, opened.info.get("xmp"))
 
 
 def read_bmp(file: BinaryIO, max_pixels: int) -> ImageFile:

@@ -24,7 +24,14 @@ _SHARED_TEXT = (271, 272, 305, 306, 315, 33432)
 
 def copied_tags(page: Any) -> tuple[Tag, ...]:
     wanted = [tag for tag in page.tags.values() if tag.code in _COPIED or tag.dtype == _ASCII]
-    return tuple(tag.astuple() for tag in wanted)
+    return tuple(map(_untruncated, (tag.astuple() for tag in wanted)))
+
+
+def _untruncated(tag: Tag) -> Tag:
+    """Every page is written with a directory of its own, whatever the source had."""
+    if tag[0] != DESCRIPTION or not tag[3].startswith(b'{"shape"'):
+        return tag
+    return (*tag[:3], tag[3].replace(b', "truncated": true', b""), tag[4])
 
 
 def zoomed(tags: tuple[Tag, ...], zoom: tuple[float, float]) -> tuple[Tag, ...]:

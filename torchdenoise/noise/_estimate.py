@@ -13,16 +13,15 @@ from ..ops._colour import opponent_to_rgb, rgb_to_opponent
 from ..ops._dct import dct_basis
 from ._curve import interpolate_variance
 from ._curve_fit import fit_curve
-from ._model import BAND_EDGES, FREQUENCIES, NoiseModel
+from ._model import NoiseModel
 from ._planes import plane_factor, to_planes
 from ._sample import SIZE, lowest_share, masked_median, sample_patches, shows_noise
+from ._spectrum import FINE, band_table, noise_power
 from ._white import channel_levels
 
 _FLAT_SHARE = 0.1
 # A flat block has at most this many times the median energy of its kind.
 _OUTLIER = 2.5
-# What texture adds to the logarithm of the power, even in the flattest blocks.
-_FAINT_TEXTURE = 0.25
 # Of a block's 64 values. Dim frames touch their floor often, and their noise is real.
 _MOST_CLIPPED = 12
 _MOST_PATCHES = 4096
@@ -72,14 +71,13 @@ def _measure(patches: Tensor, independent: float) -> tuple[Tensor, ...]:
     scale = masked_median(blocks.abs().mean(3), usable).clamp(min=torch.finfo(blocks.dtype).tiny)
     coefficients = (blocks / scale[..., None]).clamp_(-1e6, 1e6) @ dct_basis(SIZE, blocks).T
     brightness = corner[..., 0] + coefficients[..., 0] * (scale / SIZE)
-    bands = _bands(blocks)
+    bands = band_table(blocks)
     energy = coefficients.square() @ bands
     sizes = bands.sum(0)
-    content = energy[..., :4].sum(3)
     knots, variances = fit_curve(
         brightness,
-        energy[..., 4:].sum(3),
-        _beside(content, usable),
+        energy[..., FINE:].sum(3),
+        _beside(_content(energy), usable),
         usable,
         independent,
     )
@@ -92,9 +90,8 @@ def _measure(patches: Tensor, independent: float) -> tuple[Tensor, ...]:
     if channels == 3:
         sigma, spectrum, correlation = _in_colour(coefficients, usable, bands, independent)
         return curve.sqrt() * sigma * unit, knots, spectrum, correlation
-    energy = coefficients.square_() @ bands
-    flat = _flat_blocks(energy, usable)
-    power = _power(energy, flat, sizes, independent)
+    squares = coefficients.square_()
+    power = noise_power(squares, _flat_blocks(squares @ bands, usable), independent)
     variance = (power * sizes).sum(2, keepdim=True) / sizes.sum()
     return (curve * variance).sqrt() * unit, knots, _relative(power, variance)
 
@@ -114,8 +111,7 @@ def _in_colour(
     # Texture would rule the covariance at the lowest frequencies.
     chosen = (opponent * (flat[..., None] * (1 - bands[:, 0]))).narrow(3, 1, SIZE**2 - 1).flatten(2)
     factor = plane_factor(chosen @ chosen.mT / chosen.shape[2])
-    energy = to_planes(opponent, factor).square_() @ bands
-    power = _power(energy, flat.expand(-1, 3, -1), sizes, independent, colour=True)
+    power = noise_power(to_planes(opponent, factor).square_(), flat, independent, colour=True)
     variance = (power * sizes).sum(2, keepdim=True) / sizes.sum()
     mixing = opponent_to_rgb((factor * variance.sqrt().mT)[..., None])[..., 0]
     sigma = mixing.norm(dim=2, keepdim=True)
@@ -125,17 +121,6 @@ def _in_colour(
     return sigma, _relative(power, variance), correlation
 
 
-def _bands(like: Tensor) -> Tensor:
-    """Which band each DCT frequency is in, `(64, 7)`. The mean is in none."""
-    steps = torch.arange(SIZE, device=like.device, dtype=like.dtype) / (2 * SIZE)
-    radius = torch.hypot(steps[:, None], steps).flatten()
-    band = torch.stack([radius > edge for edge in BAND_EDGES]).sum(0)
-    return (
-        (band[:, None] == torch.arange(len(FREQUENCIES), device=like.device))
-        & (radius[:, None] > 0)
-    ).to(like.dtype)
-
-
 def _beside(scores: Tensor, usable: Tensor) -> Tensor:
     """For each block, the sum of `(B, C, N)` scores over the two that share a side with it."""
     # Padding is flat, but says nothing of the picture next to it.
@@ -143,35 +128,16 @@ def _beside(scores: Tensor, usable: Tensor) -> Tensor:
     return (square.flip(3) + square.flip(4)).flatten(2)
 
 
+def _content(energy: Tensor) -> Tensor:
+    """How much picture a block holds. Most of that is coarse, but fine stripes count too."""
+    return energy[..., :FINE].sum(3) + energy[..., FINE:].sum(3) / 2
+
+
 def _flat_blocks(energy: Tensor, usable: Tensor) -> Tensor:
-    content = energy[..., :4].sum(3)
+    content = _content(energy)
     flat = lowest_share(_beside(content, usable), usable, _FLAT_SHARE, 48)
     # An edge can cross one block alone.
     return flat & (content <= _OUTLIER * masked_median(content, flat))
-
-
-def _power(
-    energy: Tensor, flat: Tensor, sizes: Tensor, independent: float, colour: bool = False
-) -> Tensor:
-    """The noise's power in each band, `(B, C, 7)`."""
-    count = flat.sum(2, keepdim=True).clamp(min=1)
-    power = (flat.to(energy.dtype)[:, :, None] @ energy)[:, :, 0] / (count * sizes)
-    logs = list(power.clamp(min=1e-30).log().unbind(2))
-    # Noise levels off towards the low frequencies, whereas a picture's power rises ever faster.
-    for band in (1, 0):
-        cap = logs[band + 1] + (logs[band + 1] - logs[band + 2]).clamp(min=0) * 1.1 + 0.05
-        # Chrominance has little texture, and noise that does rise this steeply.
-        if colour and band == 1:
-            cap[:, 1:] = torch.inf
-        logs[band] = torch.minimum(logs[band], cap)
-    shaped = torch.stack(logs, 2)
-    fine = (power[..., 3:] * sizes[3:]).sum(2, keepdim=True) / sizes[3:].sum()
-    white = fine.clamp(min=1e-30).log()
-    # A departure from white that chance or faint texture can explain is not believed.
-    doubt = _FAINT_TEXTURE**2 + 4 * 2 / (count * independent * sizes)
-    evidence = ((shaped - white).square() / doubt)[..., 1:].mean(2, keepdim=True)
-    belief = (evidence - 0.5).clamp(0, 1)
-    return torch.where(power.amax(2, keepdim=True) > 0, torch.lerp(white, shaped, belief).exp(), 0)
 
 
 def _relative(power: Tensor, variance: Tensor) -> Tensor:

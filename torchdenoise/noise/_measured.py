@@ -11,8 +11,9 @@ from .._tiles import Tile
 from ..ops._colour import opponent_to_rgb, rgb_to_opponent
 from ..ops._filters import box_sum, fast_fft_length, limit_spikes, mirror_pad
 from ._curve import Stabiliser, interpolate_variance
-from ._model import BAND_SIZES, FREQUENCIES, NoiseModel
+from ._model import NoiseModel
 from ._planes import from_planes, opponent_covariance, plane_factor, to_planes
+from ._spectrum import BAND_SIZES, FREQUENCIES
 from ._unit import LARGEST_SPIKE, LARGEST_UNIT, FindNoise, find_in_planes, in_sigmas
 
 # Whitening in full would magnify the picture's finest detail until patches no longer match. So

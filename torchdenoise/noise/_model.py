@@ -10,12 +10,7 @@ from torch import Tensor
 
 from .._atomic import atomic_write
 from ._curve import interpolate_variance
-
-# The centres of the spectrum's bands, in cycles per pixel.
-FREQUENCIES = (0.07, 0.135, 0.2, 0.27, 0.35, 0.43, 0.53)
-# Where the bands meet, and so how many of an 8 x 8 DCT's 63 frequencies each holds.
-BAND_EDGES = (0.1, 0.16, 0.23, 0.305, 0.39, 0.47)
-BAND_SIZES = (3, 4, 7, 7, 15, 15, 12)
+from ._spectrum import FREQUENCIES
 
 _FORMAT = "torchdenoise noise model"
 _VERSION = 1
