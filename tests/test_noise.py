@@ -197,7 +197,9 @@ def test_a_map_may_be_even_zero_or_one_per_image():
 
 
 def test_a_model_prints_pickles_and_is_saved_whole(tmp_path):
-    model = td.estimate_noise(photons(colour(128, 128), 2) + correlated((3, 128, 128), 8))
+    model = td.estimate_noise(
+        photons(torch.linspace(9, 200, 128).expand(3, 128, -1), 1) + correlated((3, 128, 128), 12)
+    )
     assert "correlated" in repr(model)
     assert "luminance, coarse to fine" in repr(model)
     model.save(tmp_path / "noise.json")

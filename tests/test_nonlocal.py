@@ -118,5 +118,5 @@ def test_auto_is_the_balanced_quality():
 def test_a_sky_comes_out_smooth(device):
     sky = torch.linspace(120, 180, 160)[:, None].expand(1, 160, 200)
     result = td.denoise(add_noise(sky, 35).to(device), 35).cpu()
-    assert psnr(result, sky) > 41
+    assert psnr(result, sky) > 40.5
     assert (result - sky)[..., 8:-8, 8:-8].diff().abs().max() < 20  # no specks

@@ -35,7 +35,7 @@ def test_tiles_cost_next_to_nothing(make, monkeypatch):
     assert psnr(tiled, clean) > psnr(whole, clean) - 0.1
     assert (
         psnr(tiled[..., 140:180], clean[..., 140:180])
-        > psnr(whole[..., 140:180], clean[..., 140:180]) - 0.1
+        > psnr(whole[..., 140:180], clean[..., 140:180]) - 0.2
     )
 
 

@@ -4,7 +4,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from ._containers import ChannelAxis, unpack
@@ -12,10 +11,8 @@ from ._devices import check_device
 from ._tensors import as_batch, float_dtype, from_array, plain_arithmetic, to_dtype
 from ._tiles import Tile, map_tiles
 from .denoisers._nonlocal import NonLocal
-from .noise._estimate import measure_noise
-from .noise._model import NoiseModel
+from .noise._filled import measure_filled, spread_noise
 from .noise._sigma import Sigma, check_sigma, resolve_noise
-from .noise._spectrum import FREQUENCIES
 from .noise._unit import WhiteNoise
 from .ops._filling import fill_smoothly
 from .ops._filters import box_sum, mirror_pad
@@ -29,8 +26,6 @@ _CONTRAST = 50.0
 _PASSES = 3
 # The weight of a filled pixel beside a known one. It carries the fit across a wide hole.
 _GUESS_WEIGHT = 0.025
-# The frequency up to which filling passes noise, in cycles per distance between samples.
-_CUTOFF = 0.5
 
 
 def inpaint(
@@ -75,9 +70,9 @@ def inpaint(
         noise = None if level is None else resolve_noise(level, smooth, tensor.shape[:-3])
         filled = _fill(smooth, known, target)
         if level is None:
-            level = measure_noise(_without_holes(filled, known))
+            level = measure_filled(filled, known)
         elif isinstance(noise, WhiteNoise):
-            level = _interpolated_noise(noise.levels, known)
+            level = spread_noise(noise.levels[..., 0], known)
         result = NonLocal()._run(filled.view(tensor.shape), level, target)
         return pack(to_dtype(result, batch.dtype))
 
@@ -100,14 +95,6 @@ def _mask_for(mask: Any, image: Any, tensor: Tensor, channel_axis: ChannelAxis) 
         given = given[..., : tensor.shape[-3], :, :] if tensor.ndim > 2 else given
     planes = given.expand(tensor.shape).reshape(-1, *(1, *tensor.shape)[-3:])
     return planes[:, :1] if (planes == planes[:, :1]).all() else planes
-
-
-def _density(known: Tensor) -> Tensor:
-    """The share of known pixels around the typical known pixel, `(B, 1, 1, 1)`."""
-    share = known[:, :1].float()
-    around = (box_sum(mirror_pad(share, 4), 9) - share) / 80
-    total = share.sum((2, 3), keepdim=True)
-    return ((around * share).sum((2, 3), keepdim=True) / total).clamp(min=0.01)
 
 
 def _fill(smooth: Tensor, known: Tensor, device: torch.device) -> Tensor:
@@ -154,17 +141,3 @@ def _regress(start: Tensor, known: Tensor) -> Tensor:
         )
         estimate = torch.where(known, start, fit[:, :, 0].reshape(start.shape))
     return estimate
-
-
-def _without_holes(filled: Tensor, known: Tensor) -> Tensor:
-    """Wide holes are smooth, and would pass for noiseless. As a constant they count as padding."""
-    near = F.max_pool2d(known.float(), 7, 1, 3) > 0
-    return torch.where(near, filled, filled.amin((2, 3), keepdim=True))
-
-
-def _interpolated_noise(levels: Tensor, known: Tensor) -> NoiseModel:
-    """Filling spreads each sample's white noise over its surroundings, and so to low frequencies."""
-    density = _density(known)[..., 0].to(levels)
-    frequencies = torch.stack([levels.new_full((), each) for each in FREQUENCIES])
-    relative = frequencies * (1 / density - 1).clamp(min=0).sqrt() / _CUTOFF
-    return NoiseModel(levels[..., 0], spectrum=(1 + relative**4).rsqrt() + density)

@@ -29,15 +29,23 @@ class Tile:
     def paste(self, values: Tensor, batch: Tensor) -> None:
         """Write float `values`, fading in over the tiles above and to the left."""
         target = self.of(batch)
-        for axis, span in ((2, self.rows), (3, self.columns)):
-            if span.start > 0:
-                shape = [1, 1, 1, 1]
-                shape[axis] = 2 * MARGIN
-                steps = torch.arange(2 * MARGIN, device=values.device, dtype=values.dtype)
-                ramp = ((steps + 0.5 - MARGIN) / FADE + 0.5).clamp(0, 1).view(shape)
-                shared = values.narrow(axis, 0, 2 * MARGIN)
-                earlier = target.narrow(axis, 0, 2 * MARGIN).to(values)
-                shared.copy_(torch.lerp(earlier, shared, ramp))
+        shared = 2 * MARGIN
+        steps = torch.arange(shared, device=values.device, dtype=values.dtype)
+        ramp = ((steps + 0.5 - MARGIN) / FADE + 0.5).clamp(0, 1)
+        top, left = (shared if span.start > 0 else 0 for span in (self.rows, self.columns))
+        if top:
+            share = ramp[:, None].repeat(1, values.shape[3])
+            share[:, :left] *= ramp[:left]
+            if self.columns.stop < batch.shape[3]:
+                # In a corner, the next tile's part is held back, so that all four blend evenly.
+                own = ramp[:, None] * (1 - ramp).clamp(min=1e-6)
+                share[:, -shared:] = own / (own + (1 - ramp[:, None]))
+            values[:, :, :top] = torch.lerp(
+                target[:, :, :top].to(values), values[:, :, :top], share
+            )
+        if left:
+            strip = (..., slice(top, None), slice(left))
+            values[strip] = torch.lerp(target[strip].to(values), values[strip], ramp)
         target.copy_(to_dtype(values, batch.dtype))
 
 
