@@ -1,0 +1,72 @@
+"""Large images, each in a process of its own."""
+
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from unittest.mock import patch
+
+import torch
+
+import torchdenoise as td
+from torchdenoise import _memory
+
+from .measuring import MODELS, noisy, psnr
+
+# VmHWM, as `getrusage` would count the peak of the process that this one was forked from.
+PROGRAM = """
+import re, sys, time, torch
+model, image = (torch.load(path, weights_only=False) for path in sys.argv[1:])
+model(image[:, :64, :64])
+start = time.perf_counter()
+model(image)
+print(time.perf_counter() - start, re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+"""
+
+
+def mosaic(pictures, height, width):
+    rows, columns = -(-height // 500), -(-width // 500)
+    cells = [[pictures[(r + c) % len(pictures)] for c in range(columns)] for r in range(rows)]
+    return torch.cat([torch.cat(row, 2) for row in cells], 1)[:, :height, :width].contiguous()
+
+
+def large_images(images):
+    kodak = images("kodak/*.png")
+    small = mosaic(kodak, 1265, 1897)
+    rows = [
+        [
+            "Method",
+            "6 MP grey",
+            "24 MP colour",
+            "Seconds",
+            "Per pixel, against 2.4 MP",
+            "Cost of tiles",
+        ]
+    ]
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        torch.save(noisy(small, 25), folder / "small")
+        torch.save(noisy(mosaic(kodak, 2000, 3000).mean(0, keepdim=True), 25), folder / "grey")
+        torch.save(noisy(mosaic(kodak, 4000, 6000), 25), folder / "large")
+
+        def run(picture):
+            command = [sys.executable, "-c", PROGRAM, folder / "model", folder / picture]
+            seconds, kibibytes = map(float, subprocess.check_output(command).split())
+            return seconds, kibibytes * 1024 / 1e9
+
+        for label, model in MODELS.items():
+            torch.save(model, folder / "model")
+            (_, grey), (short, _), (long, large) = map(run, ("grey", "small", "large"))
+            ratio = long / 24e6 / (short / small[0].numel())
+            figures = f"{grey:.2f} GB", f"{large:.2f} GB", f"{long:.0f}", f"{ratio:.2f}"
+            rows.append([label, *figures, f"{cost_of_tiles(model, small):.3f} dB"])
+            print(*rows[-1], flush=True)
+    return rows
+
+
+def cost_of_tiles(model, clean):
+    given = noisy(clean, 25)
+    noise = td.estimate_noise(given)
+    with patch.object(_memory, "CPU_TILE", clean.numel()):
+        whole = psnr([model(given, noise)], [clean])
+    return whole - psnr([model(given, noise)], [clean])

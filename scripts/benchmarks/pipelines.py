@@ -1,0 +1,71 @@
+"""Small crops, one thread, and DataLoader workers."""
+
+import subprocess
+import sys
+import time
+
+import torch
+from torch.utils.data import DataLoader
+
+import torchdenoise as td
+
+from .measuring import MODELS, noisy, on_each, race
+
+IMPORT = """
+import time, torch
+start = time.perf_counter()
+from torchdenoise import *
+print(time.perf_counter() - start)
+"""
+
+
+def batches(images):
+    whole, threads = images.timed[0], torch.get_num_threads()
+    crops = whole.unfold(1, 64, 64).unfold(2, 64, 64).reshape(64, 1, 64, 64)
+    rows = [
+        ["Method", "512 × 512", "64 crops", "Ratio", "One thread: 512 × 512", "64 crops", "Ratio"]
+    ]
+    for name, model in MODELS.items():
+        rows.append([name])
+        for count in (threads, 1):
+            torch.set_num_threads(count)
+            one, many = race(
+                {n: on_each(model, [x], 25) for n, x in enumerate((whole, crops))}
+            ).values()
+            rows[-1] += [f"{one:.2f} s", f"{many:.2f} s", f"{many / one:.2f}"]
+    torch.set_num_threads(threads)
+    return rows
+
+
+class Crops(torch.utils.data.Dataset):
+    def __init__(self, pictures, count, transform):
+        self.pictures, self.count, self.transform = pictures, count, transform
+
+    def __len__(self):
+        return self.count
+
+    def __getitem__(self, index):
+        return self.transform(self.pictures[index % len(self.pictures)])
+
+
+def loader(images):
+    rows = [["RGB uint8 images", "Denoiser", "No workers", "2 workers"]]
+    for side, count in ((64, 256), (224, 48)):
+        pictures = [
+            noisy(x[:, :side, :side], 25).clamp(0, 255).byte() for x in images("kodak/*.png")
+        ]
+        for options in ({"sigma": 25, "quality": "fast"}, {"quality": "fast"}, {"sigma": 25}, {}):
+            crops = Crops(pictures, count, td.transforms.Denoise(td.NonLocal(**options)))
+            settings = ", ".join(f"{key}={value!r}" for key, value in options.items())
+            rows.append([f"{side} × {side}", f"`NonLocal({settings})`"])
+            for workers in (0, 2):
+                start = time.perf_counter()
+                seen = sum(len(batch) for batch in DataLoader(crops, 8, num_workers=workers))
+                rows[-1].append(f"{seen / (time.perf_counter() - start):.1f} /s")
+    return rows
+
+
+def import_seconds():
+    """What loading every top-level name adds to torch's own import."""
+    runs = (subprocess.check_output([sys.executable, "-c", IMPORT]) for _ in range(3))
+    return sorted(map(float, runs))[1]
