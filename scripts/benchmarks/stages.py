@@ -12,7 +12,7 @@ import torch
 import torchdenoise as td
 from torchdenoise import ops
 from torchdenoise.denoisers import _steering
-from torchdenoise.ops import _groups, _matching, _omp, _regression
+from torchdenoise.ops import _groups, _matching, _regression
 from torchdenoise.ops._linalg import invert, solve_planar
 
 from .measuring import MODELS, on_each, race
@@ -75,14 +75,14 @@ def compiled(images):
     trials = [
         ("SteeringKernel", _regression, "solve_moments"),
         ("SteeringKernel", _steering, "steering_matrices"),
-        ("KSVD", _omp, "argmax_over_rows"),
-        ("NonLocal", _groups, "group_filters"),
+        ("NonLocal fast", _groups, "group_filters"),
         ("NonLocal", _groups, "_gram"),
         ("NonLocal", _matching, "_scores"),
     ]
     rows = [["Method", "Compiled stage", "Warm-up", "Gain of the method"]]
     for method, module, stage in trials:
         torch.compiler.reset()
+        torch._dynamo.config.recompile_limit = 64  # one for each shape, or some stay eager
         model, fast = MODELS[method], torch.compile(getattr(module, stage), dynamic=False)
         # `forward` keeps the compiler out, so this goes in below it.
         eager = on_each(model._run, images.timed[:1], 25)

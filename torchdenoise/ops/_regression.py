@@ -124,8 +124,11 @@ def bilateral_regression(
     `h_range` is in the image's units. Shapes and border are those of `classic_regression`.
     """
     check_window(h, kernel_size, order)
+    _options.positive("h_range", h_range)
+    if order == 0:
+        return _bilateral_mean(image, h, h_range, kernel_size)[:, :, None]
     windows = Windows(image, kernel_size)
-    guide = windows.flatten(image[:, :1] / _options.positive("h_range", h_range))
+    guide = windows.flatten(image[:, :1] / h_range)
     x, y = window_offsets(kernel_size, image)
     spatial = (-(x**2 + y**2) / (2 * h**2))[:, None]
 
@@ -137,6 +140,26 @@ def bilateral_regression(
         return torch.addcmul(spatial, gaps, gaps, value=-0.5).clamp_(min=LOWEST_EXPONENT).exp_()
 
     return fit_windows(windows, image, weights, order)
+
+
+def _bilateral_mean(image: Tensor, h: float, h_range: float, size: int) -> Tensor:
+    """Order 0, one offset at a time: two pixels weight each other alike, which halves the work."""
+    margin, (height, width) = size // 2, image.shape[2:]
+    padded = mirror_pad(image, margin)
+    values = padded.flatten(2)
+    totals, changes = torch.ones_like(values[:, :1]), torch.zeros_like(values)
+    x, y = window_offsets(size, image)
+    spatial = -(x**2 + y**2) / (2 * h**2)
+    for index in range(size**2 // 2 + 1, size**2):
+        shift = (index // size - margin) * padded.shape[3] + index % size - margin
+        gaps = values[..., shift:] - values[..., :-shift]
+        weights = torch.addcmul(spatial[index], gaps[:, :1], gaps[:, :1], value=-0.5 / h_range**2)
+        weights.clamp_(min=LOWEST_EXPONENT).exp_()
+        for side, sign in ((slice(-shift), 1), (slice(shift, None), -1)):
+            totals[..., side].add_(weights)
+            changes[..., side].addcmul_(weights, gaps, value=sign)
+    result = changes.div_(totals).add_(values).view_as(padded)
+    return result.narrow(2, margin, height).narrow(3, margin, width)
 
 
 def check_window(h: float, kernel_size: int, order: int) -> None:
