@@ -11,7 +11,7 @@ from ..ops._steering import PAPER_SIGMA, pilot_gradients, steering_matrices, ste
 from ._base import Denoiser
 
 # Chrominance holds less detail than the luminance that steers it: a wider kernel, and order 0.
-_CHROMA_WIDENING = 1.5
+_CHROMA_WIDENING = 1.15
 
 
 class SteeringKernel(Denoiser):
