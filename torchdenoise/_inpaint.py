@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ._containers import ChannelAxis, unpack
 from ._devices import check_device
-from ._tensors import as_batch, float_dtype, from_array, plain_arithmetic, to_dtype
+from ._tensors import as_batch, float_dtype, from_array, plain_arithmetic, plain_tensor, to_dtype
 from ._tiles import Tile, map_tiles
 from .denoisers._nonlocal import NonLocal
 from .noise._filled import measure_filled, spread_noise
@@ -79,8 +79,7 @@ def inpaint(
 
 def _mask_for(mask: Any, image: Any, tensor: Tensor, channel_axis: ChannelAxis) -> Tensor:
     """The mask as `(B, 1 or C, H, W)`. It comes in the layout of the caller's image."""
-    given = mask if isinstance(mask, Tensor) else from_array(np.asarray(mask))
-    given = given.as_subclass(Tensor) != 0
+    given = (plain_tensor(mask) if isinstance(mask, Tensor) else from_array(np.asarray(mask))) != 0
     full = tuple(getattr(image, "shape", None) or np.asarray(image).shape)
     if given.shape != tensor.shape[-2:]:
         try:

@@ -34,8 +34,12 @@ def as_batch(image: Tensor, name: str = "image") -> Tensor:
             stacklevel=2,
         )
     channels = shape[-3] if image.ndim > 2 else 1
-    plain = image.detach().as_subclass(Tensor)
-    return plain.reshape(math.prod(shape[:-3]), channels, *shape[-2:])
+    return plain_tensor(image).reshape(math.prod(shape[:-3]), channels, *shape[-2:])
+
+
+def plain_tensor(tensor: Tensor) -> Tensor:
+    """Without its graph, and without a subclass such as torchvision's."""
+    return (tensor if type(tensor) is Tensor else tensor.as_subclass(Tensor)).detach()
 
 
 def from_array(array: np.ndarray[Any, Any]) -> Tensor:

@@ -11,8 +11,9 @@ from torch import Tensor, nn
 from .. import _options
 from .._tensors import as_batch, float_dtype, plain_arithmetic
 from .._tiles import Tile, map_tiles
+from ..noise._measured import TEMPERED, Whitening
 from ..noise._sigma import Sigma, check_sigma, resolve_noise
-from ..noise._unit import LARGEST_SPIKE
+from ..noise._unit import LARGEST_SPIKE, Noise
 from ..ops._filters import box_sum, limit_spikes
 
 # Gaussian noise exceeds this many sigmas once in 500 million pixels.
@@ -32,6 +33,7 @@ class Denoiser(nn.Module):
 
     # Whether the method adapts to the image. A fixed filter is returned exactly as it comes out.
     _adaptive: ClassVar[bool] = True
+    _whitening: ClassVar[Whitening] = TEMPERED
 
     def __new__(cls, *args: Any, **options: Any) -> Any:
         parameters = inspect.signature(cls.__init__).parameters
@@ -72,7 +74,7 @@ class Denoiser(nn.Module):
     ) -> Tensor:
         batch = as_batch(image)
         with plain_arithmetic(batch.device), plain_arithmetic(device or batch.device):
-            noise = resolve_noise(self.sigma if sigma is None else sigma, batch, image.shape[:-3])
+            noise = self._noise(sigma, batch, image.shape[:-3])
             if noise is None or self.strength == 0 or len(batch) == 0:
                 return batch.clone().view(image.shape)
             return map_tiles(
@@ -81,6 +83,11 @@ class Denoiser(nn.Module):
                 device or batch.device,
                 progress,
             ).view(image.shape)
+
+    def _noise(self, sigma: Sigma, batch: Tensor, leading: torch.Size) -> Noise | None:
+        return resolve_noise(
+            self.sigma if sigma is None else sigma, batch, leading, self._whitening
+        )
 
     def _find_noise(self, unit: Tensor) -> Tensor:
         if not self._adaptive:
@@ -96,7 +103,7 @@ class Denoiser(nn.Module):
     def _unit_image(self, image: Tensor, sigma: Sigma) -> Tensor:
         """What `denoise_unit` is given, for methods that show their workings."""
         batch = as_batch(image)
-        noise = resolve_noise(self.sigma if sigma is None else sigma, batch, image.shape[:-3])
+        noise = self._noise(sigma, batch, image.shape[:-3])
         if noise is None or self.strength == 0:
             raise ValueError("sigma or strength is 0, so there is no noise to scale by; pass more.")
         seen = []

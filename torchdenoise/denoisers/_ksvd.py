@@ -10,6 +10,7 @@ from torch import Tensor
 from .. import _options
 from .._containers import unpack
 from .._tensors import as_batch, plain_arithmetic
+from ..noise._measured import NEARLY_FULL
 from ..noise._sigma import Sigma
 from ..ops._dictionary import learn_dictionary, overcomplete_dct
 from ..ops._filters import mirror_pad
@@ -42,6 +43,7 @@ class KSVD(Denoiser):
 
     _parts: ClassVar[tuple[str, ...]] = ("single",)
     _error_scale: ClassVar[float] = 1.0
+    _whitening = NEARLY_FULL
 
     def __init__(
         self,

@@ -1,4 +1,4 @@
-"""JPEG, WebP and BMP, the 8-bit formats, through Pillow.
+"""The 8-bit formats, through Pillow: JPEG, BMP, and the writing of WebP.
 
 The plug-ins are called directly: `Image.open` has a size limit that only a global can lift.
 """
@@ -7,13 +7,13 @@ import struct
 from dataclasses import replace
 from typing import Any, BinaryIO
 
-import imagecodecs
 import numpy as np
 from PIL import BmpImagePlugin, Image, JpegImagePlugin
 
 from ._image_file import ImageFile, ImageFileError, check_size, stack_of
 
 JPEG_QUALITY = 97
+_BMP_HEADERS = 122
 _EXIF_PREFIX = b"Exif\0\0"
 _XMP_PREFIX = b"http://ns.adobe.com/"
 
@@ -80,11 +80,16 @@ def write_bmp(file: BinaryIO, image: ImageFile) -> None:
     stack = image._stacks[0]
     if stack.values.shape[3] == stack.colours:
         return _save(file, image, "BMP", 1 << 31)
-    # Pillow writes a header in which readers take alpha for padding.
-    encoded = bytearray(imagecodecs.bmp_encode(np.asarray(_as_pil(image).convert("RGBA"))))
-    if image.dpi:
-        struct.pack_into("<ii", encoded, 38, *(round(each / 0.0254) for each in image.dpi))
-    file.write(encoded)
+    # Pillow writes a header in which readers take alpha for padding. Version 4 names its bits.
+    picture = _as_pil(image).convert("RGBA")
+    pixels = picture.tobytes("raw", "BGRA", 0, -1)
+    if len(pixels) >= 2**32 - _BMP_HEADERS:
+        raise ImageFileError("BMP holds no more than 4 GB; write PNG or TIFF.")
+    per_metre = (round(each / 0.0254) for each in image.dpi or (0, 0))
+    file.write(struct.pack("<2sI4xI", b"BM", _BMP_HEADERS + len(pixels), _BMP_HEADERS))
+    file.write(struct.pack("<IiiHHIIii8x", 108, *picture.size, 1, 32, 3, len(pixels), *per_metre))
+    file.write(struct.pack("<4I4s48x", 0xFF0000, 0xFF00, 0xFF, 0xFF000000, b"BGRs"))
+    file.write(pixels)
 
 
 def _as_pil(image: ImageFile) -> Image.Image:

@@ -1,7 +1,7 @@
 """Removing the noise of a `NoiseModel`: stabilise the variance, decorrelate, whiten, and back."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,20 +16,30 @@ from ._planes import from_planes, opponent_covariance, plane_factor, to_planes
 from ._spectrum import BAND_SIZES, FREQUENCIES
 from ._unit import LARGEST_SPIKE, LARGEST_UNIT, FindNoise, find_in_planes, in_sigmas
 
-# Whitening in full would magnify the picture's finest detail until patches no longer match. So
-# each pair is the power of the spectrum that is divided out, and how far the level is raised for
-# correlated noise, whose tails are heavy and whose blotches are the worst of it in chrominance.
-_LUMINANCE = (0.8, 0.3)
-_CHROMINANCE = (0.5, 1.0)
 # No band is treated as quieter than this share of the loudest.
 _FLOOR = 0.15
 _FILTER_REACH = 12
 _BIAS_WINDOW = 5
 
 
+class Whitening(NamedTuple):
+    """For luminance and for chrominance: the power of the spectrum that is divided out, and how far
+    the level is raised for correlated noise, whose tails are heavy."""
+
+    luminance: tuple[float, float]
+    chrominance: tuple[float, float]
+
+
+# Whitening in full would magnify the picture's finest detail until patches no longer match.
+TEMPERED = Whitening((0.8, 0.3), (0.5, 1.0))
+# For methods that drop a fixed energy from each patch: what the noise lacks, the picture would pay.
+NEARLY_FULL = Whitening((0.9, 0.05), (0.85, 0.3))
+
+
 @dataclass(frozen=True)
 class ModelledNoise:
     model: NoiseModel
+    whitening: Whitening
 
     def remove(self, values: Tensor, tile: Tile, find: FindNoise, strength: float) -> Tensor:
         model, shape = self.model, values.shape[:2]
@@ -54,7 +64,7 @@ class ModelledNoise:
             )
             factor = plane_factor(opponent_covariance(share[:, :, 0, 0], correlation))
             planes = to_planes(rgb_to_opponent(planes * share), factor)
-        found = _find_coloured(planes, spectrum, find, strength)
+        found = _find_coloured(planes, _treated(spectrum, self.whitening) * strength, find)
         if shape[1] == 3:
             found = opponent_to_rgb(from_planes(found, factor)) * torch.where(
                 share > 0, 1 / share, 0
@@ -68,11 +78,11 @@ class ModelledNoise:
         return values + sigma[..., None] * (estimate - stabiliser.inverse(stable))
 
 
-def _find_coloured(planes: Tensor, spectrum: Tensor, find: FindNoise, strength: float) -> Tensor:
-    """The noise in planes where it has level 1 and a `(B, C, 7)` spectrum."""
+def _find_coloured(planes: Tensor, bands: Tensor, find: FindNoise) -> Tensor:
+    """The noise in planes where its amplitudes are `bands`, `(B, C, 7)`."""
     height, width = planes.shape[2:]
     size = [fast_fft_length(length + 2 * _FILTER_REACH) for length in (height, width)]
-    response = _response(_treated(spectrum), size) * strength
+    response = _response(bands, size)
 
     def filtered(image: Tensor, gains: Tensor) -> Tensor:
         after = (size[0] - height - _FILTER_REACH, size[1] - width - _FILTER_REACH)
@@ -84,7 +94,7 @@ def _find_coloured(planes: Tensor, spectrum: Tensor, find: FindNoise, strength: 
     return filtered(find_in_planes(unit, find), response)
 
 
-def _treated(spectrum: Tensor) -> Tensor:
+def _treated(spectrum: Tensor, whitening: Whitening) -> Tensor:
     """The level at which each band is treated."""
     spectrum = spectrum / spectrum.amax(2, keepdim=True)
     power = torch.stack([n * spectrum[..., band] ** 2 for band, n in enumerate(BAND_SIZES)]).sum(0)
@@ -92,8 +102,7 @@ def _treated(spectrum: Tensor) -> Tensor:
 
     tempered = (spectrum.square() + _FLOOR**2) / (1 + _FLOOR**2)
     luminance, chrominance = (
-        tempered.pow(whitening / 2) * (peak + margin * (peak - 1))
-        for whitening, margin in (_LUMINANCE, _CHROMINANCE)
+        tempered.pow(exponent / 2) * (peak + margin * (peak - 1)) for exponent, margin in whitening
     )
     return (
         torch.cat((luminance[:, :1], chrominance[:, 1:]), 1)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._atomic import atomic_write
+from .._tensors import plain_tensor
 from ._curve import interpolate_variance
 from ._spectrum import FREQUENCIES
 
@@ -180,7 +181,7 @@ class NoiseModel:
 
 def _table(name: str, given: Any, least: float = -np.inf) -> Tensor:
     if isinstance(given, Tensor):
-        values = given.detach().as_subclass(Tensor)
+        values = plain_tensor(given)
         values = values if values.dtype == torch.float64 else values.float()
     else:
         try:

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import finite_range
+from .._tensors import finite_range, plain_tensor
 from ._estimate import measure_noise
-from ._measured import ModelledNoise
+from ._measured import TEMPERED, ModelledNoise, Whitening
 from ._model import NoiseModel
 from ._unit import Noise, NoiseMap, WhiteNoise
 
@@ -36,7 +36,7 @@ def check_sigma(sigma: object) -> float | Tensor | NoiseModel | None:
         sigma = torch.from_numpy(array.astype(np.float64))
     if sigma.dtype == torch.bool or sigma.is_complex():
         raise TypeError(f"sigma has dtype {sigma.dtype}; pass {_FORMS}.")
-    levels = sigma.detach().as_subclass(Tensor)
+    levels = plain_tensor(sigma)
     levels = levels if levels.dtype == torch.float64 else levels.float()
     if not ((levels >= 0) & levels.isfinite()).all():
         raise ValueError(
@@ -45,7 +45,9 @@ def check_sigma(sigma: object) -> float | Tensor | NoiseModel | None:
     return levels
 
 
-def resolve_noise(sigma: object, batch: Tensor, leading: torch.Size) -> Noise | None:
+def resolve_noise(
+    sigma: object, batch: Tensor, leading: torch.Size, whitening: Whitening = TEMPERED
+) -> Noise | None:
     """Check `batch` and `sigma` together. None means that there is no noise to remove.
 
     `leading` is the shape that the batch axis had in the caller's tensor.
@@ -53,12 +55,12 @@ def resolve_noise(sigma: object, batch: Tensor, leading: torch.Size) -> Noise | 
     checked = check_sigma(sigma)
     low, high = finite_range(batch)
     if checked is None:
-        return ModelledNoise(measure_noise(batch))
+        return ModelledNoise(measure_noise(batch), whitening)
     if isinstance(checked, NoiseModel):
         _check_model(checked, batch)
         typical = checked.levels.amin(2).amax(1).to(low).expand_as(low)
         _warn_if_out_of_scale(typical, low, high)
-        return ModelledNoise(checked)
+        return ModelledNoise(checked, whitening)
     if isinstance(checked, float):
         if checked == 0:
             return None
