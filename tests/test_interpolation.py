@@ -44,7 +44,9 @@ def test_known_pixels_stay_exactly_and_masked_ones_do_not_count(dtype, shape):
     result = td.inpaint(values.to(dtype), mask, 0)
     assert result.dtype == dtype
     assert torch.equal(result.float() * ~mask, values * ~mask)
-    assert torch.equal(td.inpaint(values.masked_fill(mask, 0).to(dtype), mask, 0), result)
+    assert torch.equal(
+        td.inpaint(values.masked_fill(mask, 0).to(dtype), mask, 0).double(), result.double()
+    )
     assert psnr(result, values) > 23
 
 

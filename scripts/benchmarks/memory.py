@@ -3,12 +3,12 @@
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 from unittest.mock import patch
 
 import torch
 
-import torchdenoise as td
 from torchdenoise import _memory
 
 from .measuring import MODELS, noisy, psnr
@@ -45,7 +45,6 @@ def large_images(images):
     ]
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        torch.save(noisy(small, 25), folder / "small")
         torch.save(noisy(mosaic(kodak, 2000, 3000).mean(0, keepdim=True), 25), folder / "grey")
         torch.save(noisy(mosaic(kodak, 4000, 6000), 25), folder / "large")
 
@@ -55,18 +54,23 @@ def large_images(images):
             return seconds, kibibytes * 1024 / 1e9
 
         for label, model in MODELS.items():
+            if " " in label:  # NonLocal's other qualities
+                continue
             torch.save(model, folder / "model")
-            (_, grey), (short, _), (long, large) = map(run, ("grey", "small", "large"))
+            (_, grey), (long, large) = map(run, ("grey", "large"))
+            short, cost = in_tiles(model, small)
             ratio = long / 24e6 / (short / small[0].numel())
             figures = f"{grey:.2f} GB", f"{large:.2f} GB", f"{long:.0f}", f"{ratio:.2f}"
-            rows.append([label, *figures, f"{cost_of_tiles(model, small):.3f} dB"])
+            rows.append([label, *figures, f"{cost:.3f} dB"])
             print(*rows[-1], flush=True)
     return rows
 
 
-def cost_of_tiles(model, clean):
+def in_tiles(model, clean):
+    """The seconds that it takes, and the PSNR that it loses against one piece."""
     given = noisy(clean, 25)
-    noise = td.estimate_noise(given)
     with patch.object(_memory, "CPU_TILE", clean.numel()):
-        whole = psnr([model(given, noise)], [clean])
-    return whole - psnr([model(given, noise)], [clean])
+        whole = model(given)
+    start = time.perf_counter()
+    tiled = model(given)
+    return time.perf_counter() - start, psnr([whole], [clean]) - psnr([tiled], [clean])

@@ -32,7 +32,7 @@ def colour(images):
         planes = [clean[:, None] for clean in cleans]
         apart = (
             ""
-            if model is bm3d
+            if "SVD" not in name
             else f"{psnr([x[:, 0] for x in denoised(model, planes, 25)], cleans):.2f}"
         )
         rows.append([name, f"{together:.2f}", apart, f"{times['bm3d_rgb'] / times[name]:.1f}"])

@@ -20,19 +20,26 @@ from ._report import Outcome, describe
 _MOST_FILES = 16
 _TASKS_PER_WORKER = 8
 _CONNECT_SECONDS = 15
+_START_SECONDS = 300
 
 
 def local_cluster(workers: int) -> Any:
     """Worker processes that share the cores, and listen on the loopback interface alone."""
-    return require("distributed", "cluster").LocalCluster(
-        n_workers=workers,
+    # Dask serves status pages even with its dashboards off, in some versions on every interface.
+    pages = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    cluster = require("distributed", "cluster").LocalCluster(
+        n_workers=0,
         threads_per_worker=1,
         host="127.0.0.1",
         dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        scheduler_kwargs=pages,
         memory_limit=0,
         silence_logs=logging.CRITICAL,
     )
+    cluster.new_spec["options"].update(pages)
+    cluster.scale(workers)
+    cluster.wait_for_workers(workers, timeout=_START_SECONDS)
+    return cluster
 
 
 def run_on_cluster(

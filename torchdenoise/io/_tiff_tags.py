@@ -27,11 +27,16 @@ def copied_tags(page: Any) -> tuple[Tag, ...]:
     return tuple(map(_untruncated, (tag.astuple() for tag in wanted)))
 
 
+def _is_shaped(description: bytes) -> bool:
+    """Whether it is tifffile's own note of an array's shape."""
+    return description.startswith(b"{") and b'"shape":' in description
+
+
 def _untruncated(tag: Tag) -> Tag:
     """Every page is written with a directory of its own, whatever the source had."""
-    if tag[0] != DESCRIPTION or not tag[3].startswith(b'{"shape"'):
+    if tag[0] != DESCRIPTION or not _is_shaped(tag[3]):
         return tag
-    return (*tag[:3], tag[3].replace(b', "truncated": true', b""), tag[4])
+    return (*tag[:3], tag[3].replace(b'"truncated": true', b'"truncated": false'), tag[4])
 
 
 def zoomed(tags: tuple[Tag, ...], zoom: tuple[float, float]) -> tuple[Tag, ...]:
@@ -51,7 +56,7 @@ def zoomed(tags: tuple[Tag, ...], zoom: tuple[float, float]) -> tuple[Tag, ...]:
     result = []
     for code, kind, count, value, once in tags:
         if code == DESCRIPTION:
-            if value.startswith(b'{"shape"'):
+            if _is_shaped(value):
                 continue
             value = re.sub(rb'\b(Physical|)Size([XY])="([^"]+)"', resize, value)
             count = len(value)
