@@ -115,3 +115,30 @@ def test_metrics_know_the_range_or_ask():
         td.metrics.psnr(grey(), grey())
     with pytest.raises(ValueError, match="one shape"):
         td.metrics.mse(grey(), colour())
+
+
+@pytest.mark.parametrize("kind", ["array", "pil", "file"])
+def test_every_function_takes_every_kind(kind, tmp_path):
+    array = noisy_array()
+    tensor = torch.from_numpy(array).permute(2, 0, 1)
+    td.io.write(tmp_path / "image.png", array)
+    kinds = {"array": array, "pil": Image.fromarray(array)}
+    image = kinds.get(kind, td.io.read(tmp_path / "image.png"))
+    mask = torch.zeros(array.shape[:2], dtype=torch.bool)
+    mask[3] = True
+    torch.testing.assert_close(td.estimate_sigma(image), td.estimate_sigma(tensor))
+    torch.testing.assert_close(td.estimate_noise(image).sigma, td.estimate_noise(tensor).sigma)
+    for function in (lambda x: td.inpaint(x, mask, 0), lambda x: td.upscale(x, 2, 0)):
+        result = function(image)
+        assert type(result) is type(image)
+        assert td.metrics.mse(result, function(tensor)) == 0
+
+
+def test_a_mask_can_be_a_file(tmp_path):
+    array = noisy_array()
+    mask = np.zeros(array.shape[:2], np.uint8)
+    mask[3] = 255
+    td.io.write(tmp_path / "image.png", array)
+    td.io.write(tmp_path / "mask.png", mask)
+    filled = td.inpaint(td.io.read(tmp_path / "image.png"), td.io.read(tmp_path / "mask.png"), 0)
+    assert td.metrics.mse(filled, td.inpaint(array, mask, 0)) == 0

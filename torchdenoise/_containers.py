@@ -1,4 +1,4 @@
-"""Tensors, NumPy arrays and PIL images in, and the same kind out."""
+"""Tensors, NumPy arrays, PIL images and files in, and the same kind out."""
 
 import sys
 from collections.abc import Callable
@@ -33,6 +33,8 @@ def unpack(image: Any, channel_axis: ChannelAxis = ...) -> Unpacked:
     if isinstance(image, Tensor):
         tensor, pack = _unpack_tensor(image, channel_axis)
         return Unpacked(tensor, lambda result: _like(pack(result), image))
+    if is_a(image, "torchdenoise.io", "ImageFile"):
+        return Unpacked(image.pixels, lambda result: image._with_batches([result]))
     raise TypeError(
         f"image is a {type(image).__name__}; pass a tensor, a NumPy array or a PIL image "
         "(td.io.read opens a file)."

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._containers import ChannelAxis, unpack
+from ._containers import ChannelAxis, is_a, unpack
 from ._devices import check_device
 from ._tensors import as_batch, float_dtype, from_array, plain_arithmetic, plain_tensor, to_dtype
 from ._tiles import Tile, map_tiles
@@ -79,6 +79,10 @@ def inpaint(
 
 def _mask_for(mask: Any, image: Any, tensor: Tensor, channel_axis: ChannelAxis) -> Tensor:
     """The mask as `(B, 1 or C, H, W)`. It comes in the layout of the caller's image."""
+    if is_a(image, "torchdenoise.io", "ImageFile"):
+        image, channel_axis = tensor, ...
+    if is_a(mask, "torchdenoise.io", "ImageFile"):
+        mask = mask.pixels.squeeze(0)
     given = (plain_tensor(mask) if isinstance(mask, Tensor) else from_array(np.asarray(mask))) != 0
     full = tuple(getattr(image, "shape", None) or np.asarray(image).shape)
     if given.shape != tensor.shape[-2:]:

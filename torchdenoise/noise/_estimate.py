@@ -4,9 +4,12 @@ Each sampled patch is four DCT blocks. A block counts as flat by the energy of t
 never by its own, so the choice does not favour blocks where the noise happens to be low.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
+from .._containers import unpack
 from .._memory import chunks
 from .._tensors import as_batch, finite_range, plain_arithmetic
 from ..ops._colour import opponent_to_rgb, rgb_to_opponent
@@ -30,7 +33,7 @@ _PIXELS_PER_PATCH = 64
 _SMALLEST_SIDE = 32
 
 
-def estimate_noise(image: Tensor) -> NoiseModel:
+def estimate_noise(image: Any) -> NoiseModel:
     """Measure the noise of each image by channel, brightness and frequency.
 
     Images with a side under 32 pixels get white noise, with a level for each channel.
@@ -39,7 +42,7 @@ def estimate_noise(image: Tensor) -> NoiseModel:
     >>> estimate_noise(100 + 5 * noise).sigma.round()
     tensor([[5.]])
     """
-    batch = as_batch(image)
+    batch = as_batch(unpack(image).tensor)
     with plain_arithmetic(batch.device):
         finite_range(batch)
         return measure_noise(batch)

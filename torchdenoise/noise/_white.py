@@ -1,8 +1,11 @@
 """The level of white noise."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
+from .._containers import unpack
 from .._memory import chunks
 from .._tensors import as_batch, finite_range, float_dtype, plain_arithmetic
 from ..ops._dct import dct_basis
@@ -15,7 +18,7 @@ _FLAT_SHARE = 0.25
 _MEDIAN_SIZE = 0.67449
 
 
-def estimate_sigma(image: Tensor) -> Tensor:
+def estimate_sigma(image: Any) -> Tensor:
     """The standard deviation of white noise, one value per image, in the image's units.
 
     The flattest patches are chosen by their low frequencies and measured at their high ones, so
@@ -25,6 +28,7 @@ def estimate_sigma(image: Tensor) -> Tensor:
     >>> estimate_sigma(100 + 5 * noise).round()
     tensor([5., 5.])
     """
+    image = unpack(image).tensor
     batch = as_batch(image)
     with plain_arithmetic(batch.device):
         finite_range(batch)
