@@ -32,7 +32,7 @@ GROUPS = {
 }
 STAGES = {
     "ClassicKernel": {"choosing h": "best_bandwidth", "filtering": "correlate"},
-    "Bilateral": REGRESSION,
+    "Bilateral": {"weighted means": "_bilateral_mean"},
     "SteeringKernel": REGRESSION | {"steering": "steering_matrices"},
     "KLLD": {
         "weighted fits": "weighted_fit",
