@@ -227,7 +227,15 @@ def test_format_version_1_opens(encoding, tmp_path):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("", "damaged"), ("[1]", "damaged"), (json.dumps(VERSION_1 | {"version": 2}), "upgrade")],
+    [
+        ("", "damaged"),
+        ("[1]", "damaged"),
+        (json.dumps(VERSION_1 | {"version": 2}), "upgrade"),
+        *(
+            (json.dumps(VERSION_1 | {"version": bad}), "damaged")
+            for bad in (None, "one", float("inf"))
+        ),
+    ],
 )
 def test_a_bad_file_is_named(text, message, tmp_path):
     (tmp_path / "noise.json").write_text(text)
