@@ -233,7 +233,7 @@ def test_format_version_1_opens(encoding, tmp_path):
         (json.dumps(VERSION_1 | {"version": 2}), "upgrade"),
         *(
             (json.dumps(VERSION_1 | {"version": bad}), "damaged")
-            for bad in (None, "one", float("inf"))
+            for bad in (None, "one", "1", 1.5, float("inf"))
         ),
     ],
 )

@@ -131,11 +131,13 @@ class NoiseModel:
                 fields = json.load(file)
                 if fields["format"] != _FORMAT:
                     raise ValueError("it has another format")
-                if (version := int(fields["version"])) == _VERSION:
+                if (version := fields["version"]) == _VERSION:
                     dtype = {"float32": torch.float32, "float64": torch.float64}[fields["dtype"]]
                     parts = (fields[name] for name in _FIELDS)
                     return cls(*(x if x is None else torch.tensor(x, dtype=dtype) for x in parts))
-            except (ValueError, TypeError, KeyError, OverflowError, RuntimeError) as error:
+                if not isinstance(version, int):
+                    raise ValueError("its version is no whole number")
+            except (ValueError, TypeError, KeyError, RuntimeError) as error:
                 raise ValueError(
                     f"{path} is damaged or is no noise model; pass a file from NoiseModel.save."
                 ) from error
