@@ -13,11 +13,6 @@ from torchdenoise._op_count import OpCount
 from .measuring import MODELS, on_each, race
 
 # Stages by their functions' names. None of a method's stages is inside another.
-REGRESSION = {
-    "weights": "weights",
-    "weighted sums": "window_sums times",
-    "solving": "solve_moments",
-}
 SPARSE = {
     "pursuit": "pursue",
     "atom updates": "ksvd_update",
@@ -33,7 +28,12 @@ GROUPS = {
 STAGES = {
     "ClassicKernel": {"choosing h": "best_bandwidth", "filtering": "correlate"},
     "Bilateral": {"weighted means": "_bilateral_mean"},
-    "SteeringKernel": REGRESSION | {"steering": "steering_matrices"},
+    "SteeringKernel": {
+        "weights": "weights",
+        "weighted sums": "window_sums times",
+        "solving": "solve_moments",
+        "steering": "steering_matrices",
+    },
     "KLLD": {
         "weighted fits": "weighted_fit",
         "kernels": "kernels_from_planes",

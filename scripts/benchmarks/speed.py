@@ -32,7 +32,9 @@ def against_peers(images):
     everyone, cleans = MODELS | PEERS, images.set12
     scores = {name: psnr(denoised(model, cleans, 25), cleans) for name, model in everyone.items()}
     calls = {name: on_each(model, images.timed, 25) for name, model in everyone.items()}
-    slowest = {"deepinv BM3D": calls.pop("deepinv BM3D")}  # a minute for each image
+    slowest = {
+        "deepinv BM3D": calls.pop("deepinv BM3D")
+    }  # five rounds of it would outlast all the others
     times = race(calls, 5) | race(slowest, 1)
     figure, axis = plt.subplots(figsize=(8, 4.6), layout="constrained")
     for group, label, style in ((MODELS, "torchdenoise", "o"), (PEERS, "others", "s")):
