@@ -1,0 +1,149 @@
+"""Fits torchdenoise/data/shrinkage.npz, the dictionaries and gains of `Shrinkage`.
+
+It needs the `test` extra and takes about twenty minutes on one core. The pictures are the freely
+licensed ones of made/photographs.py, and made ones; none is in a benchmark or in the demo.
+"""
+
+import argparse
+import math
+import time
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from made.crops import PictureBank
+
+from torchdenoise import ops
+from torchdenoise._core import DATA_FOLDER
+from torchdenoise.denoisers import _shrinkage as method
+
+FEATURES = 32
+# The share of the steps that run the whole cascade. The rest stop after half of it.
+WHOLE_SHARE = 0.65
+# Keeps the nearly perfect results on empty crops from ruling a loss that is otherwise in dB.
+ERROR_FLOOR = 0.03
+
+
+def new_stage(channels, coarse, first):
+    """The DCT, with a window on its way back, and gains near a Wiener filter's."""
+    atoms, size = ops.PATCH**2, ops.PATCH
+    analysis = ops.dct_basis(size, torch.ones(1))
+    analysis[0] = F.normalize(torch.randn(atoms), dim=0) * 0.3  # the mean is of no use
+    window = torch.sin((torch.arange(size) + 0.5) * math.pi / size) ** 2
+    windowed = analysis.view(atoms, size, size) * window[:, None] * window
+    # A cell's pixels, from the patch above and to the left, to the one that begins at the cell.
+    synthesis = windowed.view(atoms, 2, ops.STRIDE, 2, ops.STRIDE).flip(1, 3).permute(2, 4, 1, 3, 0)
+    width = channels * atoms
+    numbers = {
+        "analysis": analysis,
+        "synthesis": synthesis.reshape(ops.STRIDE**2, -1),
+        "reduce": torch.randn(FEATURES, width) * 0.5 / width**0.5,
+        "reduce_bias": torch.zeros(FEATURES),
+        "spread": torch.randn(FEATURES, 9 * FEATURES) * 0.5 / (9 * FEATURES) ** 0.5,
+        "remove": torch.zeros(width, FEATURES),
+        "remove_bias": torch.full((width,), 2.5 if first else -2.0 if coarse else -1.5),
+    }
+    if not first:
+        numbers |= {
+            "restore": torch.zeros(width, FEATURES),
+            "restore_bias": torch.full((width,), -3.0),
+        }
+    return numbers
+
+
+def new_numbers(part, channels, shifts):
+    numbers = {}
+    for scale, own_shifts in (("fine", shifts), ("coarse", method.COARSE_SHIFTS)):
+        for index in range(len(own_shifts)):
+            stage = new_stage(channels, scale == "coarse", (scale, index) == ("fine", 0))
+            numbers |= {f"{part}.{scale}{index}.{name}": value for name, value in stage.items()}
+    return {name: value.contiguous() for name, value in numbers.items()}
+
+
+def minimise(numbers, next_errors, steps, rate):
+    """Muon for the matrices, which converges several times faster here, and Adam for the biases."""
+    for each in numbers.values():
+        each.requires_grad_()
+    atoms = [x for name, x in numbers.items() if name.endswith(("analysis", "synthesis"))]
+    gains = [x for x in numbers.values() if x.ndim == 2 and not any(x is each for each in atoms)]
+    groups = [{"params": gains, "lr": rate}, {"params": atoms, "lr": rate / 3}]
+    optimisers = [
+        torch.optim.Muon(groups, weight_decay=0.01, momentum=0.9, adjust_lr_fn="match_rms_adamw"),
+        torch.optim.Adam([x for x in numbers.values() if x.ndim == 1], 2 * rate, fused=True),
+    ]
+
+    def share_of_rate(step):
+        return min((step + 1) / 50, 1, 1.4 * (1 - step / steps) + 0.005)
+
+    schedules = [torch.optim.lr_scheduler.LambdaLR(each, share_of_rate) for each in optimisers]
+    losses, start = [], time.perf_counter()
+    for step in range(1, steps + 1):
+        loss = (next_errors() + ERROR_FLOOR).log().mean()
+        loss.backward()
+        torch.nn.utils.clip_grad_norm_(numbers.values(), 1.0, error_if_nonfinite=True)
+        for optimiser, schedule in zip(optimisers, schedules, strict=True):
+            optimiser.step()
+            optimiser.zero_grad()
+            schedule.step()
+        losses.append(loss.item())
+        if step % (steps // 10) == 0:
+            print(
+                f"step {step}: {np.mean(losses):.4f}, {time.perf_counter() - start:.0f} s",
+                flush=True,
+            )
+            losses.clear()
+    return {name: value.detach() for name, value in numbers.items()}
+
+
+def errors_of(bank, numbers, colour, length=None):
+    """A function that gives the errors on new crops: of the chrominance if they are in `colour`."""
+
+    def errors():
+        clean = bank.crops(*bank.any_shape(), colour=colour)
+        chosen = length or ("whole" if bank.rng.random() < WHOLE_SHARE else "half")
+        estimate = method.shrink_image(clean + torch.randn_like(clean), numbers, chosen)
+        return (estimate - clean)[:, colour:].square().mean((1, 2, 3))
+
+    return errors
+
+
+def fit_cascade(bank, steps, rate):
+    luminance = new_numbers("luminance", 1, method.LUMINANCE_SHIFTS)
+    luminance = minimise(luminance, errors_of(bank, luminance, False), steps, rate)
+    numbers = new_numbers("chrominance", 2, method.CHROMINANCE_SHIFTS)
+    numbers["chrominance.guide"] = torch.eye(FEATURES) * 0.1
+    errors = errors_of(bank, luminance | numbers, True)
+    return luminance | minimise(numbers, errors, steps // 5, rate)
+
+
+def fit_realtime(bank, whole, steps, rate):
+    """The short cascade, which starts from a copy of the whole one's first stages."""
+    cascade, fitted = method.CASCADES["realtime"], {}
+    for part, share in (("luminance", 1), ("chrominance", 0.4)):
+        stages = [f"{part}.fine{index}." for index in range(getattr(cascade, part))]
+        stages += [f"{part}.coarse{index}." for index in range(cascade.coarse)] + [f"{part}.guide"]
+        numbers = {
+            cascade.prefix + k: x.clone() for k, x in whole.items() if k.startswith(tuple(stages))
+        }
+        errors = errors_of(bank, fitted | numbers, part == "chrominance", "realtime")
+        fitted |= minimise(numbers, errors, int(share * steps), rate)
+    return fitted
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--steps", type=int, default=8000, help="for the luminance")
+    parser.add_argument("--rate", type=float, default=8e-3)
+    parser.add_argument("--realtime-only", action="store_true", help="keep the longer cascade")
+    parser.add_argument("-o", "--output", default=DATA_FOLDER / "shrinkage.npz")
+    arguments = parser.parse_args()
+    torch.manual_seed(0)
+    torch.set_flush_denormal(True)
+    bank = PictureBank(np.random.default_rng(0))
+    if arguments.realtime_only:
+        stored = np.load(DATA_FOLDER / "shrinkage.npz").items()
+        fitted = {name: torch.from_numpy(value).float() for name, value in stored}
+    else:
+        fitted = fit_cascade(bank, arguments.steps, arguments.rate)
+    fitted |= fit_realtime(bank, fitted, arguments.steps // 5, arguments.rate / 2)
+    np.savez(arguments.output, **{name: value.half().numpy() for name, value in fitted.items()})

@@ -1,0 +1,34 @@
+"""The gates for impulses, stripes and a mosaic."""
+
+import torch
+from made.defects import example_with_defects
+
+from torchdenoise.noise.measure._defects import DESCRIPTIONS, GATE_NAMES
+from torchdenoise.noise.measure._survey import take_survey
+
+from .training import CPU, as_batch, fit_classifier, joined, made_batches
+
+FINDINGS = ("impulses", "row_stripes", "column_stripes", "mosaic")
+
+
+def make_batch(rng, side, channels, size):
+    images, truths = zip(
+        *(example_with_defects(rng, side, channels) for _ in range(size)), strict=True
+    )
+    values, batch = take_survey(as_batch(images), CPU).values, {}
+    mosaics = torch.tensor([truth["mosaic"] for truth in truths])
+    for name in FINDINGS:
+        if name != "mosaic" or channels == 1:
+            # The other findings are sought in a mosaic's planes, never in the mosaic.
+            rows = slice(None) if name == "mosaic" else ~mosaics
+            batch[name] = DESCRIPTIONS[name](values)[rows]
+            batch[f"{name} truth"] = torch.tensor([truth[name] for truth in truths])[rows]
+    return batch
+
+
+def fit():
+    batches = made_batches(make_batch, 2400, seed=1)
+    for gate in dict.fromkeys(GATE_NAMES[name] for name in FINDINGS):
+        names = [name for name in FINDINGS if GATE_NAMES[name] == gate]
+        features = torch.cat([joined(batches, name) for name in names])
+        fit_classifier(gate, features, torch.cat([joined(batches, f"{x} truth") for x in names]))

@@ -1,0 +1,128 @@
+"""The gates that say how much of the measured power is noise, and whether the noise is biased."""
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from made.noise import any_example
+from made.noise_reduction import finished_photograph
+
+from torchdenoise.noise._bands import BANDS, band_table, mean_power
+from torchdenoise.noise.measure._bias import describe_bias
+from torchdenoise.noise.measure._gates import shipped_gates
+from torchdenoise.noise.measure._levels import fit_levels
+from torchdenoise.noise.measure._patches import cut_patches, describe_patches
+from torchdenoise.noise.measure._spectrum import (
+    describe_classes,
+    find_planes,
+    judge_classes,
+)
+from torchdenoise.noise.measure._survey import take_survey
+
+from .training import (
+    CPU,
+    as_batch,
+    fit_classifier,
+    fit_perceptron,
+    joined,
+    level_error,
+    made_batches,
+)
+
+# A band with less than this share of the loudest one's amplitude need not be known exactly.
+FAINT_BAND = 0.08
+# At this level, of 255, the bias in the middle tones is under half a level.
+HEAVY_NOISE = 6
+
+
+def is_darkened(example):
+    """Whether a tone curve has bent noise that is heavy enough for the bias to matter."""
+    return example.tone_curved and example.noise.std() > HEAVY_NOISE
+
+
+def clipped_ends(example):
+    unclipped = example.clean + example.noise
+    return [
+        bool(example.clipped and beyond) for beyond in (unclipped.min() < -1, unclipped.max() > 256)
+    ]
+
+
+def make_batch(rng, side, channels, size):
+    return described_batch(rng, [any_example(rng, side, channels) for _ in range(size)], channels)
+
+
+def make_finished_batch(rng, side, channels, size):
+    """Camera JPEGs are mostly in colour, and never as small as a thumbnail."""
+    side, channels = max(side, 96), channels if rng.random() < 0.3 else 3
+    examples = [finished_photograph(rng, side, channels) for _ in range(min(size, 10))]
+    return described_batch(rng, examples, channels)
+
+
+def described_batch(rng, examples, channels):
+    survey = take_survey(as_batch([each.noisy for each in examples]), CPU)
+    patches = cut_patches(survey)
+    described = describe_patches(patches)
+    levels = fit_levels(patches, described, shipped_gates(CPU))
+    planes = find_planes(patches, levels, torch.tensor([each.unrelated for each in examples]))
+    flattest, features = describe_classes(patches, described, levels, planes)
+    ends, overall = describe_bias(patches, levels, flattest, features)
+
+    def mean_squares(coefficients):
+        live = described.live.float()[..., None]
+        return (planes.of(coefficients).square().mean(3) * live).sum(2) / (live.sum(2) + 1e-6)
+
+    def label(values):
+        return torch.tensor(values).float()[:, None, None].expand(-1, channels, 1)
+
+    noise = (as_batch([each.noise for each in examples]) / survey.scale).clamp(-1e6, 1e6)
+    squares = mean_squares(cut_patches(survey._replace(values=noise)).coefficients)
+    power, lean = (squares @ band_table(squares)).split(BANDS, 2)
+    own_noise = (label([each.own_noise for each in examples]) / survey.scale[..., 0]).clamp(max=1e6)
+    sample = torch.from_numpy(rng.standard_normal((*described.live.shape, 4, 1), np.float32))
+    floor = mean_squares(own_noise[..., None, None] * sample)
+    floor[:, 1:] *= torch.where(planes.unrelated, 1, 0.25)[:, None, None]  # less of it is colour
+
+    silent = label([not each.noise.any() for each in examples])
+    # A photograph has noise of its own, so one with none added says nothing about silence.
+    sure = 1 - silent * label([each.own_noise >= 1 for each in examples])
+    batch = {"flattest": flattest, "features": features, "power": power, "floor": floor}
+    batch |= {"lean": lean / (power + floor + 1e-12), "silent": silent, "sure": sure}
+    batch |= {"white": label([each.white for each in examples])}
+    shows_something = (flattest.amax(2) > 1e-9) & (power.amax(2) < 1e6)
+    return {name: values[shows_something] for name, values in batch.items()} | {
+        "ends": ends.flatten(0, 1),
+        "clipped": torch.tensor([clipped_ends(each) for each in examples]).flatten(),
+        "overall": overall,
+        "tone": torch.tensor([bool(is_darkened(each)) for each in examples]),
+    }
+
+
+def fit_spectrum(data):
+    def loss(gates, features, rows):
+        flattest, power, floor, true_lean, is_white, silent, sure = (
+            data[name][rows]
+            for name in ("flattest", "power", "floor", "lean", "white", "silent", "sure")
+        )
+        log_power, lean, log_white, white, noiseless = judge_classes(flattest, features, gates)
+        faint = (floor + FAINT_BAND**2 * power.amax(1, keepdim=True) + 1e-12).log() / 2
+        bands = level_error(log_power / 2, (power + 1e-12).log() / 2, faint)
+        level = level_error(log_white / 2, (mean_power(power) + 1e-12).log() / 2, faint)
+        odds = F.binary_cross_entropy_with_logits
+        return (
+            bands.mean()
+            + 2 * (level * is_white).mean()
+            + F.smooth_l1_loss(lean, true_lean, beta=0.1)
+            + 0.1 * odds(white, is_white, 1 - silent)
+            + 0.2 * odds(noiseless, silent, sure)
+        )
+
+    fit_perceptron("spectrum", (128, 96, 2 * BANDS + 3), data["features"], loss, 12000, decay=0.3)
+
+
+def fit():
+    batches = made_batches(make_batch, 6000, seed=3)
+    # These go first, as the last rows are only scored.
+    batches = made_batches(make_finished_batch, 800, seed=5) + batches
+    data = {name: joined(batches, name) for name in batches[0]}
+    fit_spectrum(data)
+    fit_classifier("clipping", data["ends"], data["clipped"])
+    fit_classifier("tone", data["overall"], data["tone"])

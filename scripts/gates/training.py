@@ -1,0 +1,130 @@
+"""What the fits of all gates share: batches of made examples, perceptrons and the optimiser."""
+
+import itertools
+import multiprocessing
+import os
+
+import numpy as np
+import torch
+
+from torchdenoise._core import DATA_FOLDER
+from torchdenoise.noise.measure._gates import Gates
+
+GATES_FILE = DATA_FOLDER / "noise_gates.npz"
+CPU = torch.device("cpu")
+# Sides of the examples, and how many go into one batch.
+SIDES = {32: 24, 48: 24, 64: 24, 96: 20, 128: 16, 160: 10, 200: 6, 256: 5}
+# A folder in which the batches are kept, to try other losses on.
+cache = None
+JITTER = 0.03
+
+
+def made_batches(make, count, seed):
+    """`make(rng, side, channels, size)` for `count` batches, on every core."""
+    kept = cache and cache / f"{make.__module__}.{make.__name__}.pt"
+    if kept and kept.exists():
+        return torch.load(kept)
+    shapes = itertools.cycle(itertools.product(SIDES, (1, 3)))
+    tasks = [(make, (seed, index), *next(shapes)) for index in range(count)]
+    with multiprocessing.get_context("spawn").Pool(os.cpu_count()) as pool:
+        batches = pool.imap(_make_batch, tasks, chunksize=4)
+        batches = [{name: torch.from_numpy(x) for name, x in each.items()} for each in batches]
+    if kept:
+        torch.save(batches, kept)
+    return batches
+
+
+def _make_batch(task):
+    make, seed, side, channels = task
+    torch.set_num_threads(1)
+    with torch.no_grad():
+        batch = make(np.random.default_rng(seed), side, channels, SIDES[side])
+    return {name: values.numpy() for name, values in batch.items()}
+
+
+def as_batch(arrays):
+    """`(H, W, C)` arrays as one `(B, C, H, W)` tensor."""
+    return torch.from_numpy(np.stack(arrays, dtype=np.float32)).permute(0, 3, 1, 2).contiguous()
+
+
+def joined(batches, name):
+    return torch.cat([each[name] for each in batches if name in each])
+
+
+def new_gates(layouts):
+    """Untrained gates, from the widths of each one's layers."""
+    numbers = {}
+    for name, widths in layouts.items():
+        for index, (before, after) in enumerate(itertools.pairwise(widths)):
+            layer = torch.nn.Linear(before, after)
+            numbers[f"{name}.{index}.weight"] = layer.weight
+            numbers[f"{name}.{index}.bias"] = layer.bias
+    return Gates(numbers)
+
+
+def minimise(label, gates, loss_of_a_batch, steps, rate=4e-3, decay=0.02):
+    parameters = list(gates.numbers.values())
+    optimiser = torch.optim.AdamW(
+        parameters, rate, betas=(0.9, 0.98), weight_decay=decay, fused=True
+    )
+    schedule = torch.optim.lr_scheduler.OneCycleLR(
+        optimiser, rate, total_steps=steps, pct_start=0.05, cycle_momentum=False
+    )
+    losses = []
+    for step in range(1, steps + 1):
+        loss = loss_of_a_batch()
+        optimiser.zero_grad()
+        loss.backward()
+        torch.nn.utils.clip_grad_norm_(parameters, 1.0, error_if_nonfinite=True)
+        optimiser.step()
+        schedule.step()
+        losses.append(loss.item())
+        if step % (steps // 4) == 0:
+            print(f"{label}, step {step}: loss {np.mean(losses):.4f}", flush=True)
+            losses.clear()
+
+
+def fit_perceptron(name, widths, features, loss_of_rows, steps, decay=0.05):
+    """Fit one gate on rows of `features`, of which the last twentieth is only scored.
+
+    `loss_of_rows(gates, features[rows], rows)` gives a mean loss.
+    """
+    gates, held = new_gates({name: (features.shape[1], *widths)}), len(features) * 19 // 20
+    mean, spread = features.mean(0), features.std(0) + 0.2
+    standard = (features - mean) / spread
+
+    def loss():
+        rows = torch.randint(held, (384,))
+        # The jitter keeps a gate from knowing an example by its features' last digits.
+        jitter = JITTER * torch.randn(len(rows), features.shape[1])
+        return loss_of_rows(gates, standard[rows] + jitter, rows)
+
+    minimise(name, gates, loss, steps, decay=decay)
+    with torch.no_grad():
+        weight, bias = gates.numbers[f"{name}.0.weight"], gates.numbers[f"{name}.0.bias"]
+        weight /= spread
+        bias -= weight @ mean
+        rows = torch.arange(held, len(features))
+        print(f"{name}: loss {loss_of_rows(gates, features[rows], rows):.4f} on unseen examples")
+    save(gates)
+
+
+def fit_classifier(name, features, labels, steps=4000):
+    def loss(gates, inputs, rows):
+        odds = gates(name, inputs)[:, 0]
+        return torch.nn.functional.binary_cross_entropy_with_logits(odds, labels[rows].float())
+
+    fit_perceptron(name, (48, 24, 1), features, loss, steps)
+
+
+def save(gates):
+    """Replace these gates in the package's file, in half precision."""
+    arrays = dict(np.load(GATES_FILE)) if GATES_FILE.exists() else {}
+    arrays |= {name: each.detach().half().numpy() for name, each in gates.numbers.items()}
+    np.savez(GATES_FILE, **dict(sorted(arrays.items())))
+
+
+def level_error(estimate, truth, floor):
+    """The cost of a log amplitude. Amplitudes under `floor` are alike, and too much costs more."""
+    error = (torch.logaddexp(2 * estimate, 2 * floor) - torch.logaddexp(2 * truth, 2 * floor)) / 2
+    return ((error.square() + 0.1**2).sqrt() - 0.1) * torch.where(error > 0, 1.15, 1.0)

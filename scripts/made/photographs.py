@@ -1,0 +1,79 @@
+"""Freely licensed photographs that scikit-image, scikit-learn, PyWavelets and Matplotlib ship.
+
+None is in a benchmark, and the demo's astronaut is left out.
+"""
+
+import functools
+
+import numpy as np
+import pywt.data
+from matplotlib import cbook
+from PIL import Image
+from skimage import data
+from sklearn.datasets import load_sample_images
+
+# Credits. CC0 or public domain: Stefan van der Walt (chelsea), Rachel Michetti (coffee), SpaceX
+# (rocket), Lav Varshney (camera), CC0Textures (brick, gravel), linolafett (grass), the Brooklyn
+# Museum (coins), Wikimedia Commons (text), CMMI (immunohistochemistry), NASA (Hubble deep field),
+# the US Navy (Grace Hopper), public-domain-image.com (ascent). CC BY 2.0: danielbuechele (china)
+# and vultilion (flower).
+
+
+@functools.cache
+def colour_photographs():
+    """`(H, W, 3)` bytes."""
+    hopper = np.asarray(Image.open(cbook.get_sample_data("grace_hopper.jpg")))
+    return [
+        data.chelsea(),
+        data.coffee(),
+        data.rocket(),
+        data.immunohistochemistry(),
+        hopper,
+        *load_sample_images().images,
+    ]
+
+
+@functools.cache
+def grey_photographs():
+    """`(H, W)` bytes."""
+    return [data.camera(), data.coins(), data.text(), pywt.data.ascent()]
+
+
+@functools.cache
+def unseen_photographs():
+    """Kept out of the gates and of `Shrinkage`, for what is fitted on top of them.
+
+    The motorcycle is from the Middlebury stereo set (Scharstein et al., 2014).
+    """
+    return [data.stereo_motorcycle()[0], pywt.data.aero()]
+
+
+@functools.cache
+def textures():
+    """`(H, W)` bytes, with no flat part."""
+    return [data.brick(), data.grass(), data.gravel()]
+
+
+@functools.cache
+def deep_field():
+    return data.hubble_deep_field()
+
+
+def random_crop(rng, pixels, side, scales):
+    """A `(side, side, C)` float crop, shrunk by one of `scales`, turned and mirrored."""
+    span = min(round(side / rng.choice(scales)), *pixels.shape[:2])
+    top, left = (rng.integers(length - span + 1) for length in pixels.shape[:2])
+    crop = np.atleast_3d(pixels[top : top + span, left : left + span]).astype(np.float32)
+    if span != side:
+        crop = resized(crop, side, Image.Resampling.LANCZOS)
+    if span < side:  # enlarging would blur it, so the photograph is mirrored instead
+        crop = np.atleast_3d(pixels[top : top + span, left : left + span]).astype(np.float32)
+        crop = np.pad(crop, ((0, side - span), (0, side - span), (0, 0)), "symmetric")
+    return np.rot90(crop, rng.integers(4))[:: rng.choice((1, -1))].clip(0, 255)
+
+
+def resized(image, size, resample):
+    """`(H, W, C)` floats at a side, or at a `(width, height)`."""
+    size = (size, size) if np.isscalar(size) else size
+    planes = np.float32(image).transpose(2, 0, 1)
+    return np.dstack([Image.fromarray(plane.copy()).resize(size, resample) for plane in planes])
