@@ -1,21 +1,20 @@
-"""Fits the numbers of one `NonLocal` recipe by gradient descent, and prints it for _recipes.py.
+"""Fits the numbers of `NonLocal`'s recipes by gradient descent, into torchdenoise/data/recipes.json.
 
-It starts from the recipe as it stands, so edit the searches there first. The photographs ship with
-scikit-image and scikit-learn, and none is in a benchmark.
+It starts from each recipe as it stands, so edit the searches in that file first. Half of the crops
+are of photographs that `Shrinkage` has not seen, or it would be trusted too much. None of the
+pictures is in a benchmark.
 """
 
 import argparse
-import random
+import json
 
 import numpy as np
 import torch
-import torch.nn.functional as F
-from skimage import data
-from sklearn.datasets import load_sample_images
+from made.crops import PictureBank, unseen
+from made.stacks import made_clip, made_volume
 
-from torchdenoise import ops
-from torchdenoise.denoisers._nonlocal import refine
-from torchdenoise.denoisers._recipes import RECIPES, Pass, Recipe
+from torchdenoise.denoisers._passes import first_estimate, follow
+from torchdenoise.denoisers._recipes import RECIPES_FILE, recipes
 from torchdenoise.ops import _groups, _linalg
 
 # How fast each number moves. Those in BY_RATIO stay positive, and are fitted as logarithms.
@@ -32,9 +31,15 @@ RATES = {
     "step": 1,
     "guidance": 2,
     "caution": 5,
+    "bias": 3,
+    "by_difference": 1,
+    "by_detail": 0.7,
+    "by_residual": 10,
+    "by_change": 1,
 }
 BY_RATIO = ("ridge", "guidance", "caution")
-SIGMAS = (8, 15, 15, 25, 25, 25, 35, 50)
+# A pass that does not use one of these has None or 0 there, and that stays.
+OPTIONAL = ("pilot_noise", "square", "cube", "guidance", "caution", "by_residual", "by_change")
 # Keeps the nearly perfect results on empty crops from ruling a loss that is otherwise in dB.
 ERROR_FLOOR = 0.08
 
@@ -54,83 +59,90 @@ class Inverse(torch.autograd.Function):
         return -inverse @ gradient @ inverse
 
 
-def photographs(colour: bool) -> list[torch.Tensor]:
-    arrays = [data.astronaut(), data.chelsea(), data.coffee(), data.stereo_motorcycle()[0]]
-    arrays += [data.rocket(), *load_sample_images().images]
+def free_numbers(row):
+    """Tensors for the numbers of a `Pass`, a `Recipe` or a `Blend`, and of the blend within it."""
+    names = [x for x in row._fields if x in RATES and (x not in OPTIONAL or getattr(row, x))]
+    values = {name: torch.tensor(float(getattr(row, name))) for name in names}
+    own = {k: (v.log() if k in BY_RATIO else v).requires_grad_() for k, v in values.items()}
+    return own | (free_numbers(row.blend) if getattr(row, "blend", None) else {})
+
+
+def with_numbers(recipe, part, numbers, convert=lambda value: value):
+    def filled(row, own):
+        values = {
+            k: convert(v.exp() if k in BY_RATIO else v) for k, v in own.items() if k in row._fields
+        }
+        blend = {"blend": filled(row.blend, own)} if getattr(row, "blend", None) else {}
+        return row._replace(**values, **blend)
+
+    if part == "luminance":
+        if recipe.across:
+            recipe = recipe._replace(across=filled(recipe.across, numbers[-2]))
+        recipe = filled(recipe, numbers[-1])
+    return recipe._replace(**{part: tuple(map(filled, getattr(recipe, part), numbers))})
+
+
+def tune(recipe, part, next_clean, steps, rate=0.03):
+    """Fit the passes of the luminance with the blends, or those of the chrominance."""
+    colour = part == "chrominance"
+    numbers = [free_numbers(each) for each in getattr(recipe, part)]
     if not colour:
-        arrays += [data.astronaut(), data.camera(), data.brick(), data.coins()]
-    images = [torch.tensor(np.atleast_3d(each)).permute(2, 0, 1).float() for each in arrays]
-    # Shrinking hides the traces of JPEG and of demosaicing.
-    images += [F.interpolate(x[None], scale_factor=0.7, mode="bicubic")[0] for x in images]
-    return [ops.rgb_to_opponent(x) if colour else x.mean(0, keepdim=True) for x in images]
-
-
-def crops(images: list[torch.Tensor], count: int, side: int) -> torch.Tensor:
-    """Random crops, each in units of a random noise level."""
-    chosen = []
-    for image in random.sample(images, count):
-        top, left = (random.randrange(length - side) for length in image.shape[1:])
-        crop = image[:, top : top + side, left : left + side]
-        chosen.append((crop - crop.mean()) / random.choice(SIGMAS))
-    return torch.stack(chosen)
-
-
-def free_numbers(each: Pass) -> dict[str, torch.Tensor]:
-    """A pass that does not use a feature has None or 0 there, and that stays."""
-    optional = ("pilot_noise", "square", "cube", "guidance", "caution")
-    names = [name for name in RATES if name not in optional or getattr(each, name)]
-    values = {name: torch.tensor(float(getattr(each, name))) for name in names}
-    return {k: (v.log() if k in BY_RATIO else v).requires_grad_() for k, v in values.items()}
-
-
-def with_numbers(passes, numbers, convert=lambda value: value) -> tuple[Pass, ...]:
-    return tuple(
-        each._replace(**{k: convert(v.exp() if k in BY_RATIO else v) for k, v in own.items()})
-        for each, own in zip(passes, numbers, strict=True)
-    )
-
-
-def tune(recipe: Recipe, part: str, steps: int, side: int = 96, rate: float = 0.03) -> Recipe:
-    _groups.invert = Inverse.apply
-    random.seed(0)
-    torch.manual_seed(0)
-    colour, passes = part == "chrominance", getattr(recipe, part)
-    images, numbers = photographs(colour), [free_numbers(each) for each in passes]
-    optimiser = torch.optim.Adam(
-        [{"params": [v], "lr": rate * RATES[k]} for own in numbers for k, v in own.items()],
-        betas=(0.85, 0.98),
-    )
+        numbers += [free_numbers(each) for each in (recipe.across, recipe) if each]
+    groups = [{"params": [v], "lr": rate * RATES[k]} for own in numbers for k, v in own.items()]
+    optimiser = torch.optim.Adam(groups, betas=(0.85, 0.98))
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
+    gains = []
     for _ in range(steps):
-        clean = crops(images, 3, side)
+        clean = next_clean(colour)
         noisy = clean + torch.randn_like(clean)
-        start, groups, guide = ops.sliding_dct(noisy, stride=recipe.dct_stride), {}, None
-        if colour:
-            guide = refine(recipe.luminance, noisy[:, :1], start[:, :1], groups)
-            clean, noisy, start = clean[:, 1:], noisy[:, 1:], start[:, 1:]
-        result = refine(with_numbers(passes, numbers), noisy, start, groups, guide)
-        error = (result - clean)[..., 3:-3, 3:-3].square().mean((1, 2, 3))
+        start = first_estimate(recipe, noisy)
+        result = follow(with_numbers(recipe, part, numbers), noisy, start)
+        error, before = (
+            (x - clean)[:, colour:].square().flatten(1).mean(1) for x in (result, start)
+        )
         optimiser.zero_grad()
         (error / (error.detach() + ERROR_FLOOR)).mean().backward()
         optimiser.step()
         schedule.step()
-    fitted = with_numbers(passes, numbers, lambda value: float(f"{value.item():.3g}"))
-    return recipe._replace(**{part: fitted})
+        gains.append(float(10 * (before / error.detach()).log10().mean()))
+    print(f"{part}: {np.mean(gains[steps // 2 :]):+.3f} dB over the first estimate", flush=True)
+    return with_numbers(recipe, part, numbers, lambda value: float(f"{value.item():.3g}"))
 
 
-def source(quality: str, recipe: Recipe) -> str:
-    def row(each: Pass) -> str:
-        values = [value if value is None else round(value, 2) for value in each[1:]]
-        return f"        Pass(Search{tuple(each.search)}, {', '.join(f'{v}' for v in values)}),\n"
+def fields(row):
+    """What differs from the defaults, ready for JSON."""
+    if not hasattr(row, "_fields"):
+        return [fields(each) for each in row] if isinstance(row, tuple) else row
+    defaults = row._field_defaults
+    return {k: fields(v) for k, v in row._asdict().items() if k not in defaults or v != defaults[k]}
 
-    parts = ["".join(map(row, passes)) for passes in recipe[1:]]
-    return f'    "{quality}": Recipe({recipe.dct_stride}, (\n{parts[0]}    ), (\n{parts[1]}    )),'
+
+def save(name, recipe):
+    everything = json.loads(RECIPES_FILE.read_text("utf-8")) | {name: fields(recipe)}
+    RECIPES_FILE.write_text(json.dumps(everything, indent=1) + "\n", "utf-8")
+
+
+def source_of_crops(name):
+    """A function from whether colour is wanted to clean images, or stacks, in units of the noise."""
+    rng = np.random.default_rng(0)
+    banks = PictureBank(rng, 500), PictureBank(rng, 300, {unseen: 1})
+    make = {"time": made_clip, "depth": made_volume}.get(name.partition(", ")[2])
+    if make is None:
+        return lambda colour: torch.cat([each.crops(2, 96, colour) for each in banks])
+    return lambda colour: torch.stack([make(each, colour) for each in banks])
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("quality", choices=RECIPES)
-    parser.add_argument("--steps", type=int, default=300)
+    parser.add_argument("names", nargs="+", choices=recipes(), metavar="RECIPE")
+    parser.add_argument("--steps", type=int, default=200)
+    parser.add_argument("--only", choices=("luminance", "chrominance"))
     arguments = parser.parse_args()
-    tuned = tune(RECIPES[arguments.quality], "luminance", arguments.steps)
-    print(source(arguments.quality, tune(tuned, "chrominance", arguments.steps)))
+    _groups.invert = Inverse.apply
+    torch.manual_seed(0)
+    for name in arguments.names:
+        recipe, next_clean = recipes()[name], source_of_crops(name)
+        for part, steps in (("luminance", arguments.steps), ("chrominance", arguments.steps // 3)):
+            if getattr(recipe, part) and arguments.only in (None, part):
+                recipe = tune(recipe, part, next_clean, steps)
+        save(name, recipe)

@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 import torch
 from hypothesis import settings
+from pretend_gpu import DEVICE, PretendGpu
 
 settings.register_profile("quick", max_examples=12, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
@@ -18,19 +19,40 @@ DEVICES += ["mps"] if torch.backends.mps.is_available() else []
 
 
 def pytest_addoption(parser):
-    parser.addoption("--device", help="test this device alone, and fail if it is missing")
+    parser.addoption("--device", help="test this device alone, such as cuda or pretend")
 
 
 def pytest_configure(config):
     wanted = config.getoption("--device")
-    if wanted and wanted.split(":")[0] not in DEVICES:
+    if wanted and wanted.split(":")[0] not in [*DEVICES, "pretend"]:
         raise pytest.UsageError(f"--device is {wanted}, but PyTorch finds only {DEVICES} here.")
 
 
 def pytest_generate_tests(metafunc):
     if "device" in metafunc.fixturenames:
         wanted = metafunc.config.getoption("--device")
-        metafunc.parametrize("device", [wanted] if wanted else DEVICES)
+        devices = DEVICES + ["pretend"] * metafunc.module.__name__.endswith("test_contract")
+        metafunc.parametrize("device", [wanted] if wanted else devices, indirect=True)
+
+
+def pytest_collection_modifyitems(config, items):
+    """Unless it is asked for, the pretend GPU, which is slow, runs only the default method."""
+
+    def wanted(item):
+        if "pretend" not in item.name or "device" not in item.fixturenames:
+            return True
+        return config.getoption("--device") or "nonlocal" in item.name
+
+    items[:] = filter(wanted, items)
+
+
+@pytest.fixture
+def device(request):
+    if request.param != "pretend":
+        yield request.param
+        return
+    with PretendGpu():
+        yield DEVICE.type
 
 
 @pytest.fixture(scope="session")

@@ -1,7 +1,6 @@
 """Image quality against a reference, one value per image.
 
-Images are tensors, NumPy arrays or PIL images, laid out as for `denoise`. `data_range` is the
-span from black to white: by default the dtype's for integers, and 1 for floats.
+Images are tensors, NumPy arrays or PIL images, laid out as for `denoise`.
 """
 
 from types import EllipsisType
@@ -10,9 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import _options
-from ._containers import unpack
-from ._tensors import as_batch, float_dtype, plain_arithmetic
+from ._core import as_batch, checks, float_dtype, plain_arithmetic, unpack
 
 __all__ = ["mse", "psnr", "ssim"]
 
@@ -20,7 +17,15 @@ _WINDOW = 11
 
 
 def mse(image: Any, reference: Any, data_range: float | EllipsisType | None = ...) -> Tensor:
-    """The mean squared error, in the images' own units, which `data_range` does not change.
+    """The mean squared error.
+
+    Args:
+        image: The image to score.
+        reference: The truth, of the same shape and units.
+        data_range: Unused; it lets the three metrics be called alike.
+
+    Returns:
+        One value per image, in the images' units squared.
 
     >>> mse(torch.zeros(2, 1, 4, 4), torch.full((2, 1, 4, 4), 3.0))
     tensor([9., 9.])
@@ -32,6 +37,15 @@ def mse(image: Any, reference: Any, data_range: float | EllipsisType | None = ..
 def psnr(image: Any, reference: Any, data_range: float | EllipsisType | None = ...) -> Tensor:
     """The peak signal-to-noise ratio in dB.
 
+    Args:
+        image: The image to score.
+        reference: The truth, of the same shape and units.
+        data_range: The span from black to white. By default the dtype's for integers, and 1 for
+            floats.
+
+    Returns:
+        One value per image, in dB.
+
     >>> psnr(torch.zeros(4, 4), torch.full((4, 4), 0.1))
     tensor(20.)
     """
@@ -40,7 +54,17 @@ def psnr(image: Any, reference: Any, data_range: float | EllipsisType | None = .
 
 
 def ssim(image: Any, reference: Any, data_range: float | EllipsisType | None = ...) -> Tensor:
-    """The structural similarity, with an 11 x 11 Gaussian window, averaged over the channels."""
+    """The structural similarity, with an 11 x 11 Gaussian window, averaged over the channels.
+
+    Args:
+        image: The image to score.
+        reference: The truth, of the same shape and units.
+        data_range: The span from black to white. By default the dtype's for integers, and 1 for
+            floats.
+
+    Returns:
+        One value per image, at most 1.
+    """
     from kornia.metrics import ssim as similarity_map
 
     first, second, shape = _pair(image, reference)
@@ -72,7 +96,7 @@ def _pair(image: Any, reference: Any) -> tuple[Tensor, Tensor, torch.Size]:
 
 def _span(reference: Any, data_range: float | EllipsisType | None) -> float:
     if data_range is not ... and data_range is not None:
-        return _options.positive("data_range", data_range)
+        return checks.positive("data_range", data_range)
     values = unpack(reference).tensor
     if not values.is_floating_point():
         return float(torch.iinfo(values.dtype).max - torch.iinfo(values.dtype).min)

@@ -11,18 +11,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import _options
-from ._containers import unpack
-from ._extras import require
-from ._tensors import as_batch, plain_arithmetic
-from .denoisers._dictionary import Dictionary, shipped_dictionary
-from .denoisers._klld import KLLD
-from .denoisers._steering import SteeringKernel
-from .noise._estimate import estimate_noise
-from .noise._model import NoiseModel
-from .noise._sigma import Sigma
-from .ops._filters import mirror_pad
-from .ops._steering import steering_kernels
+from ._core import as_batch, checks, plain_arithmetic, require, unpack
+from .denoisers import KLLD, Dictionary, SteeringKernel, shipped_dictionary, unit_noise_image
+from .noise import NoiseModel, Sigma, estimate_noise
+from .ops import mirror_pad, steering_kernels
 
 __all__ = ["atoms", "clusters", "compare", "convergence", "kernels", "noise"]
 
@@ -34,9 +26,16 @@ def compare(
     *,
     zoom: tuple[int, int, int] | None = None,
 ) -> Any:
-    """Named results side by side, each above a zoom and its residual, which should show no picture.
+    """Results side by side, each above a zoom and its residual, which should show no picture.
 
-    `zoom` is (top, left, side); by default the middle. A `reference` adds each one's RMSE.
+    Args:
+        noisy: One grey or RGB image.
+        results: Its denoised versions, by name.
+        reference: The truth, which adds each one's RMSE.
+        zoom: The (top, left, side) of the enlarged part, in pixels. None is the middle.
+
+    Returns:
+        The Matplotlib figure.
     """
     given = _single(noisy)
     images = {"noisy": given} | {name: _single(each, given) for name, each in results.items()}
@@ -66,14 +65,27 @@ def compare(
 def kernels(
     image: Any, sigma: Sigma = None, *, model: SteeringKernel | None = None, spacing: int = 24
 ) -> Any:
-    """The last pass's steering kernels, drawn over the image every `spacing` pixels."""
+    """The last pass's steering kernels, drawn over the image.
+
+    Args:
+        image: One grey or RGB image.
+        sigma: Its noise, in its own units. None measures it.
+        model: The module whose kernels to show. None has the default options.
+        spacing: The pixels from one kernel to the next.
+
+    Returns:
+        The Matplotlib figure.
+    """
     model, given = model or SteeringKernel(), _single(image)
     size = model.kernel_size
-    step = max(_options.integer("spacing", spacing), size)
+    step = max(checks.integer("spacing", spacing), size)
     with plain_arithmetic(given.device):
-        *_, (_, matrices) = model._passes(model._unit_image(given, sigma))
+        *_, (_, matrices) = model._passes(unit_noise_image(model, given, sigma))
         padded = mirror_pad(matrices, size // 2)
-        rows, columns = (torch.arange(min(step, side) // 2, side, step) for side in given.shape[1:])
+        rows, columns = (
+            torch.arange(min(step, side) // 2, side, step, device=given.device)
+            for side in given.shape[1:]
+        )
         places = (rows[:, None] * padded.shape[3] + columns).flatten()
         weights = steering_kernels(padded, places, model.h, size)[0]
     weights = (weights / weights.amax(1, keepdim=True)).view(len(rows), len(columns), size, size)
@@ -93,7 +105,16 @@ def kernels(
 
 
 def clusters(image: Any, sigma: Sigma = None, *, model: KLLD | None = None) -> Any:
-    """The image, K-LLD's cluster map, and each cluster's mean kernel."""
+    """The image, K-LLD's cluster map, and each cluster's mean kernel.
+
+    Args:
+        image: One grey or RGB image.
+        sigma: Its noise, in its own units. None measures it.
+        model: The module whose clusters to show. None has the default options.
+
+    Returns:
+        The Matplotlib figure.
+    """
     given = _single(image)
     analysis = (model or KLLD()).analyse(given, sigma)
     figure, ((left, middle, right),) = _figure(1, 3, 4, 4)
@@ -106,7 +127,14 @@ def clusters(image: Any, sigma: Sigma = None, *, model: KLLD | None = None) -> A
 
 
 def atoms(dictionary: Dictionary | Tensor | None = None) -> Any:
-    """The atoms of a `Dictionary`, or of `(K, n)` or `(G, K, n)` ones. None is the one that ships."""
+    """A dictionary's atoms, each stretched from black to white.
+
+    Args:
+        dictionary: A `Dictionary`, or `(K, n)` or `(G, K, n)` atoms. None is the one that ships.
+
+    Returns:
+        The Matplotlib figure.
+    """
     dictionary = shipped_dictionary() if dictionary is None else dictionary
     if isinstance(dictionary, Dictionary):
         sets = {} if dictionary.single is None else {"single scale": dictionary.single}
@@ -126,7 +154,17 @@ def atoms(dictionary: Dictionary | Tensor | None = None) -> Any:
 def convergence(
     noisy: Any, reference: Any, sigma: Sigma = None, *, models: Mapping[str, Any] | None = None
 ) -> Any:
-    """The error against the number of passes, for named modules that have `iterations`."""
+    """The mean squared error against the number of passes.
+
+    Args:
+        noisy: One grey or RGB image.
+        reference: The truth, of the same shape.
+        sigma: Its noise, in its own units. None measures it.
+        models: Modules that have `iterations`, by name. None is `SteeringKernel` and `KLLD`.
+
+    Returns:
+        The Matplotlib figure.
+    """
     given = _single(noisy)
     clean = _single(reference, given)
     models = models or {"steering": SteeringKernel(iterations=8), "klld": KLLD(iterations=4)}
@@ -148,7 +186,14 @@ def convergence(
 
 
 def noise(model: Any) -> Any:
-    """A `NoiseModel`'s first image, or the noise of an image, by brightness and by frequency."""
+    """Noise by brightness and by frequency.
+
+    Args:
+        model: A `NoiseModel`, whose first image is shown, or an image to measure.
+
+    Returns:
+        The Matplotlib figure.
+    """
     model = model if isinstance(model, NoiseModel) else estimate_noise(_single(model))
     figure, ((left, right),) = _figure(1, 2, 5, 3.6)
     count = model.levels.shape[1]

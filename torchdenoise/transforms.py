@@ -8,8 +8,8 @@ from torch import Tensor
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-from ._containers import unpack
-from .denoisers._registry import build_denoiser
+from ._core import unpack
+from .denoisers import NonLocal, build_denoiser
 
 __all__ = ["Denoise"]
 
@@ -23,6 +23,8 @@ class Denoise(v2.Transform):
     Args:
         denoiser: A module such as `td.NonLocal(sigma=25, quality="fast")`. None is the default
             method, measuring each image's noise.
+        frames_together: Whether the frames of a `tv_tensors.Video` are denoised together, as by
+            `time_axis`, and not one by one. It needs `NonLocal`, at "fast" or better.
 
     >>> import torch
     >>> sample = {"image": torch.rand(3, 32, 32), "label": 7}
@@ -32,13 +34,26 @@ class Denoise(v2.Transform):
 
     _transformed_types = (tv_tensors.Image, tv_tensors.Video, Image.Image)
 
-    def __init__(self, denoiser: Callable[[Tensor], Tensor] | None = None) -> None:
+    frames_together = False  # for a transform that release 0.1 pickled
+
+    def __init__(
+        self, denoiser: Callable[[Tensor], Tensor] | None = None, *, frames_together: bool = False
+    ) -> None:
         super().__init__()
         if isinstance(denoiser, type) or not (denoiser is None or callable(denoiser)):
             raise TypeError(
                 f"denoiser is {denoiser!r}; pass a module, such as td.NonLocal(sigma=25)."
             )
         self.denoiser = build_denoiser("auto") if denoiser is None else denoiser
+        self.frames_together = frames_together
+        if frames_together:
+            if not isinstance(own := self.denoiser, NonLocal):
+                raise TypeError(
+                    f"denoiser is a {type(own).__name__}, which cannot denoise frames together; pass "
+                    "td.NonLocal."
+                )
+            options = {name: getattr(own, name) for name in ("quality", "learned", "strength")}
+            self._for_videos = NonLocal(own.sigma, time_axis=-4, **options)
 
     def _needs_transform_list(self, flat_inputs: list[Any]) -> list[bool]:
         needs = [isinstance(each, self._transformed_types) for each in flat_inputs]
@@ -53,7 +68,8 @@ class Denoise(v2.Transform):
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
         tensor, pack = unpack(inpt)
-        return pack(self.denoiser(tensor))
+        together = self.frames_together and isinstance(inpt, tv_tensors.Video)
+        return pack((self._for_videos if together else self.denoiser)(tensor))
 
     # Its name before torchvision 0.21.
     _transform = transform

@@ -2,12 +2,14 @@
 
 import io
 import logging
+import signal
 import sys
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
 
+from ._messages import describe
 from ._parser import build_parser
-from ._report import describe
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -18,13 +20,26 @@ def main(argv: Sequence[str] | None = None) -> int:
     # The decoders log what the error for the file says anyway, and harmless oddities.
     for name in ("tifffile", "imagecodecs"):
         logging.getLogger(name).setLevel(logging.CRITICAL)
-    arguments = build_parser().parse_args(argv)
-    module, function = arguments.entry
     try:
-        return getattr(import_module(module, __name__), function)(arguments)
-    except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
+        arguments = build_parser().parse_args(argv)
+        module, function = arguments.entry
+        with _memory_budget(getattr(arguments, "memory", None)):
+            return getattr(import_module(module, __name__), function)(arguments)
+    except (ValueError, TypeError, OSError, ImportError, MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "memory" not in str(error):
+            raise
         print(f"torchdenoise: {describe(error)}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
+        if argv is None:  # a second Ctrl-C, while the last write finishes, ends the process quietly
+            signal.signal(signal.SIGINT, signal.SIG_DFL)
         print("torchdenoise: interrupted; run the same command to go on.", file=sys.stderr)
         return 130
+
+
+def _memory_budget(gigabytes: float | None) -> AbstractContextManager[None]:
+    if gigabytes is None:
+        return nullcontext()
+    from .._core import SMALLEST_BUDGET, checks, set_memory_budget
+
+    return set_memory_budget(1e9 * checks.number("--memory", gigabytes, SMALLEST_BUDGET / 1e9))

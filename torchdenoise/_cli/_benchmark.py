@@ -10,29 +10,31 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .. import _options, metrics
-from .._devices import best_device, check_device, synchronise
-from .._methods import METHODS
-from .._op_count import OpCount
-from ..denoisers._registry import build_denoiser
+from .. import metrics
+from .._core import OpCount, best_device, check_device, checks, synchronise
+from ..denoisers import build_denoiser
+from ._methods import method_names
 from ._report import table
 
 _SIGMA = 25.0
+# A batch may have as many pixels as one image of this side.
+_LARGEST_SIDE = 8192
 
 
 def benchmark(arguments: Namespace) -> int:
     device = check_device(arguments.device) if arguments.device else best_device()
-    side, count, repeats = (
-        _options.integer(f"--{name}", getattr(arguments, name))
-        for name in ("size", "batch", "repeats")
-    )
+    side = checks.integer("--size", arguments.size, 1, _LARGEST_SIDE)
+    count = checks.integer("--batch", arguments.batch, 1, _LARGEST_SIDE**2 // side**2)
+    repeats = checks.integer("--repeats", arguments.repeats, 1, checks.LARGEST_COUNT)
     generator = torch.Generator().manual_seed(0)
     clean = _scene(count, side, generator)
     noisy = (clean + _SIGMA * torch.randn(clean.shape, generator=generator)).to(device)
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else device.type
     print(f"{name}, {torch.get_num_threads()} threads, torch {torch.__version__}: ", end="")
     print(f"{count} synthetic grey {side} x {side}, sigma {_SIGMA:g}, median of {repeats} calls")
-    models = {each: build_denoiser(each) for each in METHODS if each not in ("auto", "nonlocal")}
+    models = {
+        each: build_denoiser(each) for each in method_names(aliases=False) if each != "nonlocal"
+    }
     for quality in ("fast", "balanced", "best"):
         models[f"nonlocal {quality}"] = build_denoiser("nonlocal", quality=quality)
     rows = [["Method", "Seconds", "Megapixels/s", "PSNR", "Ops", "Host waits", "GPU MB"]]

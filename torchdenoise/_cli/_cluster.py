@@ -2,20 +2,20 @@
 
 import logging
 import os
+import signal
+import threading
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from .._atomic import remove_partials
-from .._devices import check_device
-from .._extras import require
-from ._operations import Operation
-from ._pipeline import run_jobs
+from .._core import check_device, memory_budget, remove_partials, require, set_memory_budget
+from ._messages import describe
+from ._pipeline import Settings, run_jobs
 from ._plan import Job
-from ._report import Outcome, describe
+from ._report import Outcome
 
 _MOST_FILES = 16
 _TASKS_PER_WORKER = 8
@@ -37,16 +37,29 @@ def local_cluster(workers: int) -> Any:
         silence_logs=logging.CRITICAL,
     )
     cluster.new_spec["options"].update(pages)
-    cluster.scale(workers)
-    cluster.wait_for_workers(workers, timeout=_START_SECONDS)
+    with _ignoring_ctrl_c():
+        cluster.scale(workers)
+        cluster.wait_for_workers(workers, timeout=_START_SECONDS)
     return cluster
+
+
+@contextmanager
+def _ignoring_ctrl_c() -> Iterator[None]:
+    """Processes started in here inherit that, and leave it to the command to stop them."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 def run_on_cluster(
     jobs: list[Job],
-    operation: Operation,
+    settings: Settings,
     device: str | None,
-    max_pixels: int,
     scheduler: str | None,
     workers: int | None,
 ) -> Iterator[Outcome]:
@@ -57,36 +70,40 @@ def run_on_cluster(
         client = stack.enter_context(distributed.Client(address, timeout=_CONNECT_SECONDS))
         count = max(len(client.nthreads()), 1)
         size = min(max(len(jobs) // (count * _TASKS_PER_WORKER), 1), _MOST_FILES)
-        lots = {}
+        tasks = {}
         # A retried task writes the same files again, whole, so a lost worker loses nothing.
         for start in range(0, len(jobs), size):
-            lot = jobs[start : start + size]
-            paths = [tuple(map(os.path.abspath, job)) for job in lot]
-            lots[
-                client.submit(_work, paths, operation, device, max_pixels, threads, pure=False)
-            ] = lot
-        for future in distributed.as_completed(list(lots)):
-            lot = lots.pop(future)
+            group = jobs[start : start + size]
+            paths = [
+                (os.path.abspath(x.source), os.path.abspath(x.target), x.notices) for x in group
+            ]
+            arguments = (paths, settings, device, threads, memory_budget())
+            tasks[client.submit(_work, *arguments, pure=False)] = group
+        for future in distributed.as_completed(list(tasks)):
+            group = tasks.pop(future)
             try:
                 outcomes = future.result()
             except Exception as error:
-                outcomes = [Outcome(job.source, error=describe(error, job.source)) for job in lot]
+                outcomes = [Outcome(job.source, error=describe(error, job.source)) for job in group]
             future.release()
-            yield from (o._replace(source=job.source) for o, job in zip(outcomes, lot, strict=True))
+            yield from (
+                o._replace(source=job.source) for o, job in zip(outcomes, group, strict=True)
+            )
     remove_partials(job.target for job in jobs)
 
 
 def _work(
-    paths: list[tuple[str, str]],
-    operation: Operation,
+    paths: list[tuple[str, str, tuple[str, ...]]],
+    settings: Settings,
     device: str | None,
-    max_pixels: int,
     threads: int | None,
+    memory: float,
 ) -> list[Outcome]:
     if threads:
         torch.set_num_threads(threads)
-    jobs = [Job(Path(source), Path(target)) for source, target in paths]
-    return list(run_jobs(jobs, operation, check_device(device or _own_device()), max_pixels))
+    jobs = [Job(Path(source), Path(target), notices) for source, target, notices in paths]
+    set_memory_budget(memory)
+    return list(run_jobs(jobs, settings, check_device(device or _own_device())))
 
 
 def _own_device() -> str:

@@ -1,39 +1,46 @@
 """The commands that show one image: noise, compare and demo."""
 
+import itertools
 import time
 from argparse import Namespace
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _options, metrics
-from .._api import denoise
-from .._devices import best_device, check_device
-from .._extras import require
-from .._methods import METHODS
-from .._tensors import from_array
-from ..io._convert import upright
-from ..io._files import format_of, read, write
-from ..noise._estimate import estimate_noise
-from ..noise._model import NoiseModel
+from .. import metrics
+from .._calls import denoise
+from .._core import best_device, check_device, checks, from_array, has_gaps, require, tile_budget
+from ..io import ImageFile, each_page, format_of, open_image, upright, write
+from ..noise import Findings, estimate_noise, gaps_as_padding
 from ._contact_sheet import Panel, contact_sheet
+from ._messages import printable
+from ._methods import method_names
+from ._noise_options import GivenNoise, given_noise, stated_findings
 from ._report import table
-from ._run import given_noise
 
 _WARM_UP_SIDE = 64
+_MOST_FRAMES = 16
 
 
 def noise(arguments: Namespace) -> int:
     if arguments.output:
-        _check_output(Path(arguments.output), [arguments.image], arguments.overwrite)
-    model = estimate_noise(read(arguments.image, max_pixels=arguments.max_pixels).pixels)
+        _check_output(Path(arguments.output), arguments.images, arguments.overwrite)
+    device = check_device(arguments.device) if arguments.device else best_device()
+    files = [
+        open_image(each, arguments.max_pixels, tile_budget(device)) for each in arguments.images
+    ]
+    count = sum(len(stack.values) for file in files for stack in file._pictures)
+    model = estimate_noise(_frames(files, count), stated_findings(arguments), device=device)
+    if count > 1:
+        print(f"Pooled from {count} frames:")
     print(model)
     if arguments.output:
-        model[len(model) // 2].save(arguments.output)
-        print(f"Wrote {arguments.output}" + (", for the middle page" if len(model) > 1 else ""))
+        model.save(arguments.output)
+        print(f"Wrote {printable(arguments.output)}")
     return 0
 
 
@@ -52,13 +59,14 @@ def compare(arguments: Namespace) -> int:
             )
         clean = reference.float()
     elif arguments.add_noise is not None:
-        level = _options.positive("--add-noise", arguments.add_noise)
-        clean, image, sigma = image, _noisy(image, level), level if sigma is None else sigma
+        level = checks.positive("--add-noise", arguments.add_noise)
+        clean, image = image, _noisy(image, level)
+        sigma = level if sigma == Findings() else sigma
     shown = image if clean is None else clean
     shown_range = (
         (0.0, 255.0) if stored.dtype == torch.uint8 else (float(shown.min()), float(shown.max()))
     )
-    methods = arguments.methods or [name for name in METHODS if name != "auto"]
+    methods = arguments.methods or method_names(aliases=False)
     _show(image, clean, sigma, methods, shown_range, arguments.device, output)
     return 0
 
@@ -68,10 +76,18 @@ def demo(arguments: Namespace) -> int:
     photograph = require("skimage.data", "demo").astronaut()  # NASA's, in the public domain
     clean, level = (
         from_array(photograph).permute(2, 0, 1).float(),
-        _options.positive("--sigma", arguments.sigma),
+        checks.positive("--sigma", arguments.sigma),
     )
     output = Path(arguments.output)
-    _show(_noisy(clean, level), clean, None, [arguments.method], (0, 255), arguments.device, output)
+    _show(
+        _noisy(clean, level),
+        clean,
+        Findings(),
+        [arguments.method],
+        (0, 255),
+        arguments.device,
+        output,
+    )
     return 0
 
 
@@ -84,10 +100,18 @@ def _check_output(output: Path, inputs: Sequence[str | None], overwrite: bool) -
         raise FileExistsError(f"{output} exists; pass --overwrite, or another name with -o.")
 
 
+def _frames(files: Sequence[ImageFile], count: int) -> list[Tensor]:
+    """Evenly spaced pages, no more than a pooled model can use."""
+    pages = ((x, page) for file in files for x in file._pictures for page in each_page(x.values))
+    chosen = itertools.islice(pages, 0, None, count // _MOST_FRAMES + 1)
+    batches = [replace(stack, values=page[None].copy()).marked_pixels for stack, page in chosen]
+    return [gaps_as_padding(each) if has_gaps(each) else each for each in batches]
+
+
 def _first_page(path: str, max_pixels: int) -> Tensor:
-    file = read(path, max_pixels=max_pixels)
+    file = open_image(path, max_pixels, run_values=1)
     stack = file._stacks[0]
-    page = upright(stack.values[:1, ..., : stack.colours], file.exif)
+    page = upright(next(each_page(stack.values))[None, ..., : stack.colours], file.exif)
     return from_array(page[0]).permute(2, 0, 1)
 
 
@@ -99,7 +123,7 @@ def _noisy(clean: Tensor, sigma: float) -> Tensor:
 def _show(
     image: Tensor,
     clean: Tensor | None,
-    sigma: float | NoiseModel | None,
+    sigma: GivenNoise,
     methods: Sequence[str],
     shown_range: tuple[float, float],
     device_name: str | None,
@@ -117,18 +141,18 @@ def _show(
         )
         return [f"{metrics.psnr(result, clean, span):.2f} dB", similarity]
 
-    if sigma is None:
-        sigma = estimate_noise(image)
+    if isinstance(sigma, Findings):
+        sigma = estimate_noise(image, sigma, device=device)
         print(f"Measured noise: {sigma.summary()}")
     rows = [["Method", f"Time on {device}"] + ["PSNR", "SSIM"] * (clean is not None)]
     rows.append(["noisy", "", *scores(image)])
     panels = [Panel(" ".join(rows[-1][:3]), image, None)]
     for method in methods:
-        denoise(image[:, :_WARM_UP_SIDE, :_WARM_UP_SIDE], sigma, method=method, device=device)
+        denoise(image[:, :_WARM_UP_SIDE, :_WARM_UP_SIDE], method=method, device=device)
         start = time.perf_counter()
         result = denoise(image, sigma, method=method, device=device)
         rows.append([method, f"{time.perf_counter() - start:.2f} s", *scores(result)])
         panels.append(Panel("  ".join(rows[-1][:3]), result, image - result))
     print(table(rows))
     write(output, contact_sheet(panels, shown_range))
-    print(f"Wrote {output}")
+    print(f"Wrote {printable(output)}")

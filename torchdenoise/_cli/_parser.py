@@ -1,33 +1,22 @@
 """The command's arguments."""
 
 import argparse
-from collections.abc import Callable
-from typing import Any
 
 from .. import __version__
 from .._formats import FORMATS, MAX_PIXELS
-from .._methods import METHODS
+from ._methods import method_names, method_options
 
-# Each method's options, by their names in Python.
-METHOD_OPTIONS: dict[str, tuple[Callable[[str], Any], str]] = {
-    "quality": (str, "nonlocal: fast, balanced or best"),
-    "order": (int, "classic, bilateral, steering: the polynomial's degree"),
-    "h": (float, "classic, bilateral, steering, klld: the kernel's width"),
-    "h_range": (float, "bilateral: the width of the kernel on values"),
-    "kernel_size": (int, "classic, bilateral, steering: the window's side"),
-    "gradient_radius": (int, "steering, klld: the radius of the gradients that steer"),
-    "iterations": (int, "steering, klld, K-SVD: the number of passes"),
-    "clusters": (int, "klld: the number of clusters"),
-    "patch_size": (int, "klld, K-SVD: a patch's side"),
-    "aggregate": (str, "klld: weighted or center"),
-    "r": (float, "klld: the cut of its dictionaries"),
-    "cluster_h": (float, "klld: the width of the kernels that are clustered"),
-    "atoms": (int, "K-SVD: the dictionary's size"),
-    "dictionary": (str, "K-SVD: a saved dictionary, or dct"),
-    "levels": (int, "multiscale-ksvd, fused-ksvd: wavelet levels"),
-    "wavelet": (str, "multiscale-ksvd, fused-ksvd: the wavelet"),
-    "shifts": (int, "multiscale-ksvd, fused-ksvd: shifted transforms to average"),
-    "beta": (float, "fused-ksvd: the weight of the multi-scale result"),
+# Each has a --no- form too. They are the arguments of `Findings`.
+FINDING_FLAGS = {
+    "position": "the level varies across the frame",
+    "direction": "the noise is smeared along rows or columns",
+    "row_stripes": "each row has an offset of its own",
+    "column_stripes": "each column has an offset of its own",
+    "impulses": "there are hot or dead pixels, or salt and pepper",
+    "mosaic": "the one channel is a 2 x 2 (Bayer) mosaic",
+    "unrelated_channels": "three channels are stains or bands, not colours",
+    "clipping": "the noise was cut off at the lowest or highest value",
+    "tone_curve": "a camera's tone curve has darkened the noisy parts",
 }
 
 
@@ -43,49 +32,81 @@ def build_parser() -> argparse.ArgumentParser:
         added.set_defaults(entry=(module, name))
         return added
 
-    run = command("run", "._run", "denoise files and folders")
+    run = command("run", "._run", "denoise files, folders and videos")
     _add_files(run)
     run.add_argument(
-        "--method", choices=METHODS, default="auto", metavar="M", help=", ".join(METHODS)
+        "--method",
+        choices=method_names(),
+        default="auto",
+        metavar="M",
+        help=", ".join(method_names()) + " (auto)",
     )
     run.add_argument("--strength", type=float, default=1.0, help="scales the noise removed (1)")
+    run.add_argument(
+        "--stack",
+        choices=("time", "depth", "bands"),
+        help="denoise a file's pages together, as frames, slices or bands (a video's frames always are)",
+    )
     options = run.add_argument_group("options of the methods")
-    for name, (kind, text) in METHOD_OPTIONS.items():
-        options.add_argument("--" + name.replace("_", "-"), type=kind, help=text, metavar="X")
+    for name, option in method_options().items():
+        flag = "--" + name.replace("_", "-")
+        if option.kind is bool:
+            options.add_argument(flag, action=argparse.BooleanOptionalAction, help=option.help)
+        else:
+            options.add_argument(flag, type=option.kind, help=option.help, metavar="X")
 
     inpaint = command("inpaint", "._run", "fill missing pixels, and denoise")
     _add_files(inpaint)
     inpaint.add_argument(
-        "--mask", help="an image that is not black where pixels are missing; NaN always is missing"
+        "--mask",
+        help="an image painted where pixels are missing: white on black, or strokes on a clear "
+        "layer. NaN always is missing",
     )
 
     upscale = command("upscale", "._run", "enlarge, and denoise")
     _add_files(upscale)
-    upscale.add_argument("--factor", type=float, default=2.0, help="at least 1 (2)")
+    upscale.add_argument("--factor", type=float, default=2.0, help="from 1 to 256 (2)")
 
     noise = command("noise", "._inspect", "print an image's noise, and save it for --noise")
-    noise.add_argument("image")
-    noise.add_argument("-o", "--output", metavar="JSON")
+    noise.add_argument(
+        "images",
+        nargs="+",
+        metavar="IMAGE",
+        help="several files, or pages, are pooled into one model",
+    )
+    noise.add_argument("-o", "--output", metavar="JSON", help="where to save the model")
+    _add_findings(noise)
+    _add_device(noise)
     _add_overwrite(noise)
     _add_limit(noise)
 
     compare = command("compare", "._inspect", "show the methods side by side, with a table")
-    compare.add_argument("image")
+    compare.add_argument("image", help="the picture; of a stack, its first page")
     truth = compare.add_mutually_exclusive_group()
     truth.add_argument("--reference", metavar="IMAGE", help="the clean image, for PSNR and SSIM")
     truth.add_argument(
         "--add-noise", type=float, metavar="S", help="take IMAGE as clean, and add noise of level S"
     )
-    compare.add_argument("--methods", nargs="+", choices=METHODS, metavar="M", help="(all)")
-    compare.add_argument("-o", "--output", help="(IMAGE's name with -compare.png, in this folder)")
+    compare.add_argument(
+        "--methods",
+        nargs="+",
+        choices=method_names(),
+        metavar="M",
+        help="the methods to show (all)",
+    )
+    compare.add_argument(
+        "-o", "--output", help="the sheet to write (IMAGE's name with -compare.png, in this folder)"
+    )
     _add_sigma(compare)
     _add_device(compare)
     _add_overwrite(compare)
     _add_limit(compare)
 
     demo = command("demo", "._inspect", "denoise a sample photograph")
-    demo.add_argument("-o", "--output", default="demo.png", help="(demo.png)")
-    demo.add_argument("--method", choices=METHODS, default="auto", metavar="M", help="(auto)")
+    demo.add_argument("-o", "--output", default="demo.png", help="the picture to write (demo.png)")
+    demo.add_argument(
+        "--method", choices=method_names(), default="auto", metavar="M", help="as for run (auto)"
+    )
     demo.add_argument("--sigma", type=float, default=25.0, help="the noise to add, of 255 (25)")
     _add_device(demo)
 
@@ -110,6 +131,9 @@ def _add_files(parser: argparse.ArgumentParser) -> None:
         metavar="EXT",
         help="the extension of the files written to a folder (each input's own)",
     )
+    parser.add_argument(
+        "--dtype", choices=["float32"], help="write unrounded floats, on the input's own scale"
+    )
     _add_overwrite(parser)
     _add_limit(parser)
     parser.add_argument("-q", "--quiet", action="store_true", help="print no line for a good file")
@@ -124,10 +148,26 @@ def _add_sigma(parser: argparse.ArgumentParser) -> None:
         "--sigma", type=float, help="white noise, in the file's own levels (measured)"
     )
     noise.add_argument("--noise", metavar="JSON", help="a model from `torchdenoise noise`")
+    _add_findings(parser)
+
+
+def _add_findings(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group(
+        "what to state or switch off, and not leave to the measurement"
+    )
+    for name, text in FINDING_FLAGS.items():
+        flag = "--" + name.replace("_", "-")
+        group.add_argument(flag, action=argparse.BooleanOptionalAction, help=text)
 
 
 def _add_device(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--device", help="such as cpu or cuda:1 (CUDA where there is one)")
+    parser.add_argument(
+        "--memory",
+        type=float,
+        metavar="GB",
+        help="the most to take beside the images themselves (2)",
+    )
 
 
 def _add_overwrite(parser: argparse.ArgumentParser) -> None:
@@ -140,7 +180,7 @@ def _add_limit(parser: argparse.ArgumentParser) -> None:
         type=_count,
         default=MAX_PIXELS,
         metavar="N",
-        help=f"refuse a file that claims more, over all its pages ({MAX_PIXELS:,})",
+        help=f"refuse a file of which more would be held at once ({MAX_PIXELS:,})",
     )
 
 

@@ -9,68 +9,133 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from .._atomic import PARTIAL_SUFFIX
-from .._formats import FORMATS
-from ._report import Outcome, describe
-
-# Images that cannot be written again. They are refused by name, rather than passed over.
-_REFUSED = (".gif", ".apng")
+from .._core import PARTIAL_SUFFIX
+from .._formats import FORMATS, HOLD_FLOATS, REFUSED, VIDEO_FORMATS, WRITTEN_AS, extension, refusal
+from ..io import format_of, is_video
+from ._journal import JOURNAL_SUFFIX, Journal
+from ._messages import describe
+from ._report import Outcome
 
 
 class Job(NamedTuple):
     source: Path
     target: Path
+    notices: tuple[str, ...] = ()
 
 
 @dataclass
 class Plan:
+    """It has a `journal` if some input is replaced by its own result."""
+
     jobs: list[Job] = field(default_factory=list)
     existing: int = 0
+    resumed: int = 0
     not_images: Counter[str] = field(default_factory=Counter)
     failures: list[Outcome] = field(default_factory=list)
-    in_place: bool = False
+    journal: Journal | None = None
 
 
 def make_plan(
     inputs: Sequence[str],
     output: str,
-    extension: str | None,
+    wanted: str | None,
     overwrite: bool,
+    floats: bool = False,
     also_read: str | None = None,
+    videos: bool = False,
 ) -> Plan:
-    """`also_read` is a further input, such as a mask, that must survive."""
+    """`wanted` is the outputs' extension. `also_read` is an input, such as a mask, that must survive.
+
+    The videos in a folder are passed over, unless `videos` asks for them.
+    """
     plan, sources, out = Plan(), [Path(each) for each in inputs], Path(output)
     for source in sources:
         if not source.exists():
             raise FileNotFoundError(f"{source} does not exist; check the path.")
-    one_file = len(sources) == 1 and not sources[0].is_dir()
+    one_file, folder = len(sources) == 1 and not sources[0].is_dir(), out
+    chosen = wanted and FORMATS[f".{wanted}"]
     if one_file and out.suffix and not (out.is_dir() or output.endswith(("/", os.sep))):
-        if out.suffix.lower() not in FORMATS:
-            raise ValueError(f"{out}: no format has this extension; use {', '.join(FORMATS)}.")
-        if extension and FORMATS[f".{extension}"] != FORMATS[out.suffix.lower()]:
-            raise ValueError(f"--format is {extension}, but the output is {out}; leave it out.")
-        jobs = [Job(sources[0], out)]
+        if is_video(sources[0]) and not is_video(out):
+            raise ValueError(
+                f"{sources[0]} is a video; pass an output named {', '.join(VIDEO_FORMATS)}."
+            )
+        own = "video" if is_video(sources[0]) else format_of(out)
+        if chosen not in (None, own):
+            raise ValueError(f"--format is {wanted}, but the output is {out}; leave it out.")
+        jobs, folder, chosen = [Job(sources[0], out)], out.parent, own
     elif out.exists() and not out.is_dir():
         raise ValueError(f"{out} is a file, but the output must be a folder here; pass another.")
     else:
-        jobs = []
-        for source, name in (pair for root in sources for pair in _files(root, out, plan)):
-            if one_file or _is_image(source):
-                jobs.append(
-                    Job(source, out / (name.with_suffix(f".{extension}") if extension else name))
-                )
-            elif not source.name.endswith(PARTIAL_SUFFIX):
-                plan.not_images[source.suffix.lower() or "no extension"] += 1
-    jobs = _without_collisions(jobs)
-    plan.in_place = _check_inputs_survive(jobs, overwrite, also_read)
+        files = [pair for root in sources for pair in _files(root, out, plan)]
+        images = [
+            (source, out / name)
+            for source, name in files
+            if one_file
+            or (is_video(source) and (videos or source in sources))
+            or _is_image(source, plan)
+        ]
+        taken = {target for _, target in images}
+        jobs = [_job(source, target, wanted, floats, taken) for source, target in images]
+    if floats and chosen not in (None, *HOLD_FLOATS):
+        raise ValueError(f"{chosen} cannot hold the floats of --dtype float32; write TIFF or .npy.")
+    _check_folder(folder)
+
+    jobs = _without_collisions(jobs if overwrite else _without_earlier_outputs(jobs))
+    if _check_inputs_survive(jobs, overwrite, also_read):
+        plan.journal = Journal(folder, inputs)
+        waiting = [job for job in jobs if not plan.journal.has(job.target)]
+        plan.resumed, jobs = len(jobs) - len(waiting), waiting
     plan.jobs = [job for job in jobs if overwrite or not job.target.is_file()]
     plan.existing = len(jobs) - len(plan.jobs)
     return plan
 
 
-def _is_image(path: Path) -> bool:
+def _is_image(path: Path, plan: Plan) -> bool:
+    """Whether to read a folder's file. Any other is counted, or refused by name."""
     # macOS leaves a "._" file of attributes beside each file on a foreign disk.
-    return path.suffix.lower() in (*FORMATS, *_REFUSED) and not path.name.startswith("._")
+    suffix = "attributes" if path.name.startswith("._") else extension(path)
+    if suffix in REFUSED:
+        plan.failures.append(
+            Outcome(path, error=describe(ValueError(refusal(REFUSED[suffix])), path))
+        )
+    elif suffix not in FORMATS | WRITTEN_AS and not path.name.endswith(
+        (PARTIAL_SUFFIX, JOURNAL_SUFFIX)
+    ):
+        plan.not_images[suffix or "no extension"] += 1
+    return suffix in FORMATS | WRITTEN_AS
+
+
+def _job(source: Path, target: Path, wanted: str | None, floats: bool, taken: set[Path]) -> Job:
+    """Into a folder: in the `wanted` format, or the file's own, or else a lossless one."""
+    if is_video(source):
+        return Job(source, target)
+    own = extension(target)
+    stem = target.name[: len(target.name) - len(own)]
+    if wanted:
+        return Job(source, target.with_name(f"{stem}.{wanted}"))
+    suffix = WRITTEN_AS.get(own, own if own in FORMATS else ".tif")
+    suffix = ".tif" if floats and FORMATS[suffix] not in HOLD_FLOATS else suffix
+    if suffix == own:
+        return Job(source, target)
+    renamed = target.with_name(stem + suffix)
+    if renamed in taken and renamed.parent != source.parent:
+        renamed = target.with_name(target.name + suffix)
+    why = "holds no floats" if own in FORMATS else "is only read"
+    return Job(source, renamed, (f"written losslessly as {renamed.name}, since its format {why}",))
+
+
+def _check_folder(folder: Path) -> None:
+    nearest = next(each for each in (folder, *folder.absolute().parents) if each.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise PermissionError(
+            f"{nearest} is no folder that can be written to; pass another output."
+        )
+
+
+def _without_earlier_outputs(jobs: list[Job]) -> list[Job]:
+    """A conversion beside its inputs finds its own outputs among them when it is run again."""
+    made = {_spelling(job.target) for job in jobs if _spelling(job.target) != _spelling(job.source)}
+    return [job for job in jobs if not _spelling(job.source) == _spelling(job.target) in made]
 
 
 def _files(root: Path, out: Path, plan: Plan) -> Iterator[tuple[Path, Path]]:

@@ -5,76 +5,87 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterable
 
-from .. import _options
-from .._atomic import remove_partials
-from .._devices import best_device, check_device
-from ..denoisers._registry import build_denoiser
-from ..io._files import read
-from ..noise._model import NoiseModel
+from .._calls import LARGEST_FACTOR
+from .._core import best_device, check_device, checks, remove_partials
+from .._formats import READABLE
+from ..denoisers import NonLocal, build_denoiser
+from ..io import read
 from ._cluster import run_on_cluster
+from ._messages import printable
+from ._methods import method_options
+from ._noise_options import given_noise
 from ._operations import Denoising, Inpainting, Operation, Upscaling
-from ._parser import METHOD_OPTIONS
-from ._pipeline import run_jobs
+from ._pipeline import Settings, run_jobs
 from ._plan import Plan, make_plan
 from ._report import Outcome, report
 
+_MOST_WORKERS = 1024
+
 
 def run(arguments: Namespace) -> int:
-    options = {k: v for k in METHOD_OPTIONS if (v := getattr(arguments, k)) is not None}
+    options = {k: v for k in method_options() if (v := getattr(arguments, k)) is not None}
     denoiser = build_denoiser(arguments.method, strength=arguments.strength, **options)
-    return _process(arguments, Denoising(denoiser, given_noise(arguments)))
+    kind = arguments.stack and arguments.stack.removesuffix("s")
+    can_stack = isinstance(denoiser, NonLocal) and denoiser.quality != "realtime"
+    if kind and not can_stack:
+        raise ValueError(
+            "this method denoises each page by itself, and cannot use --stack; leave out --method, "
+            "and take a --quality of fast or better."
+        )
+    return _process(arguments, Denoising(denoiser, given_noise(arguments), kind, can_stack))
 
 
 def inpaint(arguments: Namespace) -> int:
     mask = None
     if arguments.mask is not None:
-        pixels = read(arguments.mask, max_pixels=arguments.max_pixels).pixels
-        if pixels.ndim > 3:
-            raise ValueError(f"{arguments.mask} has {len(pixels)} pages; pass a mask of one.")
-        mask = (pixels.float() != 0).any(0)
+        mask = read(arguments.mask, max_pixels=arguments.max_pixels)
+        if not mask._as_mask_for(None, ()).any():
+            note = "the mask is empty, so it marks nothing to fill; paint in white, or on a clear layer."
+            print(f"note: {printable(arguments.mask)}: {note}", file=sys.stderr)
     return _process(arguments, Inpainting(mask, given_noise(arguments)), arguments.mask)
 
 
 def upscale(arguments: Namespace) -> int:
-    factor = _options.number("--factor", arguments.factor, 1)
+    factor = checks.number("--factor", arguments.factor, 1, LARGEST_FACTOR)
     return _process(arguments, Upscaling(factor, given_noise(arguments)))
 
 
-def given_noise(arguments: Namespace) -> float | NoiseModel | None:
-    if arguments.noise is not None:
-        return NoiseModel.load(arguments.noise)
-    return _options.optional(_options.number, "--sigma", arguments.sigma)
-
-
 def _process(arguments: Namespace, operation: Operation, also_read: str | None = None) -> int:
-    workers = _options.optional(_options.integer, "--workers", arguments.workers)
-    remote = arguments.scheduler is not None
+    workers = arguments.workers
+    workers = None if workers is None else checks.integer("--workers", workers, 1, _MOST_WORKERS)
+    remote, floats = arguments.scheduler is not None, arguments.dtype is not None
     device = check_device(arguments.device) if arguments.device and not remote else best_device()
     plan = make_plan(
-        arguments.inputs, arguments.output, arguments.format, arguments.overwrite, also_read
+        arguments.inputs,
+        arguments.output,
+        arguments.format,
+        arguments.overwrite,
+        floats,
+        also_read,
+        videos=getattr(arguments, "stack", None) == "time",
     )
     remove_partials(job.target for job in plan.jobs)
+    settings = Settings(operation, arguments.max_pixels, floats, plan.journal)
     outcomes: Iterable[Outcome]
     if plan.jobs and (workers or remote):
-        if plan.in_place:
+        if plan.journal:
             raise ValueError(
                 "a cluster may run a file twice, so it cannot replace its inputs; pass another output."
             )
         outcomes = run_on_cluster(
-            plan.jobs,
-            operation,
-            arguments.device,
-            arguments.max_pixels,
-            arguments.scheduler,
-            workers,
+            plan.jobs, settings, arguments.device, arguments.scheduler, workers
         )
     else:
-        outcomes = run_jobs(plan.jobs, operation, device, arguments.max_pixels)
+        outcomes = run_jobs(plan.jobs, settings, device)
     count = len(plan.failures) + len(plan.jobs)
     failures = report(itertools.chain(plan.failures, outcomes), count, arguments.quiet)
-    print(_summary(plan, count - failures, failures))
-    if count + plan.existing == 0:
-        print("torchdenoise: found no PNG, JPEG, TIFF, WebP, BMP or .npy file.", file=sys.stderr)
+    print(_summary(plan, count - failures, failures), flush=True)
+    if (
+        plan.journal and not failures
+    ):  # after a failure, the same command must go on, not start over
+        plan.journal.finish()
+    if count + plan.existing + plan.resumed == 0:
+        print(f"torchdenoise: found no {READABLE} file.", file=sys.stderr)
         return 1
     return 1 if failures else 0
 
@@ -83,7 +94,9 @@ def _summary(plan: Plan, written: int, failures: int) -> str:
     parts = [f"{written} written"]
     if plan.existing:
         parts.append(f"{plan.existing} skipped as the output exists (--overwrite replaces it)")
+    if plan.resumed:
+        parts.append(f"{plan.resumed} skipped as an unfinished run has replaced them already")
     if plan.not_images:
-        kinds = ", ".join(kind for kind, _ in plan.not_images.most_common(8))
+        kinds = printable(", ".join(kind for kind, _ in plan.not_images.most_common(8)))
         parts.append(f"{plan.not_images.total()} skipped as not images ({kinds})")
     return ", ".join(parts + [f"{failures} failed"] * bool(failures))

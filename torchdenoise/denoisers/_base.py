@@ -2,25 +2,43 @@
 
 import inspect
 import sys
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .. import _options
-from .._tensors import as_batch, float_dtype, plain_arithmetic
-from .._tiles import Tile, map_tiles
-from ..noise._measured import TEMPERED, Whitening
-from ..noise._sigma import Sigma, check_sigma, resolve_noise
-from ..noise._unit import LARGEST_SPIKE, Noise
-from ..ops._filters import box_sum, limit_spikes
+from .._core import checks, like_tensor
+from ..noise import TEMPERED, Sigma, Whitening, check_sigma
+from ._pipeline import run_denoiser
 
-# Gaussian noise exceeds this many sigmas once in 500 million pixels.
-_LARGEST_NOISE = 6.0
-# The mean square of 7 x 7 noise values exceeds this once in a million times. Any lower, and specks
-# of noise are left in a clear sky.
-_LARGEST_ENERGY = 2.25
+AXIS_OPTIONS = ("time_axis", "depth_axis", "band_axis")
+
+
+class StackAxis(NamedTuple):
+    """The axis along which images belong together. `kind` is "time", "depth" or "band"."""
+
+    kind: str
+    place: int
+
+    @classmethod
+    def one_of(cls, *places: int | None) -> "StackAxis | None":
+        """From the values of `AXIS_OPTIONS`."""
+        named = {name: x for name, x in zip(AXIS_OPTIONS, places, strict=True) if x is not None}
+        if len(named) > 1:
+            raise ValueError(f"{' and '.join(named)} are both given; pass one of them.")
+        for name, place in named.items():
+            return cls(name.removesuffix("_axis"), checks.integer(name, place, -64, 63))
+        return None
+
+    def checked(self, image: Any) -> int:
+        """Its place in this image, counted from the front."""
+        name = f"{self.kind}_axis"
+        if getattr(image, "ndim", 0) < 3:
+            raise ValueError(
+                f"{name} is {self.place}, but the image has no axis to spare; pass a tensor or an "
+                "array of at least three axes."
+            )
+        return checks.integer(name, self.place, -image.ndim, image.ndim - 1) % image.ndim
 
 
 class Denoiser(nn.Module):
@@ -31,6 +49,8 @@ class Denoiser(nn.Module):
         strength: Multiplies the noise level. Below 1 keeps some grain; 0 returns the input.
     """
 
+    # What `method=` and `--method` call it.
+    method_names: ClassVar[tuple[str, ...]] = ()
     # Whether the method adapts to the image. A fixed filter is returned exactly as it comes out.
     _adaptive: ClassVar[bool] = True
     _whitening: ClassVar[Whitening] = TEMPERED
@@ -40,6 +60,11 @@ class Denoiser(nn.Module):
         if not any(each.kind is each.VAR_KEYWORD for each in parameters.values()):
             known = list(parameters)[1:]
             for name in options.keys() - set(known):
+                if name in AXIS_OPTIONS:
+                    raise TypeError(
+                        f"{cls.__name__} cannot use {name}, as it denoises each image by itself; "
+                        "pass the default method, NonLocal."
+                    )
                 raise TypeError(
                     f"{cls.__name__} has no option {name!r}; pass any of {', '.join(known)}."
                 )
@@ -49,72 +74,46 @@ class Denoiser(nn.Module):
         super().__init__()
         # A plain attribute, not a buffer, so that `half()` cannot round it.
         self.sigma = check_sigma(sigma)
-        self.strength = _options.number("strength", strength)
+        self.strength = checks.number("strength", strength)
 
     def denoise_unit(self, image: Tensor) -> Tensor:
-        """The method itself: float `(B, C, H, W)` with white noise of level 1, to the same shape.
+        """The method itself, which a subclass defines.
 
-        C is 1, or 3 for luminance and two chrominances. H and W may be as small as 1.
+        Args:
+            image: Float `(B, C, H, W)` with white noise of level 1. C is 1, or 3 for luminance and
+                two chrominances. H and W may be as small as 1.
+
+        Returns:
+            The estimate, of the same shape.
         """
         raise NotImplementedError(f"{type(self).__name__} must define denoise_unit(image).")
 
+    @property
+    def _stack_axis(self) -> StackAxis | None:
+        return None
+
+    def _denoise_stack(self, stack: Tensor, kind: str) -> Tensor:
+        """`denoise_unit` for `(B, C, D, H, W)`, in a method that has a `_stack_axis`."""
+        raise NotImplementedError
+
     def forward(self, image: Tensor, sigma: Sigma = None) -> Tensor:
-        """Denoise `(H, W)` or `(..., C, H, W)`, keeping its shape, dtype, device and scale."""
+        """Denoise.
+
+        Args:
+            image: `(H, W)` or `(..., C, H, W)`, of any real dtype, on any device.
+            sigma: The noise in the image's units, in any form that `denoise` takes. None is the
+                module's own.
+
+        Returns:
+            A tensor of the image's shape, dtype, device, scale and class, with no graph.
+        """
         # Tracing would unroll every loop. Asking only once the compiler is loaded spares its import.
         if "torch._dynamo" in sys.modules:
-            return torch.compiler.disable(self._run)(image, sigma)
-        return self._run(image, sigma)
+            return torch.compiler.disable(self._forward)(image, sigma)
+        return self._forward(image, sigma)
 
-    def _run(
-        self,
-        image: Tensor,
-        sigma: Sigma,
-        device: torch.device | None = None,
-        progress: bool = False,
-    ) -> Tensor:
-        batch = as_batch(image)
-        with plain_arithmetic(batch.device), plain_arithmetic(device or batch.device):
-            noise = self._noise(sigma, batch, image.shape[:-3])
-            if noise is None or self.strength == 0 or len(batch) == 0:
-                return batch.clone().view(image.shape)
-            return map_tiles(
-                lambda values, tile: noise.remove(values, tile, self._find_noise, self.strength),
-                batch,
-                device or batch.device,
-                progress,
-            ).view(image.shape)
-
-    def _noise(self, sigma: Sigma, batch: Tensor, leading: torch.Size) -> Noise | None:
-        return resolve_noise(
-            self.sigma if sigma is None else sigma, batch, leading, self._whitening
-        )
-
-    def _find_noise(self, unit: Tensor) -> Tensor:
-        if not self._adaptive:
-            return unit - self.denoise_unit(unit)
-        image = limit_spikes(unit.float(), LARGEST_SPIKE)
-        # Where contrast dwarfs the noise, rounding can swamp a method; those pixels stay as they are.
-        found = (image - self.denoise_unit(image)).nan_to_num_(0, 0, 0)
-        # More energy than noise can have is the picture's own, so less of it is removed.
-        energy = box_sum(F.pad(found.square(), (3,) * 4), 7) / (49 * _LARGEST_ENERGY)
-        found /= energy.clamp_(min=1).square_()
-        return found.clamp_(-_LARGEST_NOISE, _LARGEST_NOISE).to(unit.dtype)
-
-    def _unit_image(self, image: Tensor, sigma: Sigma) -> Tensor:
-        """What `denoise_unit` is given, for methods that show their workings."""
-        batch = as_batch(image)
-        noise = self._noise(sigma, batch, image.shape[:-3])
-        if noise is None or self.strength == 0:
-            raise ValueError("sigma or strength is 0, so there is no noise to scale by; pass more.")
-        seen = []
-
-        def record(unit: Tensor) -> Tensor:
-            seen.append(limit_spikes(unit.float(), LARGEST_SPIKE))
-            return torch.zeros_like(unit)
-
-        whole = Tile(slice(None), slice(None), slice(None))
-        noise.remove(batch.to(float_dtype(batch.dtype)), whole, record, self.strength)
-        return seen[0].reshape(batch.shape)
+    def _forward(self, image: Tensor, sigma: Sigma) -> Tensor:
+        return like_tensor(run_denoiser(self, image, sigma), image)
 
     def extra_repr(self) -> str:
         names = list(inspect.signature(type(self).__init__).parameters)[1:]

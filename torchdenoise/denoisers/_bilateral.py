@@ -2,24 +2,31 @@
 
 from torch import Tensor
 
-from .. import _options
-from ..noise._sigma import Sigma
-from ..ops._regression import bilateral_regression
+from .._core import checks
+from ..noise import Sigma
+from ..ops import bilateral_regression
 from ._base import Denoiser
+
+# A quadratic follows the noise more closely, so it needs the wider kernel.
+_WIDTH_BY_ORDER = (1.5, 1.5, 3.0)
 
 
 class Bilateral(Denoiser):
-    """Local polynomial regression with a spatial and a radiometric Gaussian kernel.
+    """Local polynomial regression with a spatial and a radiometric Gaussian kernel (Takeda, Farsiu
+    and Milanfar, 2007).
 
     Order 0 is the bilateral filter. Likeness is judged on the luminance. The border is mirrored.
 
     Args:
+        sigma: The noise to assume when a call names none, in the image's units. None measures it.
         order: The polynomial's degree: 0, 1 or 2.
         h: The spatial kernel's width in pixels. None suits the order.
         h_range: The radiometric kernel's width, in multiples of the noise level.
         kernel_size: The side of the window, odd.
+        strength: Multiplies the noise level. Below 1 keeps some grain; 0 returns the input.
     """
 
+    method_names = ("bilateral",)
     _adaptive = False
 
     def __init__(
@@ -33,12 +40,12 @@ class Bilateral(Denoiser):
         strength: float = 1.0,
     ) -> None:
         super().__init__(sigma, strength=strength)
-        self.order = _options.integer("order", order, 0, 2)
-        self.h = None if h is None else _options.positive("h", h)
-        self.h_range = _options.positive("h_range", h_range)
-        self.kernel_size = _options.odd("kernel_size", kernel_size)
+        self.order = checks.integer("order", order, 0, 2)
+        self.h = None if h is None else checks.positive("h", h)
+        self.h_range = checks.positive("h_range", h_range)
+        self.kernel_size = checks.odd("kernel_size", kernel_size)
 
     def denoise_unit(self, image: Tensor) -> Tensor:
-        # A quadratic follows the noise more closely, so it needs the wider kernel.
-        h = self.h or (3.0 if self.order == 2 else 1.5)
+        h = self.h or _WIDTH_BY_ORDER[self.order]
+        # Eq. 7 and 11, with the kernel of Eq. 14. At order 0 that is Eq. 15.
         return bilateral_regression(image, h, self.h_range, self.kernel_size, self.order)[:, :, 0]

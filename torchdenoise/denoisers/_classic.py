@@ -3,10 +3,9 @@
 import torch
 from torch import Tensor
 
-from .. import _options
-from ..noise._sigma import Sigma
-from ..ops._filters import correlate
-from ..ops._regression import best_bandwidth, equivalent_kernels
+from .._core import checks
+from ..noise import NEARLY_FULL, Sigma
+from ..ops import best_bandwidth, correlate, equivalent_kernels
 from ._base import Denoiser
 
 
@@ -16,13 +15,17 @@ class ClassicKernel(Denoiser):
     A linear filter, and the baseline of the others. The border is mirrored.
 
     Args:
+        sigma: The noise to assume when a call names none, in the image's units. None measures it.
         order: The polynomial's degree: 0 (Nadaraya-Watson), 1 or 2.
         h: The kernel's width in pixels. None takes, for each image and channel, the width of least
             estimated error.
-        kernel_size: The side of the window, odd.
+        kernel_size: The side of the window in pixels, odd.
+        strength: Multiplies the noise level. Below 1 keeps some grain; 0 returns the input.
     """
 
+    method_names = ("classic",)
     _adaptive = False
+    _whitening = NEARLY_FULL  # its estimate of the error holds only for white noise
 
     def __init__(
         self,
@@ -34,13 +37,14 @@ class ClassicKernel(Denoiser):
         strength: float = 1.0,
     ) -> None:
         super().__init__(sigma, strength=strength)
-        self.order = _options.integer("order", order, 0, 2)
-        self.h = None if h is None else _options.positive("h", h)
-        self.kernel_size = _options.odd("kernel_size", kernel_size)
+        self.order = checks.integer("order", order, 0, 2)
+        self.h = None if h is None else checks.positive("h", h)
+        self.kernel_size = checks.odd("kernel_size", kernel_size)
 
     def denoise_unit(self, image: Tensor) -> Tensor:
         if self.h is None:
             h = best_bandwidth(image, self.kernel_size, self.order)
         else:
             h = torch.full((), self.h, dtype=image.dtype, device=image.device)
+        # The weighted least squares of Eq. 7 are the same at every pixel, so Eq. 11 is one filter.
         return correlate(image, equivalent_kernels(h, self.kernel_size, self.order)[..., 0, :, :])

@@ -10,9 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _options
-from .._atomic import atomic_write
-from ..ops._wavelets import WAVELETS
+from .._core import atomic_write, checks
+from ..ops import WAVELETS
 
 _FORMAT = "torchdenoise dictionary"
 _VERSION = 1
@@ -34,7 +33,7 @@ class Dictionary:
     wavelet: str = "meyer"
 
     def __post_init__(self) -> None:
-        _options.choice("wavelet", self.wavelet, WAVELETS)
+        checks.choice("wavelet", self.wavelet, WAVELETS)
         if self.single is None and self.bands is None:
             raise ValueError("single and bands are both None; pass either, or both.")
         for name, axes, form in (("single", 2, "(K, n)"), ("bands", 3, "(1 + 3 * levels, K, n)")):
@@ -73,7 +72,11 @@ class Dictionary:
         return 0 if self.bands is None else len(self.bands) // 3
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a NumPy `.npz` archive of plain arrays, under exactly this name."""
+        """Write a NumPy `.npz` archive of plain arrays.
+
+        Args:
+            path: The file, which gets exactly this name and is written whole or not at all.
+        """
         parts = {"single": self.single, "bands": self.bands}
         arrays: dict = {name: atoms.numpy() for name, atoms in parts.items() if atoms is not None}
         with atomic_write(path) as file:
@@ -81,7 +84,14 @@ class Dictionary:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Dictionary":
-        """Read what `save` wrote. Nothing in the file is executed."""
+        """Read what `save` wrote. Nothing in the file is executed.
+
+        Args:
+            path: The `.npz` file.
+
+        Returns:
+            The dictionary, on the CPU.
+        """
         with open(path, "rb") as file:
             try:
                 with np.load(file, allow_pickle=False) as archive:

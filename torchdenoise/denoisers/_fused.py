@@ -1,16 +1,15 @@
-"""Single-scale and multi-scale K-SVD, fused by joint sparse coding."""
+"""Single-scale and multi-scale K-SVD, fused by joint sparse coding (Sulam, Ophir and Elad, 2014)."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from .. import _options
-from ..noise._sigma import Sigma
-from ..ops._filters import box_sum, mirror_pad
-from ..ops._sparse_coding import code_image
-from ._ksvd import KSVD, DictionaryOption
+from .._core import checks
+from ..ops import box_sum, code_image, mirror_pad
+from ._ksvd import KSVD
 from ._multiscale import MultiScaleKSVD
 
 # The residual that joint coding stops at, in sigmas a pixel.
@@ -21,57 +20,47 @@ _BUSY_BETA = -0.4
 _CONTRAST_WINDOW = 11
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class FusedKSVD(MultiScaleKSVD):
     """Codes the results of `KSVD` and `MultiScaleKSVD` jointly, which keeps what they agree on
     (Sulam, Ophir and Elad, 2014).
 
     Args:
-        beta: The two results count as 1 + β (multi-scale) and 1 - β, with β from -1 to 1. None
-            sets it at each pixel from the noise relative to the contrast around it.
-
-    The other options are those of `MultiScaleKSVD`.
+        sigma: The noise to assume when a call names none, in the image's units. None measures it.
+        atoms: The dictionary's size. None is that of `dictionary`, or 256.
+        patch_size: The side of a patch in pixels. None is that of `dictionary`, or 8.
+        iterations: Rounds of learning per image; 0 freezes the dictionary.
+        dictionary: Where learning starts: a saved dictionary, or "dct". Also a `Dictionary`.
+        levels: Wavelet levels. None is that of `dictionary`, or 1, 2 or 3 for a short side of up
+            to 550 pixels, up to 1200, or more.
+        wavelet: The wavelet's name. It is one of `ops.WAVELETS`; None is that of `dictionary`, or
+            "meyer".
+        shifts: How many shifted transforms are averaged, against ringing. They share their atoms.
+        beta: The weight of the multi-scale result, from -1 to 1. It counts as 1 + β, and the
+            other as 1 - β. None sets it at each pixel from the contrast around it.
+        strength: Multiplies the noise level. Below 1 keeps some grain; 0 returns the input.
     """
 
+    iterations: int = 6
+    beta: float | None = None
+
+    method_names = ("fused-ksvd",)
     _parts: ClassVar[tuple[str, ...]] = ("single", "bands")
     # Joint coding removes what noise is left, so both results may keep more detail.
     _error_scale: ClassVar[float] = 0.965
 
-    def __init__(
-        self,
-        sigma: Sigma = None,
-        *,
-        atoms: int | None = None,
-        patch_size: int | None = None,
-        iterations: int = 6,
-        dictionary: DictionaryOption = None,
-        levels: int | None = None,
-        wavelet: str | None = None,
-        shifts: int = 2,
-        beta: float | None = None,
-        strength: float = 1.0,
-    ) -> None:
-        super().__init__(
-            sigma,
-            atoms=atoms,
-            patch_size=patch_size,
-            iterations=iterations,
-            dictionary=dictionary,
-            levels=levels,
-            wavelet=wavelet,
-            shifts=shifts,
-            strength=strength,
-        )
-        self.beta = None if beta is None else _options.number("beta", beta, -1, 1)
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.beta = None if self.beta is None else checks.number("beta", self.beta, -1, 1)
 
     def denoise_unit(self, image: Tensor) -> Tensor:
         planes = image.flatten(0, 1)
+        # Step 1: denoise twice. Step 2: code the two results' patches with one code each.
         (single, atoms), multi = self._single_scale(planes), self._multi_scale(planes)
         beta = _local_beta(multi) if self.beta is None else self.beta
         # Coding the stacked, weighted patches with one code is coding their weighted mean.
         mean = self._padded(single + (multi - single) * ((1 + beta) / 2))
-        fused = code_image(
-            mean, atoms, _JOINT_ERROR, centred=True, stride=max(self.patch_size // 4, 1)
-        )
+        fused = code_image(mean, atoms, _JOINT_ERROR, centred=True, stride=max(self._side // 4, 1))
         return fused[:, : image.shape[2], : image.shape[3]].reshape(image.shape)
 
     def _training_bands(self, planes: Tensor, levels: int) -> Iterator[tuple[str, Tensor, bool]]:

@@ -1,4 +1,8 @@
-"""K-LLD: clustering-based denoising with locally learned dictionaries."""
+"""K-LLD: clustering-based denoising with locally learned dictionaries.
+
+Equation numbers are those of Chatterjee and Milanfar (2009). Each pass has the paper's three steps:
+cluster, learn a dictionary for each cluster, and fit every patch to its own.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -6,48 +10,77 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import _options
-from .._memory import chunks
-from .._tensors import plain_arithmetic
-from ..noise._sigma import Sigma
-from ..ops._filters import mirror_pad
-from ..ops._kmeans import kmeans, nearest_centre
-from ..ops._patches import PatchAverage, extract_patches, patch_grid, sample_positions
-from ..ops._pca import (
+from .._core import checks, chunks, plain_arithmetic, shipped_arrays
+from ..noise import Sigma
+from ..ops import (
     BLOCK,
+    PAPER_SIGMA,
+    Blocks,
     ClusterDictionaries,
+    PatchAverage,
     cluster_blocks,
     cluster_pca,
     dictionary_sizes,
-    per_block,
-    signal_variances,
-    weighted_fit,
-)
-from ..ops._steering import (
-    PAPER_SIGMA,
+    extract_patches,
     kernels_from_planes,
+    kmeans,
+    mirror_pad,
+    nearest_centre,
+    patch_grid,
+    per_block,
     pilot_gradients,
+    sample_positions,
+    signal_variances,
     steering_kernels,
     steering_matrices,
+    weighted_fit,
     with_log_height,
 )
 from ._base import Denoiser
+from ._pipeline import unit_noise_image
+from ._shrinkage import shrink_image
 
-_KMEANS_SAMPLE = 4096
-_PCA_SAMPLE = 1 << 16
+# The paper's value of r in Eq. 10.
+_PAPER_R = 2.5
+# Gradients of the noisy image need a wider disk than those of an estimate.
+_FIRST_RADIUS, _LATER_RADIUS = 4, 3
+# From the noisy image, the error stops falling after this many passes.
+_PASSES = 3
+# Larger samples move neither the centres nor the atoms.
+_KMEANS_SAMPLE, _PCA_SAMPLE, _SMALLEST_PCA_SAMPLE = 4096, 1 << 16, 4096
+# A small image gets fewer clusters, so that each has enough patches to learn from.
+_PIXELS_PER_CLUSTER = 1024
+# Only the last pass's estimate is seen, so the others fit fewer patches.
+_STRIDE, _LAST_STRIDE = 4, 3
 # Atoms beyond these hold little but noise.
 _MOST_ATOMS = 40
-# In later passes, how far a patch's own last coefficients replace its cluster's variances.
-_OWN_SHARE = 0.7
-# A small image gets fewer clusters, so that each has enough patches to learn from.
-_PIXELS_PER_CLUSTER = 512
+# A whole patch is kept, so its kernel must cover it; for the centre alone, a narrow one is better.
+# After a good first estimate, the kernels are sure enough to be narrower.
+_WHOLE_PATCH_H, _PILOTED_H, _CENTRE_H = 14.0, 8.0, 4.0
+# Averaging with the kernel to this power trusts a patch most near its centre, and along its edge.
+_AVERAGING_POWER = 3
+# A rare patch needs atoms that its cluster hardly uses, so none is given less variance than this.
+_LEAST_VARIANCE = 0.1
+# In later passes, how far a patch's own last coefficients replace its cluster's variances. The
+# floor lets a coefficient that was shrunk to nothing come back.
+_OWN_SHARE, _LEAST_OWN_VARIANCE = 0.7, 0.02
+# With Eq. 10: a narrow kernel sees too few pixels to fix many atoms, so even the kept ones get a
+# ridge from their variance. A dropped one gets a variance that makes its coefficient 0.
+_LEAST_KEPT_VARIANCE, _DROPPED_VARIANCE = 1e-3, 1e-8
+# These keep every system solvable and every pixel covered.
+_LEAST_RIDGE, _LEAST_WEIGHT = 1e-7, 1e-6
 
 
 class KLLDAnalysis(NamedTuple):
     """What the last pass of `KLLD` learned, at unit noise.
 
-    `matrices` `(B, 3, H, W)` steer the kernels, `labels` `(B, H, W)` is the cluster map, `centres`
-    `(B, K, p, p)` holds each cluster's mean kernel, and `sizes` `(B, C, K)` its atoms by Eq. 10.
+    Attributes:
+        matrices: `(B, 3, H, W)` steering matrices: xx, xy and yy.
+        labels: `(B, H, W)` the cluster of each pixel.
+        centres: `(B, K, p, p)` each cluster's mean kernel.
+        dictionaries: Each cluster's mean patch and atoms.
+        sizes: `(B, C, K)` how many atoms Eq. 10 keeps.
+        cluster_h: The width of the kernels that were clustered.
     """
 
     matrices: Tensor
@@ -58,17 +91,26 @@ class KLLDAnalysis(NamedTuple):
     cluster_h: float
 
     def kernels(self, rows: Tensor, columns: Tensor) -> Tensor:
-        """The normalised kernels `(B, N, p, p)` that were clustered, about `(N,)` pixels."""
+        """The kernels that were clustered.
+
+        Args:
+            rows: `(N,)` the row of each kernel's centre.
+            columns: `(N,)` its column.
+
+        Returns:
+            `(B, N, p, p)` weights, each kernel summing to 1.
+        """
         size = self.centres.shape[-1]
         padded = mirror_pad(self.matrices, size // 2)
         positions = rows * padded.shape[3] + columns
         return steering_kernels(padded, positions, self.cluster_h, size).unflatten(2, (size, size))
 
 
-class _Model(NamedTuple):
-    planes: Tensor
+class _Clusters(NamedTuple):
+    """The steering matrices with their log height, and the centres of the kernels that they give."""
+
+    steering: Tensor
     centres: Tensor
-    dictionaries: ClusterDictionaries
 
 
 class KLLD(Denoiser):
@@ -78,137 +120,190 @@ class KLLD(Denoiser):
     Kernels and clusters come from the last estimate's luminance; the noisy image is what is fitted.
 
     Args:
-        clusters: The number of clusters; at most one per 512 pixels.
-        patch_size: The side of a patch, odd.
+        sigma: The noise to assume when a call names none, in the image's units. None measures it.
+        clusters: The number of clusters; at most one per 1024 pixels.
+        patch_size: The side of a patch in pixels, odd.
         h: The width of the kernels that weight the fit. None suits `aggregate`.
-        iterations: The number of passes.
-        aggregate: "weighted" averages whole patches; "center" keeps each patch's centre pixel, as
-            the paper does, and is several times slower.
-        r: Cuts each dictionary by the paper's Eq. 10 at this value (it uses 2.5). None instead
-            shrinks each atom by its signal-to-noise ratio, which keeps more texture.
+        iterations: The number of passes. None is 1 after the `learned` estimate, and else 3.
+        aggregate: "weighted" averages whole patches, and "center" keeps each one's centre pixel.
+            The paper does the latter, which is several times slower.
+        r: Cuts each dictionary by the paper's Eq 10 at this value. The paper uses 2.5. None
+            instead shrinks each atom by its signal-to-noise ratio, which keeps more texture.
         cluster_h: The width of the kernels that are clustered: narrow, to show an edge's direction.
-        gradient_radius: The radius of the disk of gradients that steers a kernel. None takes 4,
-            then 3.
+        gradient_radius: The radius of the disk of gradients that steers a kernel. None takes 4
+            pixels, then 3.
+        learned: Whether to start from the dictionary that was learned on other pictures. The first
+            pass is then steered by `Shrinkage`'s estimate. Without it, or with `r` or "center", it
+            is steered by the noisy image, as in the paper.
+        strength: Multiplies the noise level. Below 1 keeps some grain; 0 returns the input.
     """
+
+    method_names = ("klld",)
+    learned = False  # for a module that release 0.1 pickled
 
     def __init__(
         self,
         sigma: Sigma = None,
         *,
-        clusters: int = 16,
+        clusters: int = 32,
         patch_size: int = 9,
         h: float | None = None,
-        iterations: int = 3,
+        iterations: int | None = None,
         aggregate: str = "weighted",
         r: float | None = None,
         cluster_h: float = 4.0,
         gradient_radius: int | None = None,
+        learned: bool = True,
         strength: float = 1.0,
     ) -> None:
         super().__init__(sigma, strength=strength)
-        self.clusters = _options.integer("clusters", clusters)
-        self.patch_size = _options.odd("patch_size", patch_size)
-        self.h = _options.optional(_options.positive, "h", h)
-        self.iterations = _options.integer("iterations", iterations)
-        self.aggregate = _options.choice("aggregate", aggregate, ("center", "weighted"))
-        self.r = _options.optional(_options.positive, "r", r)
-        self.cluster_h = _options.positive("cluster_h", cluster_h)
-        self.gradient_radius = _options.optional(
-            _options.integer, "gradient_radius", gradient_radius
-        )
+        self.clusters = checks.integer("clusters", clusters, 1, checks.LARGEST_COUNT)
+        self.patch_size = checks.odd("patch_size", patch_size, maximum=checks.LARGEST_PATCH)
+        self.h = checks.optional(checks.positive, "h", h)
+        self.aggregate = checks.choice("aggregate", aggregate, ("center", "weighted"))
+        self.r = checks.optional(checks.positive, "r", r)
+        self.cluster_h = checks.positive("cluster_h", cluster_h)
+        self.gradient_radius = checks.optional(checks.radius, "gradient_radius", gradient_radius)
+        self.learned = checks.choice("learned", learned, (True, False))
+        iterations = (1 if self._has_pilot else _PASSES) if iterations is None else iterations
+        self.iterations = checks.integer("iterations", iterations, 1, checks.LARGEST_COUNT)
+
+    @property
+    def _has_pilot(self) -> bool:
+        return self.learned and self.r is None and self.aggregate == "weighted"
 
     def denoise_unit(self, image: Tensor) -> Tensor:
-        for estimate, _ in self._passes(image):
+        for estimate, _, _ in self._passes(image):
             result = estimate
         return result
 
     def analyse(self, image: Tensor, sigma: Sigma = None) -> KLLDAnalysis:
-        """The kernels, cluster map and dictionaries for a grey or RGB image with white noise."""
+        """Denoise, and show the workings.
+
+        Args:
+            image: `(H, W)`, or `(..., C, H, W)` in grey or RGB.
+            sigma: Its noise, as in a call.
+
+        Returns:
+            The kernels, the cluster map and the dictionaries of the last pass.
+        """
         with plain_arithmetic(image.device):
-            unit = self._unit_image(image, sigma)
+            unit = unit_noise_image(self, image, sigma)
             if unit.shape[1] not in (1, 3):
                 raise ValueError(
                     f"image has {unit.shape[1]} channels; pass a grey or an RGB image."
                 )
-            *_, (_, model) = self._passes(unit)
+            *_, (_, clusters, dictionaries) = self._passes(unit)
             size, (height, width) = self.patch_size, unit.shape[2:]
-            labels = self._labels(model.planes, model.centres, patch_grid(model.planes, size))
+            labels = self._labels(clusters, patch_grid(clusters.steering, size))
             return KLLDAnalysis(
-                model.planes[:, :3].narrow(2, size // 2, height).narrow(3, size // 2, width),
+                clusters.steering[:, :3].narrow(2, size // 2, height).narrow(3, size // 2, width),
                 labels.view(-1, height, width),
-                model.centres.unflatten(2, (size, size)),
-                model.dictionaries,
-                dictionary_sizes(model.dictionaries.variances, self.r or 2.5),
+                clusters.centres.unflatten(2, (size, size)),
+                dictionaries,
+                dictionary_sizes(dictionaries.variances, self.r or _PAPER_R),
                 self.cluster_h,
             )
 
-    def _passes(self, image: Tensor) -> Iterator[tuple[Tensor, _Model]]:
+    def _passes(self, image: Tensor) -> Iterator[tuple[Tensor, _Clusters, ClusterDictionaries]]:
         margin, (height, width) = self.patch_size // 2, image.shape[2:]
         noisy, guide = mirror_pad(image, margin), None
+        if self._has_pilot:
+            pilot = shrink_image(image, shipped_arrays("shrinkage", image.device), "whole")
+            guide = mirror_pad(pilot, margin)
         for done in range(self.iterations):
-            model = self._learn(noisy, guide)
-            stride = min(3 if done == self.iterations - 1 else 4, margin + 1)
-            fitted = self._fit(noisy, guide, model, 1 if self.aggregate == "center" else stride)
+            stride = _LAST_STRIDE if done == self.iterations - 1 else _STRIDE
+            stride = 1 if self.aggregate == "center" else min(stride, margin + 1)
+
+            clusters = self._cluster(noisy, guide)
+            dictionaries = self._learn(noisy, clusters)
+            fitted = self._fit(noisy, guide, clusters, dictionaries, stride)
+
             estimate = fitted.narrow(2, margin, height).narrow(3, margin, width)
             guide = mirror_pad(estimate, margin)
-            yield estimate, model
+            yield estimate, clusters, dictionaries
 
-    def _learn(self, noisy: Tensor, guide: Tensor | None) -> _Model:
-        size = self.patch_size
+    def _cluster(self, noisy: Tensor, guide: Tensor | None) -> _Clusters:
+        """Step 1: k-means on the steering kernels of Eq. 3, which show geometry and not intensity."""
         gradients = pilot_gradients((noisy if guide is None else guide)[:, :1] * PAPER_SIGMA)
-        radius = self.gradient_radius or (4 if guide is None else 3)
-        planes = with_log_height(steering_matrices(gradients, radius))
+        radius = self.gradient_radius or (_FIRST_RADIUS if guide is None else _LATER_RADIUS)
+        steering = with_log_height(steering_matrices(gradients, radius))
         pixels = noisy.shape[2] * noisy.shape[3]
-        few = sample_positions(noisy, size, min(_KMEANS_SAMPLE, pixels // 8))
-        clusters = min(self.clusters, max(pixels // _PIXELS_PER_CLUSTER, 1))
-        centres, _ = kmeans(kernels_from_planes(planes, few, self.cluster_h, size), clusters)
-        many = sample_positions(noisy, size, min(_PCA_SAMPLE, max(pixels // 3, 4096)))
-        labels = self._labels(planes, centres, many)
-        return _Model(planes, centres, cluster_pca(noisy, many, labels, clusters, size))
+        positions = sample_positions(noisy, self.patch_size, min(_KMEANS_SAMPLE, pixels // 8))
+        kernels = kernels_from_planes(steering, positions, self.cluster_h, self.patch_size)
+        centres, _ = kmeans(kernels, min(self.clusters, max(pixels // _PIXELS_PER_CLUSTER, 1)))
+        return _Clusters(steering, centres)
 
-    def _labels(self, planes: Tensor, centres: Tensor, positions: Tensor) -> Tensor:
-        size = self.patch_size
-        runs = chunks(len(positions), 4 * len(planes) * size**2, planes.device)
+    def _labels(self, clusters: _Clusters, positions: Tensor) -> Tensor:
+        size, steering = self.patch_size, clusters.steering
+        runs = chunks(len(positions), 4 * len(steering) * size**2, steering.device)
         kernels = (
-            kernels_from_planes(planes, positions[run], self.cluster_h, size) for run in runs
+            kernels_from_planes(steering, positions[run], self.cluster_h, size) for run in runs
         )
-        return torch.cat([nearest_centre(each, centres) for each in kernels], 1)
+        return torch.cat([nearest_centre(each, clusters.centres) for each in kernels], 1)
 
-    def _fit(self, noisy: Tensor, guide: Tensor | None, model: _Model, stride: int) -> Tensor:
+    def _learn(self, noisy: Tensor, clusters: _Clusters) -> ClusterDictionaries:
+        """Step 2: each cluster's mean patch and principal components (Eq. 7 to 9)."""
+        count = min(_PCA_SAMPLE, max(noisy.shape[2] * noisy.shape[3] // 3, _SMALLEST_PCA_SAMPLE))
+        positions = sample_positions(noisy, self.patch_size, count)
+        labels = self._labels(clusters, positions)
+        return cluster_pca(noisy, positions, labels, clusters.centres.shape[1], self.patch_size)
+
+    def _fit(
+        self,
+        noisy: Tensor,
+        guide: Tensor | None,
+        clusters: _Clusters,
+        dictionaries: ClusterDictionaries,
+        stride: int,
+    ) -> Tensor:
+        """Step 3: fit each patch to its cluster's atoms, and put the patches back (Eq. 10 to 14)."""
         size, centre_only = self.patch_size, self.aggregate == "center"
-        means, atoms, variances, counts = model.dictionaries
-        count = min(_MOST_ATOMS, size**2)
-        if self.r is not None:
-            sizes = dictionary_sizes(variances, self.r)
-            count = int(sizes.amax())
-            kept = torch.arange(count, device=noisy.device) < sizes[..., None]
-            # A narrow kernel sees too few pixels to fix many atoms, so even kept ones get a ridge.
-            priors = torch.where(
-                kept, signal_variances(variances, counts)[..., :count] + 1e-3, 1e-8
-            )
-        else:
-            priors = signal_variances(variances, counts)[..., :count].clamp(min=0.1)
-        atoms = atoms[..., :count, :]
-
-        positions = patch_grid(noisy, size, stride)
-        labels = self._labels(model.planes, model.centres, positions)
-        average = PatchAverage(noisy, size)
-        middle = torch.arange(size**2, device=noisy.device) == size**2 // 2
-        cost = noisy.shape[1] * count**2 * (1 + size**2 // BLOCK) // 2
-        for blocks in cluster_blocks(positions, labels, means.shape[2], cost):
-            h = self.h or (4.0 if centre_only else 14.0)
-            weights = kernels_from_planes(model.planes, blocks.positions, h, size)
-            weights = weights.unflatten(1, (-1, BLOCK))[:, None]
-            mean, basis = per_block(means, blocks)[:, :, :, None], per_block(atoms, blocks)
-            prior = per_block(priors, blocks)[:, :, :, None]
+        h = self.h or (
+            _CENTRE_H if centre_only else _PILOTED_H if self._has_pilot else _WHOLE_PATCH_H
+        )
+        atoms, atom_variances = self._choose_atoms(dictionaries)
+        positions, average = patch_grid(noisy, size, stride), PatchAverage(noisy, size)
+        labels = self._labels(clusters, positions)
+        cost = noisy.shape[1] * atoms.shape[3] ** 2 * (1 + size**2 // BLOCK) // 2
+        for blocks in cluster_blocks(positions, labels, atoms.shape[2], cost):
+            mean = per_block(dictionaries.means, blocks)[:, :, :, None]
+            basis = per_block(atoms, blocks)
+            variances = per_block(atom_variances, blocks)[:, :, :, None]
             if guide is not None and self.r is None:
-                last = extract_patches(guide, blocks.positions, size).unflatten(2, (-1, BLOCK))
-                own = ((last - mean) @ basis.mT).square_().add_(0.02)
-                prior = prior * (own / prior).pow_(_OWN_SHARE)
-            patches = extract_patches(noisy, blocks.positions, size).unflatten(2, (-1, BLOCK))
-            ridge = weights.square().sum(-1, keepdim=True) / prior
-            fitted = weighted_fit(patches - mean, weights, basis, ridge + 1e-7) + mean
-            shares = middle.expand_as(weights) if centre_only else weights.clamp(min=1e-6) ** 3
-            shares = (shares * blocks.filled).flatten(2, 3).to(noisy.dtype)
-            average.add(fitted.flatten(2, 3), blocks.positions, shares)
+                last = (self._patches(guide, blocks) - mean) @ basis.mT
+                own = last.square_().add_(_LEAST_OWN_VARIANCE)
+                variances = variances * (own / variances).pow_(_OWN_SHARE)
+
+            # Eq. 3: the weights W.
+            weights = kernels_from_planes(clusters.steering, blocks.positions, h, size)
+            weights = weights.unflatten(1, (-1, BLOCK))[:, None]
+            # Eq. 12 and 13, with a ridge of the weighted noise's variance over each atom's.
+            ridge = weights.square().sum(-1, keepdim=True) / variances + _LEAST_RIDGE
+            detail = weighted_fit(self._patches(noisy, blocks) - mean, weights, basis, ridge)
+            # Eq. 11: the patch. Eq. 14 keeps its centre; we also offer a mean of whole patches.
+            if centre_only:
+                shares = torch.zeros_like(weights)
+                shares[..., size**2 // 2] = 1
+            else:
+                shares = weights.clamp(min=_LEAST_WEIGHT) ** _AVERAGING_POWER
+            shares = (shares * blocks.filled).flatten(2, 3)
+            average.add((mean + detail).flatten(2, 3), blocks.positions, shares)
         return average.result()
+
+    def _choose_atoms(self, dictionaries: ClusterDictionaries) -> tuple[Tensor, Tensor]:
+        """The atoms to fit with, `(B, C, K, m, n)`, and the picture's variance along each."""
+        variances = signal_variances(dictionaries.variances, dictionaries.counts)
+        if self.r is None:
+            atoms = dictionaries.atoms[..., :_MOST_ATOMS, :]
+            return atoms, variances[..., :_MOST_ATOMS].clamp(min=_LEAST_VARIANCE)
+        sizes = dictionary_sizes(dictionaries.variances, self.r)  # Eq. 10
+        most = int(sizes.amax())
+        kept = torch.arange(most, device=sizes.device) < sizes[..., None]
+        variances = torch.where(
+            kept, variances[..., :most] + _LEAST_KEPT_VARIANCE, _DROPPED_VARIANCE
+        )
+        return dictionaries.atoms[..., :most, :], variances
+
+    def _patches(self, image: Tensor, blocks: Blocks) -> Tensor:
+        return extract_patches(image, blocks.positions, self.patch_size).unflatten(2, (-1, BLOCK))

@@ -1,89 +1,110 @@
-"""K-SVD denoising, and what its multi-scale forms share with it."""
+"""K-SVD denoising, and what its multi-scale forms share with it.
+
+Equation numbers are those of Sulam, Ophir and Elad (2014).
+"""
 
 import os
 from collections.abc import Iterable, Iterator
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, TypeAlias
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from .. import _options
-from .._containers import unpack
-from .._tensors import as_batch, plain_arithmetic
-from ..noise._measured import NEARLY_FULL
-from ..noise._sigma import Sigma
-from ..ops._dictionary import learn_dictionary, overcomplete_dct
-from ..ops._filters import mirror_pad
-from ..ops._sparse_coding import code_image, training_patches
+from .._core import as_batch, checks, chunks, plain_arithmetic, unpack
+from ..noise import NEARLY_FULL, Sigma
+from ..ops import code_image, learn_dictionary, mirror_pad, overcomplete_dct, training_patches
 from ._base import Denoiser
 from ._dictionary import Dictionary, shipped_dictionary
+from ._pipeline import unit_noise_image
 
 DictionaryOption: TypeAlias = Dictionary | Tensor | str | os.PathLike[str] | None
 
-# The residual to stop at, in sigmas a pixel. The paper's 1.15 suits an unweighted average.
+# The residual to stop at (ε of Eq. 1), in sigmas a pixel. The paper's 1.15 suits an unweighted mean.
 _ERROR = 1.1
 # Learning stops sooner, so that less noise gets into the atoms.
 _LEARNING_ERROR = 1.08
-_PATCHES_PER_ROUND = 8000
-# What `learn` keeps of each band of a whole set of images.
-_POOL = 1 << 17
+# Each round learns on one patch in eight, within these bounds. More cost time and gain nothing.
+_PIXELS_PER_PATCH, _FEWEST_PATCHES, _PATCHES_PER_ROUND = 8, 512, 8000
+# What `learn` keeps of each band of a whole set of images, and the most atoms for a patch there.
+_POOL, _POOL_SPARSITY = 1 << 17, 8
+# The size of the dictionary that ships.
+_ATOMS, _PATCH_SIZE = 256, 8
 
 
+@dataclass(eq=False, repr=False)
 class KSVD(Denoiser):
     """Codes every patch with a few atoms of a dictionary learned from the noisy image itself
     (Elad and Aharon, 2006). Luminance and each chrominance learn their own.
 
     Args:
+        sigma: The noise to assume when a call names none, in the image's units. None measures it.
         atoms: The dictionary's size. None is that of `dictionary`, or 256.
-        patch_size: The side of a patch. None is that of `dictionary`, or 8.
+        patch_size: The side of a patch in pixels. None is that of `dictionary`, or 8.
         iterations: Rounds of learning per image; 0 freezes the dictionary.
-        dictionary: Where learning starts: a `Dictionary`, its file, `(K, n)` atoms, or "dct". None
-            is the one that ships, trained on photographs, or the DCT at other sizes.
+        dictionary: Where learning starts: a saved dictionary, or "dct". Also a `Dictionary` or
+            `(K, n)` atoms. None is the one that ships, or the DCT at other sizes.
+        strength: Multiplies the noise level. Below 1 keeps some grain; 0 returns the input.
     """
 
+    sigma: Any = None
+    _: KW_ONLY
+    atoms: int | None = None
+    patch_size: int | None = None
+    iterations: int = 6
+    dictionary: DictionaryOption = None
+    strength: float = 1.0
+
+    method_names = ("ksvd",)
     _parts: ClassVar[tuple[str, ...]] = ("single",)
     _error_scale: ClassVar[float] = 1.0
     _whitening = NEARLY_FULL
 
-    def __init__(
-        self,
-        sigma: Sigma = None,
-        *,
-        atoms: int | None = None,
-        patch_size: int | None = None,
-        iterations: int = 6,
-        dictionary: DictionaryOption = None,
-        strength: float = 1.0,
-    ) -> None:
-        super().__init__(sigma, strength=strength)
-        self.iterations = _options.integer("iterations", iterations, 0)
-        self.dictionary = self._check_dictionary(dictionary)
-        self.atoms = _options.integer("atoms", self._agreed("atoms", atoms, 256))
-        self.patch_size = _options.integer(
-            "patch_size", self._agreed("patch_size", patch_size, 8), 2
-        )
+    def __post_init__(self) -> None:
+        super().__init__(self.sigma, strength=self.strength)
+        self.iterations = checks.integer("iterations", self.iterations, 0, checks.LARGEST_COUNT)
+        self.dictionary = self._check_dictionary(self.dictionary)
+        atoms, size = self._agreed("atoms", _ATOMS), self._agreed("patch_size", _PATCH_SIZE)
+        self.atoms = checks.integer("atoms", atoms, 1, checks.LARGEST_DICTIONARY)
+        self.patch_size = checks.integer("patch_size", size, 2, checks.LARGEST_PATCH)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # A dataclass sets its fields before the module exists, and a denoiser has no parameters.
+        given = name in ("sigma", "dictionary") and isinstance(value, nn.Parameter)
+        super().__setattr__(name, value.detach() if given else value)
+
+    @property
+    def _side(self) -> int:
+        return self.patch_size or _PATCH_SIZE
 
     def denoise_unit(self, image: Tensor) -> Tensor:
         return self._single_scale(image.flatten(0, 1))[0].reshape(image.shape)
 
     def learn(self, images: Any, sigma: Sigma = None, *, iterations: int = 40) -> Dictionary:
-        """Learn one dictionary from a batch, or an iterable of images of any sizes, read once.
+        """Learn one dictionary from many images.
 
-        `sigma` is their noise. For clean images, pass the level that they will be used at.
+        Args:
+            images: A batch `(..., C, H, W)`, or an iterable of images of any sizes, read once.
+            sigma: Their noise, in their own units. For clean images, pass the level that the
+                dictionary will be used at.
+            iterations: Rounds of learning.
+
+        Returns:
+            The atoms that this class needs, for `dictionary=`.
 
         >>> images = torch.rand(4, 1, 32, 32)
         >>> learned = KSVD(atoms=32, patch_size=4).learn(images, sigma=0.1, iterations=2)
         >>> KSVD(dictionary=learned, iterations=0).dictionary
         Dictionary(atoms=32, patch_size=4)
         """
-        _options.integer("iterations", iterations)
+        checks.integer("iterations", iterations)
         pools: dict[str, list[Tensor]] = {}
         levels = None
         lone = hasattr(images, "shape") or not isinstance(images, Iterable)
         for image in [images] if lone else images:
             batch = as_batch(unpack(image).tensor)
             with plain_arithmetic(batch.device):
-                planes = self._unit_image(batch, sigma).flatten(0, 1)
+                planes = unit_noise_image(self, batch, sigma).flatten(0, 1)
                 levels = levels or self._levels(planes)
                 for name, bands, centred in self._training_bands(planes, levels):
                     pool = pools.setdefault(name, [])
@@ -101,8 +122,10 @@ class KSVD(Denoiser):
             )
             with plain_arithmetic(signals.device):
                 start = self._start(name, signals)
-                tolerance = self.patch_size * _ERROR * _LEARNING_ERROR
-                learned[name] = learn_dictionary(rounds, start, tolerance=tolerance, sparsity=8)
+                tolerance = self._side * _ERROR * _LEARNING_ERROR
+                learned[name] = learn_dictionary(
+                    rounds, start, tolerance=tolerance, sparsity=_POOL_SPARSITY
+                )
         single = learned.pop("single", None)
         by_band = [learned.pop("approximation"), *learned.values()] if learned else None
         return Dictionary(
@@ -121,24 +144,34 @@ class KSVD(Denoiser):
 
         `start` repeats along the planes.
         """
-        size, (count, height, width) = self.patch_size, planes.shape
-        padded, atoms = self._padded(planes), start.repeat(count // len(start), 1, 1)
-        if learn and self.iterations:
-            sample = min(_PATCHES_PER_ROUND, max(height * width // 8, 512))
-            looser = error * _LEARNING_ERROR
-            rounds = training_patches(padded, size, looser, centred, sample, self.iterations)
-            atoms = learn_dictionary(rounds, atoms, tolerance=size * looser, sparsity=size**2 // 4)
-        coded = code_image(padded, atoms, error * self._error_scale, centred)
-        return coded[:, :height, :width], atoms
+        size, (count, height, width) = self._side, planes.shape
+        padded, first_atoms = self._padded(planes), start.repeat(count // len(start), 1, 1)
+        sample = min(_PATCHES_PER_ROUND, max(height * width // _PIXELS_PER_PATCH, _FEWEST_PATCHES))
+        looser, results, dictionaries = error * _LEARNING_ERROR, [], []
+        # Each plane keeps a Gram matrix of its atoms, and a set of coefficients while it learns.
+        for run in chunks(count, start.shape[1] * (start.shape[1] + sample) // 4, planes.device):
+            atoms = first_atoms[run]
+            if learn and self.iterations:
+                # Eq. 2: code a sample of the patches, update the atoms, and repeat.
+                rounds = training_patches(
+                    padded[run], size, looser, centred, sample, self.iterations
+                )
+                atoms = learn_dictionary(
+                    rounds, atoms, tolerance=size * looser, sparsity=size**2 // 4
+                )
+            # Eq. 1 for every patch, and Eq. 5 to average them.
+            results.append(code_image(padded[run], atoms, error * self._error_scale, centred))
+            dictionaries.append(atoms)
+        return torch.cat(results)[:, :height, :width], torch.cat(dictionaries)
 
     def _padded(self, planes: Tensor) -> Tensor:
-        below, beside = (max(self.patch_size - side, 0) for side in planes.shape[1:])
+        below, beside = (max(self._side - side, 0) for side in planes.shape[1:])
         return mirror_pad(planes, 0, (below, beside))
 
     def _start(self, part: str, like: Tensor) -> Tensor:
         """The first atoms `(1 or 3, K, n)` of "single", "approximation" or a level, from "0"."""
         source = self.dictionary
-        if source is None and (self.atoms, self.patch_size) == (256, 8):
+        if source is None and (self.atoms, self._side) == (_ATOMS, _PATCH_SIZE):
             source = shipped_dictionary()
         if isinstance(source, Dictionary):
             if part == "single" and source.single is not None:
@@ -151,7 +184,7 @@ class KSVD(Denoiser):
                     .unflatten(0, (-1, 3))[min(int(part), source.levels - 1)]
                     .to(like)
                 )
-        cosines = overcomplete_dct(self.patch_size, self.atoms, like)
+        cosines = overcomplete_dct(self._side, self.atoms or _ATOMS, like)
         return cosines.expand(3 if part.isdigit() else 1, -1, -1)
 
     def _levels(self, planes: Tensor) -> int:
@@ -164,7 +197,7 @@ class KSVD(Denoiser):
     def _sample(self, bands: Tensor, centred: bool) -> Tensor:
         count = max(2 * _PATCHES_PER_ROUND // len(bands), 256)
         planes = self._padded(bands.flatten(0, 1))
-        (patches,) = training_patches(planes, self.patch_size, _ERROR, centred, count, 1)
+        (patches,) = training_patches(planes, self._side, _ERROR, centred, count, 1)
         return patches.unflatten(0, bands.shape[:2]).transpose(0, 1).flatten(1, 2)
 
     def _check_dictionary(self, given: DictionaryOption) -> Dictionary | str | None:
@@ -188,8 +221,9 @@ class KSVD(Denoiser):
                 )
         return given
 
-    def _agreed(self, option: str, given: Any, default: Any) -> Any:
+    def _agreed(self, option: str, default: Any) -> Any:
         """An option that a given dictionary settles."""
+        given = getattr(self, option)
         if not isinstance(self.dictionary, Dictionary):
             return default if given is None else given
         own = getattr(self.dictionary, option)

@@ -1,64 +1,57 @@
-"""K-SVD in every band of a wavelet transform."""
+"""K-SVD in every band of a wavelet transform. Equation numbers are Sulam, Ophir and Elad's (2014)."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import ClassVar
 
 from torch import Tensor
 
-from .. import _options
-from ..noise._sigma import Sigma
-from ..ops._filters import mirror_pad
-from ..ops._wavelets import WAVELETS, inverse_wavelet_transform, wavelet_transform
-from ._ksvd import KSVD, DictionaryOption
+from .._core import checks
+from ..ops import WAVELETS, inverse_wavelet_transform, mirror_pad, wavelet_transform
+from ._ksvd import KSVD
 
 # The residual to stop at, in sigmas. Coarse bands hold more signal, so less may be dropped.
 _FINEST_ERROR = 1.13
 _COARSE_ERROR = 1.09
 _APPROXIMATION_ERROR = 1.07
+# A short side above each of these adds a level: smaller bands have too few patches to learn from.
+_SIDES_FOR_A_LEVEL = (550, 1200)
+_MOST_LEVELS, _MOST_SHIFTS = 6, 256
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class MultiScaleKSVD(KSVD):
     """K-SVD with a dictionary per wavelet band, whose large atoms keep skies smooth (Sulam, Ophir
     and Elad, 2014). On small, busy images `KSVD` is better, and `FusedKSVD` has the gains of both.
 
     Args:
+        sigma: The noise to assume when a call names none, in the image's units. None measures it.
+        atoms: The dictionary's size. None is that of `dictionary`, or 256.
+        patch_size: The side of a patch in pixels. None is that of `dictionary`, or 8.
+        iterations: Rounds of learning per image; 0 freezes the dictionary.
+        dictionary: Where learning starts: a saved dictionary, or "dct". Also a `Dictionary`.
         levels: Wavelet levels. None is that of `dictionary`, or 1, 2 or 3 for a short side of up
-            to 550, up to 1200, or more.
-        wavelet: One of `ops.WAVELETS`. None is that of `dictionary`, or "meyer".
+            to 550 pixels, up to 1200, or more.
+        wavelet: The wavelet's name. It is one of `ops.WAVELETS`; None is that of `dictionary`, or
+            "meyer".
         shifts: How many shifted transforms are averaged, against ringing. They share their atoms.
-
-    The other options are those of `KSVD`.
+        strength: Multiplies the noise level. Below 1 keeps some grain; 0 returns the input.
     """
 
+    iterations: int = 4
+    levels: int | None = None
+    wavelet: str | None = None
+    shifts: int = 2
+
+    method_names = ("multiscale-ksvd",)
     _parts: ClassVar[tuple[str, ...]] = ("bands",)
 
-    def __init__(
-        self,
-        sigma: Sigma = None,
-        *,
-        atoms: int | None = None,
-        patch_size: int | None = None,
-        iterations: int = 4,
-        dictionary: DictionaryOption = None,
-        levels: int | None = None,
-        wavelet: str | None = None,
-        shifts: int = 2,
-        strength: float = 1.0,
-    ) -> None:
-        super().__init__(
-            sigma,
-            atoms=atoms,
-            patch_size=patch_size,
-            iterations=iterations,
-            dictionary=dictionary,
-            strength=strength,
-        )
-        levels = self._agreed("levels", levels, None)
-        self.levels = None if levels is None else _options.integer("levels", levels, 1, 6)
-        self.wavelet = _options.choice(
-            "wavelet", self._agreed("wavelet", wavelet, "meyer"), WAVELETS
-        )
-        self.shifts = _options.integer("shifts", shifts)
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        levels = self._agreed("levels", None)
+        self.levels = None if levels is None else checks.integer("levels", levels, 1, _MOST_LEVELS)
+        self.wavelet = checks.choice("wavelet", self._agreed("wavelet", "meyer"), WAVELETS)
+        self.shifts = checks.integer("shifts", self.shifts, 1, _MOST_SHIFTS)
 
     def denoise_unit(self, image: Tensor) -> Tensor:
         return self._multi_scale(image.flatten(0, 1)).reshape(image.shape)
@@ -70,25 +63,29 @@ class MultiScaleKSVD(KSVD):
         atoms = [self._start(part, planes) for part in parts]
         total = planes.new_zeros(planes.shape)
         for shift in range(self.shifts):
+            # Eq. 3: the dictionaries describe the wavelet coefficients of the image.
             margin = 2 ** (levels + 2) + shift
             bands = self._bands(planes, levels, margin)
+            # Eq. 4 and 5: each band is denoised by itself, with atoms of its own.
             for index, band in enumerate(bands):
                 coded, atoms[index] = self._code(
                     band.flatten(0, 1), atoms[index], errors[index], index == 0, learn=shift == 0
                 )
                 bands[index] = coded.reshape(band.shape)
-            restored = inverse_wavelet_transform(bands[0][:, 0], bands[1:], self.wavelet)
+            restored = inverse_wavelet_transform(bands[0][:, 0], bands[1:], str(self.wavelet))
             total += restored.narrow(1, margin, height).narrow(2, margin, width)
         return total / self.shifts
 
     def _bands(self, planes: Tensor, levels: int, margin: int) -> list[Tensor]:
         # The transform is periodic, and would ring where opposite borders meet.
-        approximation, details = wavelet_transform(mirror_pad(planes, margin), levels, self.wavelet)
+        approximation, details = wavelet_transform(
+            mirror_pad(planes, margin), levels, str(self.wavelet)
+        )
         return [approximation[:, None], *details]
 
     def _levels(self, planes: Tensor) -> int:
         side = min(planes.shape[1:])
-        return self.levels or 1 + (side > 550) + (side > 1200)
+        return self.levels or 1 + sum(side > least for least in _SIDES_FOR_A_LEVEL)
 
     def _training_bands(self, planes: Tensor, levels: int) -> Iterator[tuple[str, Tensor, bool]]:
         approximation, *details = self._bands(planes, levels, 2 ** (levels + 2))

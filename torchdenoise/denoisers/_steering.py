@@ -1,17 +1,19 @@
-"""Iterative steering kernel regression."""
+"""Iterative steering kernel regression. Equation numbers are Takeda, Farsiu and Milanfar's (2007)."""
 
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from .. import _options
-from ..noise._sigma import Sigma
-from ..ops._steering import PAPER_SIGMA, pilot_gradients, steering_matrices, steering_regression
+from .._core import checks
+from ..noise import Sigma
+from ..ops import PAPER_SIGMA, pilot_gradients, steering_matrices, steering_regression
 from ._base import Denoiser
 
 # Chrominance holds less detail than the luminance that steers it: a wider kernel, and order 0.
 _CHROMA_WIDENING = 1.15
+# The disk of gradients in each pass. It shrinks as they get cleaner, and then stays.
+_GRADIENT_RADII = (5, 5, 4, 3)
 
 
 class SteeringKernel(Denoiser):
@@ -20,13 +22,17 @@ class SteeringKernel(Denoiser):
     Each pass filters the last one's output, steered by the gradients of its luminance.
 
     Args:
+        sigma: The noise to assume when a call names none, in the image's units. None measures it.
         order: The polynomial's degree: 0, 1 or 2.
-        h: The global smoothing parameter, as in the paper at σ = 25; it suits any noise level.
+        h: The global smoothing parameter. It is the paper's at σ = 25, and suits any noise level.
         kernel_size: The side of the window, odd.
         iterations: The number of passes.
         gradient_radius: The radius of the disk of gradients that steers a kernel. None shrinks it
             from 5 to 3 as the gradients get cleaner; the paper keeps 5.
+        strength: Multiplies the noise level. Below 1 keeps some grain; 0 returns the input.
     """
+
+    method_names = ("steering",)
 
     def __init__(
         self,
@@ -40,13 +46,11 @@ class SteeringKernel(Denoiser):
         strength: float = 1.0,
     ) -> None:
         super().__init__(sigma, strength=strength)
-        self.order = _options.integer("order", order, 0, 2)
-        self.h = _options.positive("h", h)
-        self.kernel_size = _options.odd("kernel_size", kernel_size)
-        self.iterations = _options.integer("iterations", iterations)
-        self.gradient_radius = _options.optional(
-            _options.integer, "gradient_radius", gradient_radius
-        )
+        self.order = checks.integer("order", order, 0, 2)
+        self.h = checks.positive("h", h)
+        self.kernel_size = checks.odd("kernel_size", kernel_size)
+        self.iterations = checks.integer("iterations", iterations, 1, checks.LARGEST_COUNT)
+        self.gradient_radius = checks.optional(checks.radius, "gradient_radius", gradient_radius)
 
     def denoise_unit(self, image: Tensor) -> Tensor:
         for estimate, _ in self._passes(image):
@@ -56,10 +60,13 @@ class SteeringKernel(Denoiser):
     def _passes(self, image: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """Each pass's estimate, and the steering matrices that made it."""
         image = image * PAPER_SIGMA
+        # The first gradients come from classic regression (Eq. 11).
         gradients = pilot_gradients(image)
         for done in range(self.iterations):
-            radius = self.gradient_radius or min(5, max(3, 6 - done))
+            # Eq. 19 to 21: the gradients around each pixel give its steering matrix.
+            radius = self.gradient_radius or _GRADIENT_RADII[min(done, len(_GRADIENT_RADII) - 1)]
             matrices = steering_matrices(gradients, radius)
+            # Eq. 7 and 11, with the kernels of Eq. 18: a polynomial about each pixel.
             fit = steering_regression(image[:, :1], matrices, self.h, self.kernel_size, self.order)
             planes = [fit[:, :, 0]]
             if image.shape[1] > 1:
@@ -67,6 +74,7 @@ class SteeringKernel(Denoiser):
                 planes.append(
                     steering_regression(image[:, 1:], matrices, h, self.kernel_size, 0)[:, :, 0]
                 )
+            # Its constant is the next image, and its slopes are the next gradients.
             image = torch.cat(planes, 1)
             gradients = fit[:, 0, 1:3] if self.order else pilot_gradients(image)
             yield image / PAPER_SIGMA, matrices

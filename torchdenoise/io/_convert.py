@@ -1,94 +1,155 @@
 """Fitting an image to a format: what it cannot hold is refused, or changed with a notice."""
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import _tiff
-from ._image_file import Array, ImageFile, ImageFileError, Stack
-from ._tiff_tags import parse_exif
+from .._core import require
+from ._errors import ImageFileError
+from ._exif import upright
+from ._image_file import ImageFile
+from ._pages import Pages, PageStream, convert_pages, in_memory
+from ._stack import Stack
+from ._tiff_read import for_other_formats
+from ._words import listed
 
-_ORIENTATION = 274
+_INTEGERS = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "uint64", "int64")
+# Scaled to 8 bits, a picture whose brightest value is under this share of 65535 looks black.
+_DIM = 0.15
 
 
 class _Holds(NamedTuple):
     dtypes: tuple[str, ...] | None = None  # None is any
     modes: tuple[str, ...] = ("grey", "rgb", "cmyk", "channels")
-    alpha: bool = True
+    extra_samples: float = 1
     pages: bool = False
     metadata: tuple[str, ...] = ("icc_profile", "exif", "dpi")
+    longest_side: int = 2**31 - 1
+    highest_dpi: float = 5e7
+    library: tuple[str, str] | None = None  # a module, and the extra that installs it
+
+
+def _scientific(dtypes: tuple[str, ...], library: tuple[str, str], side: int = 2**31 - 1) -> _Holds:
+    return _Holds(dtypes, ("grey",), 0, True, (), side, library=library)
 
 
 _HOLDS = {
-    "PNG": _Holds(("uint8", "uint16"), ("grey", "rgb")),
-    "JPEG": _Holds(("uint8",), ("grey", "rgb", "cmyk"), alpha=False),
-    "WebP": _Holds(("uint8",), ("grey", "rgb"), metadata=("icc_profile", "exif")),
+    "PNG": _Holds(("uint8", "uint16"), ("grey", "rgb"), longest_side=1_000_000),
+    "JPEG": _Holds(("uint8",), ("grey", "rgb", "cmyk"), 0, longest_side=65_500, highest_dpi=65_535),
+    "WebP": _Holds(
+        ("uint8",), ("grey", "rgb"), metadata=("icc_profile", "exif"), longest_side=16_383
+    ),
     "BMP": _Holds(("uint8",), ("grey", "rgb"), metadata=("dpi",)),
-    "TIFF": _Holds(pages=True),
-    "NPY": _Holds(pages=True, metadata=()),
+    "TIFF": _Holds(extra_samples=math.inf, pages=True, highest_dpi=2**32 - 1),
+    "NPY": _Holds(extra_samples=math.inf, pages=True, metadata=()),
+    "FITS": _scientific((*_INTEGERS, "float32", "float64"), ("astropy.io.fits", "fits")),
+    "NIfTI": _scientific((*_INTEGERS, "float32", "float64"), ("nibabel", "nifti")),
+    "MRC": _scientific(("int8", "int16", "uint16", "float16", "float32"), ("mrcfile", "mrc")),
 }
 _NAMES = {"icc_profile": "ICC profile", "exif": "EXIF", "dpi": "resolution"}
 
 
+def check_writable(image: ImageFile, name: str, factor: float, max_pixels: int) -> None:
+    """Refuse, before any work, an image that format `name` could not hold at `factor` times its size."""
+    fit_to_format(image, name)
+    streams = name in ("TIFF", "NPY", "MRC")
+    for stack in image._stacks:
+        count, height, width, _ = stack.values.shape
+        height, width = math.floor(height * factor), math.floor(width * factor)
+        _check_sides(height, width, name)
+        held = (1 if streams and isinstance(stack.values, PageStream) else count) * height * width
+        if held > max_pixels:
+            raise ImageFileError(
+                f"the result would hold {held:,} pixels at once, over the limit of {max_pixels:,}; if "
+                "that is meant, raise the limit with --max-pixels."
+            )
+    if factor != 1 and name == image.format and getattr(image._native, "fixed_size", None):
+        raise refuse_resizing(image._native.fixed_size)
+
+
+def refuse_resizing(what: str) -> ImageFileError:
+    return ImageFileError(f"its {what} would be wrong at the new size; write .npy, which has none.")
+
+
+def _check_sides(height: int, width: int, name: str) -> None:
+    if max(height, width) > (longest := _HOLDS[name].longest_side):
+        raise ImageFileError(f"{name} holds no side over {longest:,} pixels; write a TIFF.")
+
+
 def fit_to_format(image: ImageFile, name: str) -> tuple[ImageFile, list[str]]:
     """The image as format `name` can hold it, and a notice for each change."""
-    holds, notices = _HOLDS[name], list(image._losses)
-    if name == image.format:
-        return image, notices
-    pages = sum(len(stack.values) for stack in image._stacks)
+    holds, notices, stack = _HOLDS[name], list(image._losses), image._stacks[0]
+    if holds.library:
+        require(*holds.library)
+    _check_sides(stack.values.shape[1], stack.values.shape[2], name)
+    if image.dpi and "dpi" in holds.metadata and not max(image.dpi) <= holds.highest_dpi:
+        notices.append(
+            f"{name} cannot hold a resolution of {max(image.dpi):,.0f} dpi, so it is left out"
+        )
+        image = replace(image, dpi=None)
+    if name == image.format and (stack.values.dtype.kind != "f" or holds.pages):
+        if image._zoom != (1, 1) and getattr(image._native, "fixed_size", None):
+            raise refuse_resizing(image._native.fixed_size)
+        return image, notices + list(getattr(image._native, "notes", ()))
+
+    pages = sum(len(each.values) for each in image._stacks)
     if len(image._stacks) > 1 or (pages > 1 and not holds.pages):
-        raise ImageFileError(f"{name} cannot hold its {pages} pages; write a TIFF.")
-    stack = image._stacks[0]
-    stack = _tiff.for_other_formats(stack) if image.format == "TIFF" else stack
+        fix = f"write {image.format}" if len(image._stacks) > 1 else "write a TIFF"
+        raise ImageFileError(f"{name} cannot hold its {pages} pages; {fix}.")
+    stack = for_other_formats(stack) if image.format == "TIFF" else replace(stack, native=None)
     if stack.mode not in holds.modes:
-        what = "CMYK" if stack.mode == "cmyk" else f"{stack.colours} channels that are not colours"
+        kinds = {"cmyk": "CMYK", "rgb": "colour"}
+        what = kinds.get(stack.mode, f"{stack.colours} channels that are not colours")
         raise ImageFileError(f"{name} cannot hold {what}; write a TIFF.")
-    values = _fit_alpha(_fit_depth(stack.values, holds, name, notices), stack.colours, holds, name)
+    values = _fit_depth(_fit_alpha(stack, holds, name), holds, name, notices)
     lost = [field for field in _NAMES if getattr(image, field) and field not in holds.metadata]
     if name == "WebP" and stack.mode == "grey":
         notices.append("WebP stores grey as RGB")
         lost += ["icc_profile"] if image.icc_profile else []
     if "exif" in lost:
-        values = upright(values, image.exif)
+        values = convert_pages(values, lambda run: upright(run, image.exif))
     if lost:
         notices.append(f"{name} does not keep the {' or '.join(_NAMES[each] for each in lost)}")
-    if image.format in ("PNG", "JPEG", "WebP") and image._native:
-        notices.append(f"the {image.format} file's text and other notes are left out")
-    if image.format == "TIFF" and image._native.imagej:
-        notices.append("the ImageJ axes and pixel size are left out")
-    stacks = (Stack(values, stack.mode, stack.colours),)
+    if image._extras:
+        notices.append(f"left out, as only {image.format} holds them: {listed(image._extras)}")
     cleared: dict[str, Any] = dict.fromkeys(lost)
-    return replace(image, _stacks=stacks, _native=None, **cleared), notices
+    return replace(
+        image, _stacks=(replace(stack, values=values),), _native=None, **cleared
+    ), notices
 
 
-def _fit_depth(values: Array, holds: _Holds, name: str, notices: list[str]) -> Array:
-    if holds.dtypes is None or values.dtype.name in holds.dtypes:
+def _fit_depth(values: Pages, holds: _Holds, name: str, notices: list[str]) -> Pages:
+    dtype = values.dtype
+    if holds.dtypes is None or dtype.name in holds.dtypes:
         return values
-    if values.dtype == bool:
-        return values.astype(np.uint8) * 255
-    if values.dtype.name != "uint16":
+    if dtype.kind == "b" and not holds.pages:
+        return convert_pages(values, lambda run: run.astype(np.uint8) * 255)
+    if wider := [each for each in holds.dtypes if holds.pages and np.can_cast(dtype, each)]:
+        notices.append(f"{name} has no {dtype.name}, so the values are stored as {wider[0]}")
+        return convert_pages(values, lambda run: run.astype(wider[0]))
+    if dtype.name != "uint16":
         raise ImageFileError(
-            f"{name} cannot hold {values.dtype.name} values; write TIFF or .npy, or scale them to "
+            f"{name} cannot hold {dtype.name} values; write TIFF or .npy, or convert them to "
             f"{' or '.join(holds.dtypes)} yourself."
         )
+    values = in_memory(values)
     notices.append(f"16-bit values are scaled to 8 bits for {name}")
+    if (
+        peak := int(np.quantile(values.reshape(-1)[:: values.size // 100_000 + 1], 0.999))
+    ) < _DIM * 65535:
+        notices.append(
+            f"its values reach only about {peak} of 65535, so it comes out nearly black; write PNG or TIFF"
+        )
     return ((values.astype(np.uint32) + 128) // 257).astype(np.uint8)
 
 
-def _fit_alpha(values: Array, colours: int, holds: _Holds, name: str) -> Array:
-    extras = values.shape[3] - colours
-    if holds.dtypes is None or extras <= holds.alpha:
+def _fit_alpha(stack: Stack, holds: _Holds, name: str) -> Pages:
+    values, extras = stack.values, stack.values.shape[3] - stack.colours
+    if extras <= holds.extra_samples:
         return values
-    if (values[..., colours:] != np.iinfo(values.dtype).max).any():
+    if isinstance(values, PageStream) or not stack.is_opaque:
         fix = "a TIFF" if extras > 1 else "PNG, WebP or TIFF"
         raise ImageFileError(f"{name} cannot hold its transparency; write {fix}.")
-    return values[..., :colours]
-
-
-def upright(values: Array, exif: bytes | None) -> Array:
-    """Turn `(N, H, W, S)` pixels as the EXIF orientation asks."""
-    orientation = parse_exif(exif).get(_ORIENTATION, 1)
-    values = values.swapaxes(1, 2) if orientation in (5, 6, 7, 8) else values
-    values = values[:, ::-1] if orientation in (3, 4, 7, 8) else values
-    return values[:, :, ::-1] if orientation in (2, 3, 6, 7) else values
+    return values[..., : stack.colours]

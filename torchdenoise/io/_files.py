@@ -1,88 +1,123 @@
 """Reading by a file's content, and writing by its extension."""
 
+import gzip
 import os
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from PIL import Image
 
-from .. import _options
-from .._atomic import atomic_write
-from .._containers import unpack
-from .._formats import FORMATS, MAX_PIXELS
-from . import _npy, _pillow, _png, _tiff, _webp
+from .._core import atomic_write, checks, unpack
+from .._formats import FORMATS, MAX_PIXELS, WRITTEN_AS, extension
+from . import _bmp, _fits, _heif, _jpeg, _jxl, _mrc, _nifti, _npy, _png, _pnm, _webp
 from ._convert import fit_to_format
-from ._image_file import ImageFile, ImageFileError, from_tensor
+from ._errors import ImageFileError, reading, refuse
+from ._identify import HEADER_LENGTH, identify
+from ._image_file import ImageFile, from_tensor
+from ._pillow import from_pil
+from ._source import Source
+from ._tiff_read import read_tiff
+from ._tiff_write import write_tiff
 
-_READERS: dict[tuple[bytes, ...], Callable[[BinaryIO, int], ImageFile]] = {
-    (b"\x89PNG",): _png.read,
-    (b"\xff\xd8\xff",): _pillow.read_jpeg,
-    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): _tiff.read,
-    (b"RIFF",): _webp.read,
-    (b"BM",): _pillow.read_bmp,
-    (b"\x93NUMPY",): _npy.read,
+_READERS: dict[str, Callable[[BinaryIO, Source], ImageFile]] = {
+    "PNG": _png.read,
+    "JPEG": _jpeg.read,
+    "TIFF": read_tiff,
+    "WebP": _webp.read,
+    "BMP": _bmp.read,
+    "NPY": _npy.read,
+    "FITS": _fits.read,
+    "NIfTI": _nifti.read,
+    "MRC": _mrc.read,
+    "HEIC": _heif.read_heic,
+    "AVIF": _heif.read_avif,
+    "JPEG XL": _jxl.read,
+    "PNM": _pnm.read,
 }
-_WRITERS = {
+# Each returns its notes on what it had to leave out, if it can have any.
+_WRITERS: dict[str, Callable[[BinaryIO, ImageFile], list[str] | None]] = {
     "PNG": _png.write,
-    "JPEG": _pillow.write_jpeg,
-    "TIFF": _tiff.write,
-    "WebP": _pillow.write_webp,
-    "BMP": _pillow.write_bmp,
+    "JPEG": _jpeg.write,
+    "TIFF": write_tiff,
+    "WebP": _webp.write,
+    "BMP": _bmp.write,
     "NPY": _npy.write,
+    "FITS": _fits.write,
+    "NIfTI": _nifti.write,
+    "MRC": _mrc.write,
 }
+_GZIP = b"\x1f\x8b\x08"
 
 
 def read(path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) -> ImageFile:
-    """Open a PNG, JPEG, TIFF, WebP, BMP or .npy file.
+    """Open an image file of any format that the manual lists.
 
-    Raises `ImageFileError` if it is damaged or an animation, or if its header claims more than
-    `max_pixels` over all pages.
+    Args:
+        path: The file, which is known by its content and not by its name.
+        max_pixels: A file whose header claims more, over all its pages, is refused unread.
+
+    Returns:
+        The pixels, with all that is needed to write them back.
+
+    Raises:
+        ImageFileError: If it is damaged, too large, or of a kind that is not read.
     """
-    _options.integer("max_pixels", max_pixels)
+    return open_image(path, checks.integer("max_pixels", max_pixels))
+
+
+def open_image(
+    path: str | os.PathLike[str], max_pixels: int, run_values: int | None = None
+) -> ImageFile:
+    """`read`, but a stack of more than `run_values` values stays on the disk until it is used."""
     with open(path, "rb") as file:
-        start = file.read(8)
+        source = Source(path, max_pixels, run_values, gzipped=file.read(len(_GZIP)) == _GZIP)
+    with reading(path), source.open() as file:
+        name = identify(file.read(HEADER_LENGTH), extension(Path(path)))
+        if source.gzipped and name not in ("FITS", "NIfTI", "MRC"):
+            raise refuse(f"a {name} file packed with gzip")
         file.seek(0)
-        try:
-            for signatures, reader in _READERS.items():
-                if start.startswith(signatures):
-                    return reader(file, max_pixels)
-            kind = "a GIF" if start.startswith(b"GIF8") else "no known image" if start else "empty"
-            raise ImageFileError(f"it is {kind}; pass PNG, JPEG, TIFF, WebP, BMP or .npy.")
-        except ImageFileError as error:
-            raise ImageFileError(f"{path}: {error}") from None
-        except MemoryError:
-            raise
-        except Exception as error:  # every decoder has kinds of its own
-            raise ImageFileError(
-                f"{path}: it is truncated or damaged ({error}); restore it from its source."
-            ) from error
+        return replace(_READERS[name](file, source), format=name)
 
 
 def write(path: str | os.PathLike[str], image: Any) -> None:
-    """Write an `ImageFile`, tensor, array or PIL image, atomically, in the extension's format.
+    """Write an image, whole or not at all. What is scaled or left out gets a warning.
 
-    What the format cannot hold raises `ImageFileError`, or is scaled or left out with a warning.
-    Of 2 or 4 channels in a tensor or array, the last is alpha.
+    Args:
+        path: The file, whose extension chooses the format.
+        image: An `ImageFile`, or a tensor, array or PIL image laid out as for `denoise`. Of 2 or 4
+            channels in a tensor or array, the last is alpha.
+
+    Raises:
+        ImageFileError: If the format cannot hold the image.
     """
     for notice in write_with_notices(path, image):
         warnings.warn(f"{path}: {notice}", stacklevel=2)
 
 
-def write_with_notices(path: str | os.PathLike[str], image: Any) -> list[str]:
+def write_with_notices(
+    path: str | os.PathLike[str], image: Any, before_rename: Callable[[Path], None] | None = None
+) -> list[str]:
+    """`before_rename` is shown the finished file while it still has its hidden name."""
     name = format_of(path)
     try:
         fitted, notices = fit_to_format(_as_file(image), name)
-        with atomic_write(path) as file:
-            _WRITERS[name](file, fitted)
+        with atomic_write(path, before_rename) as file:
+            if not os.fspath(path).lower().endswith(".gz"):
+                return notices + (_WRITERS[name](file, fitted) or [])
+            packed: Any = gzip.GzipFile("", "wb", 4, file, mtime=0)
+            with packed:
+                return notices + (_WRITERS[name](packed, fitted) or [])
     except ValueError as error:
         raise ImageFileError(f"{path}: {error}") from error
-    return notices
 
 
 def format_of(path: str | os.PathLike[str]) -> str:
-    suffix = Path(path).suffix.lower()
+    suffix = extension(Path(path))
+    if suffix in WRITTEN_AS:
+        raise ImageFileError(f"{path}: {suffix} is read but not written; use {WRITTEN_AS[suffix]}.")
     if suffix not in FORMATS:
         raise ImageFileError(f"{path}: no format has this extension; use {', '.join(FORMATS)}.")
     return FORMATS[suffix]
@@ -92,7 +127,7 @@ def _as_file(image: Any) -> ImageFile:
     if isinstance(image, ImageFile):
         return image
     if isinstance(image, Image.Image):
-        return _pillow.from_pil(image)
+        return from_pil(image)
     tensor = unpack(image).tensor
     if tensor.ndim < 2 or tensor.numel() == 0:
         raise ImageFileError(f"the image has shape {tuple(tensor.shape)}; pass at least one pixel.")

@@ -2,63 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from .._tensors import float_dtype, from_array, to_dtype
-
-Array: TypeAlias = np.ndarray[Any, Any]
-
-
-class ImageFileError(ValueError):
-    """A file that cannot be read, or an image that a format cannot hold."""
-
-
-@dataclass(frozen=True, eq=False)
-class Stack:
-    """Pages of one size and kind: `values` `(N, H, W, S)`, of which `colours` samples are the
-    picture and the rest is alpha. `mode` is "grey", "rgb", "cmyk" or "channels"."""
-
-    values: Array
-    mode: str
-    colours: int
-    # What the source format needs in order to write these pages as they were.
-    native: Any = None
-
-    @property
-    def pixels(self) -> Tensor:
-        """`(N, C, H, W)`. Channels that are not colours count as grey pages."""
-        planes = from_array(self.values[..., : self.colours]).permute(0, 3, 1, 2)
-        return planes.flatten(0, 1)[:, None] if self.mode == "channels" else planes
-
-    @property
-    def alpha(self) -> Tensor:
-        return from_array(self.values[..., self.colours :]).permute(0, 3, 1, 2)
-
-    def with_pixels(self, pixels: Tensor) -> "Stack":
-        size, alpha = pixels.shape[-2:], self.alpha
-        planes = pixels.detach().cpu().reshape(len(alpha), self.colours, *size)
-        if planes.dtype != alpha.dtype:
-            raise TypeError(f"pixels have dtype {planes.dtype}; pass the file's {alpha.dtype}.")
-        values = np.empty((len(alpha), *size, self.values.shape[3]), self.values.dtype)
-        values[..., : self.colours] = planes.permute(0, 2, 3, 1).numpy()
-        if alpha.shape[1]:
-            if size != alpha.shape[2:]:
-                smooth = F.interpolate(alpha.to(float_dtype(alpha.dtype)), size, mode="bilinear")
-                alpha = to_dtype(smooth, alpha.dtype)
-            values[..., self.colours :] = alpha.permute(0, 2, 3, 1).numpy()
-        return replace(self, values=values)
-
-
-def stack_of(values: Array, mode: str | None = None) -> Stack:
-    """One page from `(H, W)` or `(H, W, S)`: by default grey or RGB, each with or without alpha."""
-    page = values.reshape(1, *values.shape[:2], -1)
-    mode = mode or ("grey" if page.shape[3] < 3 else "rgb")
-    return Stack(page, mode, {"grey": 1, "rgb": 3, "cmyk": 4, "channels": page.shape[3]}[mode])
+from ._errors import ImageFileError
+from ._grouping import find_grouping, process_groups
+from ._masks import painted_mask
+from ._pages import Pages, PageStream, convert_pages
+from ._stack import Stack, stack_of, unnamed_axes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,6 +20,12 @@ class ImageFile:
     """What `read` returns and `write` takes. `td.denoise` takes one too, and keeps all but the noise.
 
     Pixels are as the file stores them: an EXIF orientation is kept as a tag, not applied.
+
+    Attributes:
+        format: The name of the file's format, such as "PNG".
+        icc_profile: The colour profile, if there is one.
+        exif: The EXIF block, if there is one.
+        dpi: The resolution across and down, in dots per inch, if it is known.
     """
 
     _stacks: tuple[Stack, ...]
@@ -73,8 +33,11 @@ class ImageFile:
     icc_profile: bytes | None = None
     exif: bytes | None = None
     dpi: tuple[float, float] | None = None
+    # All else that the file held, in a form that only its own format's writer understands.
     _native: Any = None
-    # What was in the file and will not be written again.
+    # The names of what `_native` holds, for the note when another format is written.
+    _extras: tuple[str, ...] = ()
+    # Notes on what was in the file and will not be written again, in any format.
     _losses: tuple[str, ...] = ()
     # How many times finer than in the source the rows and the columns now are.
     _zoom: tuple[float, float] = (1.0, 1.0)
@@ -96,18 +59,67 @@ class ImageFile:
         return self._stacks[0].mode
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "ImageFile":
-        """A copy with `function` applied to each `(N, C, H, W)` run of like pages.
+        """Change the pixels, and keep all else. Black-and-white pages of a TIFF are left alone.
 
-        The function keeps N, C and the dtype. Black-and-white pages of a TIFF are left alone.
+        Args:
+            function: Takes each `(N, C, H, W)` run of like pages, and keeps N, C and the dtype.
+
+        Returns:
+            A copy with the new pixels.
         """
-        return self._with_batches([function(each) for each in self._batches()])
+        return self._with_stacks(
+            [each.with_pixels(function(each.pixels)) for each in self._pictures]
+        )
+
+    @property
+    def _pictures(self) -> list[Stack]:
+        return [stack for stack in self._stacks if stack.values.dtype != bool]
+
+    @property
+    def _streamed(self) -> bool:
+        return any(isinstance(stack.values, PageStream) for stack in self._stacks)
+
+    def _processed(
+        self, function: Callable[[Tensor], Tensor], kind: str | None = None
+    ) -> "ImageFile":
+        """Like `map`, with missing pixels as NaN, and a few pages at a time if it is streamed.
+
+        With a `kind` of stack, the function gets the pages as `as_groups` lays them out.
+        """
+        if kind is None:
+            return self._with_stacks([stack.processed(function) for stack in self._pictures])
+        results = []
+        for stack in self._pictures:
+            if (grouping := find_grouping(stack, kind)) is None:
+                raise ValueError(f"the file has no {kind} axis; leave {kind}_axis out.")
+            results.append(process_groups(stack, grouping, function, grouping.length, 0))
+        return self._with_stacks(results)
 
     def _batches(self) -> list[Tensor]:
-        return [stack.pixels for stack in self._stacks if stack.values.dtype != bool]
+        """The pixels of each run of like pages, with missing ones as NaN."""
+        return [stack.marked_pixels for stack in self._pictures]
 
     def _with_batches(self, batches: Sequence[Tensor]) -> "ImageFile":
-        given = iter(batches)
-        stacks = [s if s.values.dtype == bool else s.with_pixels(next(given)) for s in self._stacks]
+        pairs = zip(self._pictures, batches, strict=True)
+        return self._with_stacks([stack.with_marked_pixels(batch) for stack, batch in pairs])
+
+    def _as_float32(self) -> "ImageFile":
+        """With the same values, which results need then not be rounded to."""
+        floats = (
+            convert_pages(x.values, lambda run: run.astype(np.float32)) for x in self._pictures
+        )
+        pairs = zip(self._pictures, floats, strict=True)
+        native = self._native.unscaled() if hasattr(self._native, "unscaled") else self._native
+        changed = self._with_stacks([replace(stack, values=values) for stack, values in pairs])
+        return replace(changed, _native=native)
+
+    def _as_mask_for(self, exif: bytes | None, size: Sequence[int]) -> Tensor:
+        """What is painted here, as `(H, W)` over an image of this stored `size` and `exif`."""
+        return painted_mask(self._only_stack(), self.exif, self.format, exif, size)
+
+    def _with_stacks(self, pictures: Sequence[Stack]) -> "ImageFile":
+        given = iter(pictures)
+        stacks = [each if each.values.dtype == bool else next(given) for each in self._stacks]
         before, after = self._stacks[0].values.shape, stacks[0].values.shape
         down, across = after[1] / before[1], after[2] / before[2]
         return replace(
@@ -127,18 +139,6 @@ class ImageFile:
         return f"ImageFile({self.format}, {shapes})"
 
 
-def check_size(pixels: int, max_pixels: int) -> None:
-    if pixels > max_pixels:
-        raise ImageFileError(
-            f"its header claims {pixels:,} pixels, over the limit of {max_pixels:,}; if that is "
-            "right, raise the limit with --max-pixels (max_pixels in Python)."
-        )
-
-
-def refuse_animation() -> ImageFileError:
-    return ImageFileError("it is an animation; save its frames as files or as a TIFF stack.")
-
-
 def from_tensor(tensor: Tensor) -> ImageFile:
     """`(H, W)` or `(..., C, H, W)`, where 2 and 4 channels end in alpha."""
     planes = tensor.detach().cpu()
@@ -146,3 +146,8 @@ def from_tensor(tensor: Tensor) -> ImageFile:
     pages = planes.reshape(-1, *(1, *planes.shape)[-3:]).permute(0, 2, 3, 1).numpy()
     first = stack_of(pages[0], "channels" if pages.shape[3] > 4 else None)
     return ImageFile((replace(first, values=pages),))
+
+
+def grey_volume(values: Pages, leading: tuple[int, ...]) -> Stack:
+    """A stack from `(N, H, W, 1)` pages of a scientific format."""
+    return Stack(values, "grey", 1, axes=unnamed_axes(leading))

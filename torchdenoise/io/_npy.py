@@ -5,29 +5,45 @@ from typing import BinaryIO
 
 import numpy as np
 
-from ._image_file import ImageFile, ImageFileError, Stack, check_size
+from ._errors import ImageFileError
+from ._image_file import ImageFile
+from ._pages import Pages, runs_of
+from ._source import Source
+from ._stack import Stack, unnamed_axes
 
 
-def read(file: BinaryIO, max_pixels: int) -> ImageFile:
+def read(file: BinaryIO, source: Source) -> ImageFile:
     old = np.lib.format.read_magic(file) == (1, 0)
     header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-    shape, _, dtype = header(file)
-    if len(shape) < 2 or 0 in shape or dtype.kind not in "buif" or dtype.itemsize > 8:
+    shape, by_columns, dtype = header(file)
+    if len(shape) < 2 or min(shape) < 1 or dtype.kind not in "buif" or dtype.itemsize > 8:
         raise ImageFileError(
             f"it holds {dtype} of shape {shape}, which is no image; save real numbers as "
             "(..., H, W) or (..., H, W, C)."
         )
     full = shape if len(shape) > 2 and shape[-1] <= 4 else (*shape, 1)
-    check_size(math.prod(full[:-1]), max_pixels)
-    file.seek(0)
-    values = np.load(file, allow_pickle=False).reshape(-1, *full[-3:])
+    paged, start = (math.prod(full[:-3]), *full[-3:]), file.tell()
+    values: Pages
+    if by_columns:  # no page lies in one piece
+        source.check_size(math.prod(paged[:3]))
+        file.seek(0)
+        values = np.load(file, allow_pickle=False).reshape(paged)
+    else:
+        values = source.raw_pages(start, paged, dtype)
     mode = {1: "grey", 3: "rgb"}.get(full[-1], "channels")
-    return ImageFile((Stack(values, mode, full[-1]),), "NPY", _native=(full[:-3], full == shape))
+    stack = Stack(values, mode, full[-1], axes=unnamed_axes(full[:-3]))
+    return ImageFile(
+        (stack,), _native=full == shape, _losses=source.appended(start + values.nbytes)
+    )
 
 
 def write(file: BinaryIO, image: ImageFile) -> None:
-    values = image._stacks[0].values
-    pages = (len(values),) if len(values) > 1 else ()
-    leading, has_channels = image._native or (pages, values.shape[3] > 1)
-    shape = (*leading, *values.shape[1 : 4 if has_channels else 3])
-    np.save(file, np.ascontiguousarray(values).reshape(shape), allow_pickle=False)
+    stack = image._stacks[0]
+    has_channels = image._native or stack.values.shape[3] > 1
+    shape = (*stack.leading, *stack.values.shape[1 : 4 if has_channels else 3])
+    kind = np.lib.format.dtype_to_descr(stack.values.dtype)
+    np.lib.format.write_array_header_1_0(
+        file, {"descr": kind, "fortran_order": False, "shape": shape}
+    )
+    for run in runs_of(stack.values):
+        file.write(np.ascontiguousarray(run).data)

@@ -1,56 +1,89 @@
-"""PNG. libpng does the pixels, at every depth; the other chunks are carried over as they are."""
+"""PNG. libpng does the pixels, at every depth; the other chunks are carried over, or named."""
 
 import struct
 import zlib
 from collections.abc import Iterator
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 import imagecodecs
 import numpy as np
 
-from ._image_file import ImageFile, ImageFileError, check_size, refuse_animation, stack_of
+from . import _exif
+from ._errors import ImageFileError, refuse, refuse_animation, truncated
+from ._image_file import ImageFile
+from ._pages import in_memory
+from ._source import Source
+from ._stack import stack_of
+from ._words import listed
 
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _METRES_PER_INCH = 0.0254
+_PIXEL_CHUNKS = (b"IHDR", b"PLTE", b"IDAT", b"IEND", b"tRNS")
 # Not marked safe to copy, but still true of the denoised picture.
 _STILL_TRUE = {b"gAMA", b"cHRM", b"sRGB", b"cICP", b"mDCV", b"cLLI", b"tIME", b"sCAL", b"pCAL"}
 _PALETTE = 3
 _LARGEST_PROFILE = 1 << 26
+_LONGEST_SIDE = 1_000_000  # libpng's limit
 
 
-def read(file: BinaryIO, max_pixels: int) -> ImageFile:
-    width, height, depth, colour_type = struct.unpack(">16xIIBB", file.read(26))
-    check_size(width * height, max_pixels)
+class _Native(NamedTuple):
+    chunks: tuple[tuple[bytes, bytes], ...] = ()
+    appended: bytes = b""
+
+
+def read(file: BinaryIO, source: Source) -> ImageFile:
+    first, width, height, depth, colour_type = struct.unpack(">12x4sIIBB", file.read(26))
+    if first == b"CgBI":
+        raise refuse("a PNG in Apple's own variant (CgBI)")
+    source.check_size(width * height)
+    if max(width, height) > _LONGEST_SIDE:
+        raise refuse(f"a PNG with a side over {_LONGEST_SIDE:,} pixels")
     file.seek(0)
     content = file.read()
     icc = exif = dpi = None
     same_samples = depth >= 8 and colour_type != _PALETTE
-    kept, needed = [], [_SIGNATURE]
+    kept, dropped, needed, end = [], [], [_SIGNATURE], len(_SIGNATURE)
     for name, body in _chunks(content):
+        end += len(body) + 12
         if name == b"acTL" and struct.unpack_from(">I", body)[0] > 1:
             raise refuse_animation()
-        if name[:1].isupper() or name == b"tRNS":
+        if name in _PIXEL_CHUNKS:
             needed.append(_chunk(name, body))
-        elif name == b"iCCP":
-            packed = body[body.index(0) + 2 :]
-            icc = zlib.decompressobj().decompress(packed, _LARGEST_PROFILE)
+        elif name[:1].isupper():
+            raise refuse(f"a PNG that depends on the private chunk {name.decode()}")
+        elif name == b"iCCP" and (profile := _profile(body)):
+            icc = profile
         elif name == b"eXIf":
-            exif = body.removeprefix(b"Exif\0\0")
+            exif = body.removeprefix(_exif.PREFIX) or None
         elif name == b"pHYs" and body[8:] == b"\1":
             across, down = struct.unpack_from(">II", body)
             dpi = across * _METRES_PER_INCH, down * _METRES_PER_INCH
         elif name in _STILL_TRUE or name[3:].islower() or (name == b"bKGD" and same_samples):
             kept.append((name, body))
-    values = imagecodecs.png_decode(b"".join(needed))
-    shaped = values.reshape(height, width, -1)
-    return ImageFile((stack_of(shaped),), "PNG", icc, exif, dpi, tuple(kept))
+        else:
+            dropped.append(name.decode())
+    values = imagecodecs.png_decode(b"".join(needed)).reshape(height, width, -1)
+    native = _Native(tuple(kept), content[end:])
+    extras = [f"the chunk {name.decode()}" for name, _ in kept]
+    extras += [f"{len(native.appended):,} appended bytes"] * bool(native.appended)
+    losses = (f"left out, as they describe the old pixels: {listed(dropped)}",) if dropped else ()
+    return ImageFile((stack_of(values),), None, icc, exif, dpi, native, tuple(extras), losses)
+
+
+def _profile(body: bytes) -> bytes | None:
+    try:
+        return zlib.decompressobj().decompress(body.partition(b"\0")[2][1:], _LARGEST_PROFILE)
+    except zlib.error:
+        return None
 
 
 def write(file: BinaryIO, image: ImageFile) -> None:
-    values = image._stacks[0].values[0]
-    plain = np.ascontiguousarray(values, values.dtype.name)
-    encoded = imagecodecs.png_encode(plain[..., 0] if plain.shape[2] == 1 else plain, level=4)
-    chunks = list(image._native or ())
+    values, native = in_memory(image._stacks[0].values)[0], image._native or _Native()
+    plain = np.ravel(values.astype(values.dtype.name, copy=False)).reshape(values.shape)
+    # The encoder's own guess forgets the byte that begins each row.
+    room = plain.nbytes + plain.nbytes // 100 + 2 * len(plain) + 4096
+    encoded = imagecodecs.png_encode(plain[..., 0] if plain.shape[2] == 1 else plain, 4, out=room)
+    chunks = list(native.chunks)
     if image.icc_profile:
         chunks.insert(0, (b"iCCP", b"ICC profile\0\0" + zlib.compress(image.icc_profile)))
     if image.exif:
@@ -62,6 +95,7 @@ def write(file: BinaryIO, image: ImageFile) -> None:
     file.write(encoded[:after_header])
     file.writelines(_chunk(*each) for each in chunks)
     file.write(memoryview(encoded)[after_header:])
+    file.write(native.appended)
 
 
 def _chunks(content: bytes) -> Iterator[tuple[bytes, bytes]]:
@@ -70,9 +104,9 @@ def _chunks(content: bytes) -> Iterator[tuple[bytes, bytes]]:
         length = int.from_bytes(content[start : start + 4], "big")
         end = start + 8 + length
         if end + 4 > len(content):
-            raise ImageFileError("it is truncated; restore it from its source.")
+            raise truncated()
         name, body = content[start + 4 : start + 8], content[start + 8 : end]
-        if zlib.crc32(body, zlib.crc32(name)) != int.from_bytes(content[end : end + 4], "big"):
+        if not name.isalpha() or _chunk(name, body)[-4:] != content[end : end + 4]:
             raise ImageFileError("it is damaged (a checksum fails); restore it from its source.")
         yield name, body
         start = end + 4

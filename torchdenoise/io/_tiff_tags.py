@@ -1,52 +1,103 @@
-"""The tags of a TIFF page that describe its picture rather than how it is stored."""
+"""The tags of a TIFF page: each says how the pixels are stored, or is carried over, or is named."""
 
 import re
-import struct
-from typing import Any, BinaryIO, TypeAlias
+from collections.abc import Iterable
+from typing import Any, TypeAlias
 
+import numpy as np
 import tifffile
-from PIL import Image, TiffImagePlugin
 
 # Code, type, count, value, and whether it is for the first page alone: tifffile's `extratags`.
 Tag: TypeAlias = tuple[int, int, int, Any, bool]
 
-_ASCII, _SHORT, _LONG = 2, 3, 4
-DESCRIPTION, _ORIENTATION, ICC = 270, 274, 34675
-_EXIF, _GPS, _INTEROPERABILITY = 34665, 34853, 40965
-# Beside all text: position, colorimetry, inks, XMP, IPTC, Photoshop, GeoTIFF and ImageJ.
-# Unknown binary tags can point into the old file, and are not copied.
-_COPIED = {_ORIENTATION, 286, 287, 297, 301, 318, 319, 332, 700, 33723, 34377, ICC}
-_COPIED |= {33550, 33922, 34264, 34735, 34736, 50838, 50839}
-_GEOREFERENCE = {33550, 33922, 34264}
+ASCII, SHORT, LONG = 2, 3, 4
+DESCRIPTION, ICC = 270, 34675
+GEOREFERENCE = {33550, 33922, 34264, 50844}
 # What EXIF shares with TIFF: camera, software, date and authorship.
-_SHARED_TEXT = (271, 272, 305, 306, 315, 33432)
+SHARED_TEXT = (271, 272, 305, 306, 315, 33432)
+# How the pixels are stored, which the writer says anew, and the directories that are handled apart.
+_STORAGE = {
+    254,
+    255,
+    256,
+    257,
+    258,
+    259,
+    262,
+    266,
+    273,
+    277,
+    278,
+    279,
+    282,
+    283,
+    284,
+    292,
+    293,
+    296,
+}
+_STORAGE |= {317, 320, 322, 323, 324, 325, 330, 338, 339, 347, *range(512, 522), *range(529, 533)}
+_STORAGE |= {32995, 32996, 32997, 32998, 34665, 34853, 50674}
+_WORDS, _DIRECTORIES = (LONG, 16), (13, 18)
+# tifffile has readers of its own for these, yet they refer to nothing outside themselves.
+_SELF_CONTAINED = {301, 33723, 34377, 50838, 50839, ICC}
+_FIRST_DIRECTORY = 8
 
 
-def copied_tags(page: Any) -> tuple[Tag, ...]:
-    wanted = [tag for tag in page.tags.values() if tag.code in _COPIED or tag.dtype == _ASCII]
-    return tuple(map(_untruncated, (tag.astuple() for tag in wanted)))
+def copied_tags(page: Any) -> tuple[tuple[Tag, ...], list[str]]:
+    """The tags to write again, and the names of those that could not be trusted in a new file."""
+    copied, dropped = [], []
+    for tag in page.tags.values():
+        if tag.code in _STORAGE:
+            continue
+        if _may_point(tag, page.parent.filehandle.size):
+            dropped.append(name_of(tag.code))
+        else:
+            copied.append(_untruncated(tag.astuple()))
+    return tuple(copied), dropped
 
 
-def _is_shaped(description: bytes) -> bool:
-    """Whether it is tifffile's own note of an array's shape."""
-    return description.startswith(b"{") and b'"shape":' in description
+def _may_point(tag: Any, size: int) -> bool:
+    if tag.dtype == ASCII or tag.code in _SELF_CONTAINED:
+        return tag.code == DESCRIPTION and tag.dtype != ASCII
+    if (
+        tag.dtype in _DIRECTORIES
+        or tag.code in tifffile.TIFF.TAG_READERS
+        or tag.code == DESCRIPTION
+    ):
+        return True
+    # Any 32-bit number that is a place in the file could be an offset.
+    return tag.dtype in _WORDS and any(_FIRST_DIRECTORY <= x < size for x in np.ravel(tag.value))
+
+
+def name_of(code: int) -> str:
+    name = tifffile.TIFF.TAGS.get(code)
+    return f"the tag {code} ({name})" if name else f"the tag {code}"
+
+
+def names_for_other_formats(tags: Iterable[Tag]) -> tuple[str, ...]:
+    """The tags that no field of `ImageFile` carries."""
+    carried = (*SHARED_TEXT, 274, ICC)
+    own = (tag for tag in tags if tag[0] not in carried and not _is_shaped(tag))
+    return tuple(name_of(tag[0]) for tag in own)
+
+
+def _is_shaped(tag: Tag) -> bool:
+    """Whether it is tifffile's own note of an array's shape, and no more."""
+    return tag[0] == DESCRIPTION and bool(re.fullmatch(rb'\{"shape": [^:]*(: \w+)?\}\0*', tag[3]))
 
 
 def _untruncated(tag: Tag) -> Tag:
     """Every page is written with a directory of its own, whatever the source had."""
-    if tag[0] != DESCRIPTION or not _is_shaped(tag[3]):
+    if tag[0] != DESCRIPTION or not tag[3].startswith(b'{"shape":'):
         return tag
     return (*tag[:3], tag[3].replace(b'"truncated": true', b'"truncated": false'), tag[4])
 
 
-def zoomed(tags: tuple[Tag, ...], zoom: tuple[float, float]) -> tuple[Tag, ...]:
-    """Tags for an enlarged page. ImageJ takes its pixel size from the resolution."""
-    if zoom == (1, 1):
-        return tags
-    if any(tag[0] in _GEOREFERENCE for tag in tags):
-        raise ValueError(
-            "its georeference would be wrong at the new size; write a plain TIFF first"
-        )
+def updated(
+    tags: tuple[Tag, ...], zoom: tuple[float, float], dtype: np.dtype[Any]
+) -> tuple[Tag, ...]:
+    """With a description that is true of the new size and type. ImageJ's follows the resolution."""
 
     def resize(match: re.Match[bytes]) -> bytes:
         factor = zoom[match[2] == b"X"]
@@ -55,69 +106,11 @@ def zoomed(tags: tuple[Tag, ...], zoom: tuple[float, float]) -> tuple[Tag, ...]:
 
     result = []
     for code, kind, count, value, once in tags:
-        if code == DESCRIPTION:
-            if _is_shaped(value):
-                continue
+        if code == DESCRIPTION and zoom != (1, 1):
+            # A stale shape would make tifffile refuse the file's series.
+            value = re.sub(rb'^\{"shape": ', b'{"original shape": ', value)
             value = re.sub(rb'\b(Physical|)Size([XY])="([^"]+)"', resize, value)
-            count = len(value)
-        result.append((code, kind, count, value, once))
+        if code == DESCRIPTION and dtype == np.float32:
+            value = re.sub(rb'(<(?:\w+:)?Pixels\b[^>]*\bType=")\w+', rb"\1float", value)
+        result.append((code, kind, len(value) if code == DESCRIPTION else count, value, once))
     return tuple(result)
-
-
-def read_exif(file: BinaryIO) -> bytes | None:
-    """The first page's EXIF, as the block that other formats hold."""
-    source, block = Image.Exif(), Image.Exif()
-    file.seek(0)
-    if b"+" in file.read(4):  # BigTIFF
-        return None
-    file.seek(0)
-    source.load_from_fp(file)
-    for code in (_ORIENTATION, *_SHARED_TEXT):
-        if code in source:
-            block[code] = source[code]
-    for code, entries in _directories(source).items():
-        block[code] = entries
-    telling = set(block) - {305} - ({_ORIENTATION} if block.get(_ORIENTATION) == 1 else set())
-    return block.tobytes().removeprefix(b"Exif\0\0") if telling else None
-
-
-def parse_exif(block: bytes | None) -> Image.Exif:
-    exif = Image.Exif()
-    exif.load(block or b"")
-    return exif
-
-
-def tags_from_exif(exif: Image.Exif) -> tuple[Tag, ...]:
-    texts = [code for code in (DESCRIPTION, *_SHARED_TEXT) if isinstance(exif.get(code), str)]
-    tags: list[Tag] = [(c, _ASCII, 0, exif[c].encode("latin-1", "replace"), True) for c in texts]
-    if exif.get(_ORIENTATION) in range(1, 9):
-        tags.append((_ORIENTATION, _SHORT, 1, exif[_ORIENTATION], True))
-    return tuple(tags)
-
-
-def placeholders(exif: Image.Exif) -> tuple[Tag, ...]:
-    """tifffile writes no EXIF directory. These hold the places of its pointers, one code lower."""
-    return tuple((code - 1, _LONG, 1, 0, True) for code in _directories(exif))
-
-
-def append_directories(file: BinaryIO, exif: Image.Exif) -> None:
-    """Add the EXIF and GPS directories to a finished TIFF, and turn `placeholders` into pointers."""
-    for code, entries in _directories(exif).items():
-        file.seek(0)
-        header = file.read(8)
-        file.seek(0)
-        with tifffile.TiffFile(file) as written:
-            place, order = written.pages.first.tags[code - 1].offset, written.byteorder
-        directory = TiffImagePlugin.ImageFileDirectory_v2(header, group=code)
-        directory.update(entries)
-        file.write(b"\0" * (file.seek(0, 2) % 2))
-        offset = file.tell()
-        file.write(directory.tobytes(offset))
-        file.seek(place)
-        file.write(struct.pack(order + "HHII", code, _LONG, 1, offset))
-
-
-def _directories(exif: Image.Exif) -> dict[int, dict[int, Any]]:
-    found = {code: dict(exif.get_ifd(code)) for code in (_EXIF, _GPS) if code in exif}
-    found.get(_EXIF, {}).pop(_INTEROPERABILITY, None)
-    return {code: entries for code, entries in found.items() if entries}

@@ -1,22 +1,28 @@
-"""Reading WebP, through libwebp. Pillow's reader has a size limit that only a global can lift."""
+"""WebP. It is read through libwebp, as Pillow's reader has a size limit that only a global lifts."""
 
 import struct
 from typing import BinaryIO
 
 import imagecodecs
 
-from ._image_file import ImageFile, ImageFileError, check_size, refuse_animation, stack_of
+from . import _exif
+from ._errors import refuse_animation, truncated
+from ._image_file import ImageFile
+from ._pillow import as_pil, encode
+from ._source import Source
+from ._stack import stack_of
+from ._words import listed
+
+_UNDERSTOOD = (b"VP8X", b"VP8 ", b"VP8L", b"ALPH", b"ICCP", b"EXIF", b"XMP ")
 
 
-def read(file: BinaryIO, max_pixels: int) -> ImageFile:
+def read(file: BinaryIO, source: Source) -> ImageFile:
     header = file.read(30)
-    if header[8:12] != b"WEBP":
-        raise ImageFileError("it is no known image; pass PNG, JPEG, TIFF, WebP, BMP or .npy.")
-    check_size(_pixel_count(header), max_pixels)
+    source.check_size(_pixel_count(header))
     content = header + file.read()
     end = 8 + int.from_bytes(header[4:8], "little")
     if end > len(content):
-        raise ImageFileError("it is truncated; restore it from its source.")
+        raise truncated()
     chunks, start = {}, 12
     while start + 8 <= end:
         name, length = struct.unpack_from("<4sI", content, start)
@@ -24,9 +30,20 @@ def read(file: BinaryIO, max_pixels: int) -> ImageFile:
         start += 8 + length + length % 2
     if b"ANIM" in chunks:
         raise refuse_animation()
-    exif = chunks.get(b"EXIF", b"").removeprefix(b"Exif\0\0") or None
-    stack = stack_of(imagecodecs.webp_decode(content))
-    return ImageFile((stack,), "WebP", chunks.get(b"ICCP"), exif, _native=chunks.get(b"XMP "))
+    exif = chunks.get(b"EXIF", b"").removeprefix(_exif.PREFIX) or None
+    others = [name.decode("ascii", "replace") for name in chunks if name not in _UNDERSTOOD]
+    losses = source.appended(end) + (
+        (f"the chunks {listed(others)} are left out",) if others else ()
+    )
+    stack, xmp = stack_of(imagecodecs.webp_decode(content[:end])), chunks.get(b"XMP ")
+    extras = ("XMP",) if xmp else ()
+    return ImageFile((stack,), None, chunks.get(b"ICCP"), exif, None, xmp, extras, losses)
+
+
+def write(file: BinaryIO, image: ImageFile) -> None:
+    # `exact` keeps the colours under transparent pixels; `quality` is the effort when lossless.
+    options = {"lossless": True, "exact": True, "quality": 30, "xmp": image._native or b""}
+    file.write(encode(as_pil(image), image, "WEBP", **options))
 
 
 def _pixel_count(header: bytes) -> int:

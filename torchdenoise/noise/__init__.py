@@ -1,1 +1,26 @@
-"""Measuring noise, and bringing an image to unit noise. The public names are in `torchdenoise`."""
+"""The noise: its model, `measure/` from an image to a model, and `remove/` to unit noise and back."""
+
+from ._findings import Findings as Findings
+from ._model import NoiseModel as NoiseModel
+from ._sigma import Sigma as Sigma
+from ._sigma import check_model as check_model
+from ._sigma import check_sigma as check_sigma
+from ._sigma import resolve_noise as resolve_noise
+from ._stack_sigma import resolve_stack_noise as resolve_stack_noise
+from .measure._estimate import estimate_noise as estimate_noise
+from .measure._estimate import measure_stacks as measure_stacks
+from .measure._gaps import gaps_as_padding as gaps_as_padding
+from .measure._inpainted import measure_filled as measure_filled
+from .measure._inpainted import spread_noise as spread_noise
+from .measure._survey import LARGEST_SIDE as LARGEST_SIDE
+from .measure._survey import strip_spans as strip_spans
+from .measure._white import estimate_sigma as estimate_sigma
+from .remove._modelled import Frame as Frame
+from .remove._modelled import ModelledNoise as ModelledNoise
+from .remove._unit_noise import LARGEST_SPIKE as LARGEST_SPIKE
+from .remove._unit_noise import NEARLY_FULL as NEARLY_FULL
+from .remove._unit_noise import TEMPERED as TEMPERED
+from .remove._unit_noise import Method as Method
+from .remove._unit_noise import Noise as Noise
+from .remove._unit_noise import Whitening as Whitening
+from .remove._white import WhiteNoise as WhiteNoise

@@ -10,20 +10,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import finite_range, plain_tensor
-from ._estimate import measure_noise
-from ._measured import TEMPERED, ModelledNoise, Whitening
+from .._core import finite_range, plain_tensor
+from ._findings import Findings
 from ._model import NoiseModel
-from ._unit import Noise, NoiseMap, WhiteNoise
+from .measure._estimate import measure_noise
+from .measure._misfit import warn_of_misfit
+from .remove._modelled import Frame, ModelledNoise
+from .remove._unit_noise import Noise
+from .remove._white import NoiseMap, WhiteNoise
 
-Sigma: TypeAlias = "float | Sequence[float] | np.ndarray[Any, Any] | Tensor | NoiseModel | None"
+Sigma: TypeAlias = (
+    "float | Sequence[float] | np.ndarray[Any, Any] | Tensor | NoiseModel | Findings | None"
+)
 
 _FORMS = "a number, one value per image, an (H, W) map, a NoiseModel, or None to measure it"
 
 
-def check_sigma(sigma: object) -> float | Tensor | NoiseModel | None:
+def check_sigma(sigma: object) -> float | Tensor | NoiseModel | Findings | None:
     """What can be checked without the image."""
-    if sigma is None or isinstance(sigma, NoiseModel):
+    if sigma is None or isinstance(sigma, NoiseModel | Findings):
         return sigma
     if isinstance(sigma, numbers.Real) and not isinstance(sigma, bool):
         if not 0 <= float(sigma) < float("inf"):
@@ -46,21 +51,27 @@ def check_sigma(sigma: object) -> float | Tensor | NoiseModel | None:
 
 
 def resolve_noise(
-    sigma: object, batch: Tensor, leading: torch.Size, whitening: Whitening = TEMPERED
+    sigma: object, batch: Tensor, leading: torch.Size, device: torch.device
 ) -> Noise | None:
     """Check `batch` and `sigma` together. None means that there is no noise to remove.
 
-    `leading` is the shape that the batch axis had in the caller's tensor.
+    `leading` is the shape that the batch axis had in the caller's tensor. Noise that is not given
+    is measured on `device`.
     """
+    if isinstance(sigma, Noise):
+        finite_range(batch)
+        return sigma
     checked = check_sigma(sigma)
     low, high = finite_range(batch)
-    if checked is None:
-        return ModelledNoise(measure_noise(batch), whitening)
+    frame = Frame(*batch.shape[2:])
+    if checked is None or isinstance(checked, Findings):
+        return ModelledNoise(measure_noise(batch, checked or Findings(), device), frame)
     if isinstance(checked, NoiseModel):
-        _check_model(checked, batch)
+        check_model(checked, batch)
         typical = checked.levels.amin(2).amax(1).to(low).expand_as(low)
-        _warn_if_out_of_scale(typical, low, high)
-        return ModelledNoise(checked, whitening)
+        if not _warn_if_out_of_scale(typical, low, high):
+            warn_of_misfit(checked, batch)
+        return ModelledNoise(checked, frame)
     if isinstance(checked, float):
         if checked == 0:
             return None
@@ -75,14 +86,23 @@ def resolve_noise(
     return WhiteNoise(levels.view(-1, 1, 1, 1))
 
 
-def _check_model(model: NoiseModel, batch: Tensor) -> None:
-    for axis, name in enumerate(("images", "channels")):
+def check_model(model: NoiseModel, batch: Tensor) -> None:
+    mosaic = bool(model.mosaic.any())
+    if mosaic and (batch.shape[1] != 1 or model.levels.shape[1] not in (1, 4)):
+        raise ValueError(
+            f"sigma is the model of a mosaic, with {model.levels.shape[1]} channels for an image "
+            f"of {batch.shape[1]}; pass an image of one channel, and a model of 1 or 4."
+        )
+    # In a batch with a mosaic, the plain images have four equal rows.
+    sites = batch.shape[1] == 1 and model.levels.shape[1] == 4
+    sites = sites and (mosaic or bool((model.levels == model.levels[:, :1]).all()))
+    for axis, name in enumerate(("images",) if sites else ("images", "channels")):
         own, needed = model.levels.shape[axis], batch.shape[axis]
         if own not in (1, needed):
             fix = "model[0] is that of one image" if axis == 0 else "measure it on a like image"
+            counts = "1" if needed == 1 else f"1 or {needed}"
             raise ValueError(
-                f"sigma is a NoiseModel of {own} {name}, but there are {needed}; pass one of 1 or "
-                f"{needed} {name}: {fix}."
+                f"sigma is a NoiseModel of {own} {name}, for {needed}; pass one of {counts}: {fix}."
             )
 
 
@@ -118,10 +138,10 @@ def _per_image(levels: Tensor, leading: torch.Size, batch: Tensor) -> Tensor:
     )
 
 
-def _warn_if_out_of_scale(levels: Tensor, low: Tensor, high: Tensor) -> None:
+def _warn_if_out_of_scale(levels: Tensor, low: Tensor, high: Tensor) -> bool:
     suspect = (levels > high - low) & (high > low)
     if not suspect.any():
-        return
+        return False
     index = int(suspect.int().argmax())
     level, span = float(levels[index]), float(high[index] - low[index])
     likely = level / 255 if level / 255 < span else level / 65535
@@ -130,3 +150,4 @@ def _warn_if_out_of_scale(levels: Tensor, low: Tensor, high: Tensor) -> None:
         f"image's own units: did you mean {likely:.3g}?",
         stacklevel=2,
     )
+    return True

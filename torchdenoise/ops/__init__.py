@@ -1,6 +1,6 @@
 """The stages that the methods are made of: tensors in, tensors out, batched, with no state.
 
-The names imported here are the supported ones.
+The names in `__all__` are the supported ones. The others are for the layers above.
 """
 
 from ._colour import opponent_to_rgb, rgb_to_opponent
@@ -8,21 +8,40 @@ from ._dct import dct_basis, dct_matrix, sliding_dct
 from ._derivatives import derivatives, orientation
 from ._dictionary import ksvd_update, learn_dictionary, overcomplete_dct
 from ._filling import fill_smoothly, scattered_regression
+from ._filters import box_sum as box_sum
 from ._filters import correlate, limit_spikes, mirror_pad
+from ._filters import fast_fft_length as fast_fft_length
+from ._filters import running_sum as running_sum
 from ._groups import filter_groups, group_filters
 from ._kmeans import kmeans, nearest_centre
+from ._linalg import solve_many as solve_many
 from ._matching import match_patches
 from ._omp import decode, omp
 from ._patches import PatchAverage, extract_patches, patch_grid, sample_positions
+from ._pca import BLOCK as BLOCK
+from ._pca import Blocks as Blocks
 from ._pca import ClusterDictionaries, cluster_pca, dictionary_sizes, weighted_fit
+from ._pca import cluster_blocks as cluster_blocks
+from ._pca import per_block as per_block
+from ._pca import signal_variances as signal_variances
 from ._regression import (
     best_bandwidth,
     bilateral_regression,
     classic_regression,
     equivalent_kernels,
 )
+from ._resampling import enlarge as enlarge
 from ._resampling import evaluate_fit
+from ._resampling import reduce as reduce
+from ._shrinkage import MARGIN as MARGIN
+from ._shrinkage import PATCH as PATCH
+from ._shrinkage import STRIDE as STRIDE
+from ._shrinkage import padded_length as padded_length
+from ._shrinkage import shrink as shrink
 from ._sparse_coding import code_image
+from ._sparse_coding import training_patches as training_patches
+from ._steering import PAPER_SIGMA as PAPER_SIGMA
+from ._steering import kernels_from_planes as kernels_from_planes
 from ._steering import (
     pilot_gradients,
     steering_kernels,
@@ -30,6 +49,8 @@ from ._steering import (
     steering_regression,
     structure_tensor,
 )
+from ._steering import steering_scale as steering_scale
+from ._steering import with_log_height as with_log_height
 from ._wavelets import WAVELETS, inverse_wavelet_transform, wavelet_transform
 
 __all__ = [

@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .. import _options
+from .._core import checks
 from ._regression import check_window
 from ._steering import principal_axes, round_matrices, steering_regression, structure_tensor
 
@@ -15,11 +15,21 @@ _RIDGE = 1e-7
 def derivatives(
     image: Tensor, h: float = 1.0, kernel_size: int = 7, matrices: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
-    """The gradient `(B, C, 2, H, W)` and Hessian `(B, C, 2, 2, H, W)` of a float `(B, C, H, W)`.
+    """The gradient and the Hessian, from a quadratic fit about each pixel.
 
-    The order is x (along a row), then y (down a column), per pixel. They come from a quadratic fit
-    under a Gaussian of width `h`, or under the kernels of `matrices` from `steering_matrices`.
-    Only pixels inside the image count, so a quadratic is exact up to the border.
+    The order is x (along a row), then y (down a column). Only pixels inside the image count, so a
+    quadratic is exact up to the border.
+
+    Args:
+        image: Float `(B, C, H, W)`.
+        h: The Gaussian kernel's standard deviation, in pixels.
+        kernel_size: The side of the window in pixels, odd.
+        matrices: `(B, 3, H, W)` from `steering_matrices`, for kernels that follow edges. None is
+            round.
+
+    Returns:
+        The gradient `(B, C, 2, H, W)` and the Hessian `(B, C, 2, 2, H, W)`, in the image's units
+        per pixel and per pixel squared.
 
     >>> x = torch.arange(9.0).expand(1, 1, 9, 9)
     >>> gradient, hessian = derivatives(x * x)
@@ -45,13 +55,19 @@ def derivatives(
 
 
 def orientation(image: Tensor, h: float = 1.0, radius: int = 5) -> tuple[Tensor, Tensor]:
-    """The direction and the coherence of the gradients in a disk, `(B, H, W)` each.
+    """The direction and the coherence of the gradients in a disk. The channels are pooled.
 
-    The angle, in radians from -π/2 to π/2, turns from x towards y and lies across the edge.
-    Coherence is (s₁ - s₂) / (s₁ + s₂) of the gradients' singular values: 1 on a straight edge, and
-    0 where there is no direction. The channels are pooled.
+    Args:
+        image: Float `(B, C, H, W)`.
+        h: The Gaussian kernel's standard deviation, in pixels.
+        radius: The disk's radius, in pixels.
+
+    Returns:
+        The angle and the coherence, `(B, H, W)` each. The angle, in radians from -π/2 to π/2, turns
+        from x towards y and lies across the edge. Coherence is (s₁ - s₂) / (s₁ + s₂) of the
+        gradients' singular values: 1 on a straight edge, and 0 where there is no direction.
     """
-    _options.integer("radius", radius)
+    checks.integer("radius", radius)
     gradients = derivatives(image, h)[0]
     peak = gradients.abs().amax((1, 2, 3, 4), keepdim=True)
     gradients = gradients / peak.clamp(min=torch.finfo(image.dtype).tiny)

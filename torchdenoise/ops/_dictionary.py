@@ -7,11 +7,21 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ._omp import decode, pursue
+from ._omp import decode
+from ._pursuit import pursue
 
 
 def overcomplete_dct(size: int, atoms: int, like: Tensor) -> Tensor:
-    """`(atoms, size**2)` products of cosines, the lowest frequencies first, each of norm 1."""
+    """A dictionary of products of cosines, the lowest frequencies first.
+
+    Args:
+        size: The side of a patch, in pixels.
+        atoms: How many atoms to make.
+        like: A tensor whose dtype and device the result takes.
+
+    Returns:
+        `(atoms, size**2)`, each of norm 1.
+    """
     count = math.isqrt(atoms - 1) + 1
     steps = torch.arange(count, device=like.device, dtype=like.dtype)
     pixels = torch.arange(size, device=like.device, dtype=like.dtype)
@@ -30,44 +40,44 @@ def ksvd_update(
     blocks: int = 4,
     inertia: float = 0.0,
 ) -> Tensor:
-    """One sweep over `(G, K, n)` unit atoms, given `(G, N, n)` signals and their codes from `omp`.
+    """One K-SVD sweep over the atoms, for G dictionaries at once.
 
-    An atom moves to the best rank-one fit of what the others leave of the signals that use it,
-    with one power step in place of the SVD. The atoms move in `blocks` interleaved sets; `blocks=K`
-    is the paper's one at a time. `inertia` holds an atom back, as a signal of that energy along it
-    would. An atom that no signal uses is redrawn from the signals that need the most atoms.
+    An atom moves to the best rank-one fit of what the others leave of the signals that use it, with
+    one power step in place of the SVD. An atom that no signal uses is redrawn from the signals that
+    need the most atoms.
+
+    Args:
+        signals: `(G, N, n)`.
+        dictionary: `(G, K, n)` atoms of norm 1.
+        indices: `(G, N, T)` the atoms of each signal's code, from `omp`.
+        values: `(G, N, T)` their coefficients.
+        blocks: The atoms move in this many interleaved sets. K is the paper's one at a time.
+        inertia: Holds an atom back, as a signal of this energy along it would.
+
+    Returns:
+        The new atoms, `(G, K, n)`, of norm 1.
     """
-    groups, size, length = dictionary.shape
-    residuals = (signals - decode(indices, values, dictionary)).flatten(0, 1)
-    owners, places = values.flatten(0, 1).nonzero().unbind(1)
-    slots = owners * values.shape[2] + places
-    chosen, weights = indices.take(slots), values.take(slots)
-    rows = owners // signals.shape[1] * size + chosen
-    sets, order = (chosen % blocks).short().sort(stable=True)
-    ends = (sets < torch.arange(1, blocks + 1, device=sets.device)[:, None]).sum(1).tolist()
-    atoms = dictionary.flatten(0, 1)
-    uses = atoms.new_zeros(len(atoms)).scatter_add_(0, rows, weights.square())
-    for start, end in zip([0, *ends], ends, strict=False):
-        entries = order[start:end]
-        row, owner, weight = (
-            rows.take(entries),
-            owners.take(entries),
-            weights.take(entries)[:, None],
-        )
-        old = atoms.index_select(0, row)
-        wanted = residuals.index_select(0, owner).addcmul_(weight, old)
-        pull = atoms * (inertia + 1e-12)
-        pull.scatter_add_(0, row[:, None].expand_as(wanted), wanted * weight)
-        atoms = F.normalize(pull, dim=1, eps=1e-30)
-        if end < ends[-1]:
-            new = atoms.index_select(0, row)
-            change = old.mul_(weight).addcmul_((wanted * new).sum(1, keepdim=True), new, value=-1)
-            residuals.scatter_add_(0, owner[:, None].expand_as(change), change)
-    return _redraw(atoms.view(groups, size, length), uses.view(groups, size) == 0, signals, values)
+    size = dictionary.shape[1]
+    residuals = signals - decode(indices, values, dictionary)
+    atoms, unused = dictionary.clone(), torch.empty_like(dictionary[..., 0], dtype=torch.bool)
+    sets, places = indices % blocks, indices // blocks
+    for block in range(min(blocks, size)):
+        old = dictionary[:, block::blocks]
+        # This set's coefficients in full, `(G, N, K / blocks)`: products need no sorting or waiting.
+        own = sets == block
+        weights = signals.new_zeros(*signals.shape[:2], old.shape[1])
+        weights.scatter_add_(2, places * own, values * own)
+        uses = weights.square().sum(1)[..., None]
+        new = F.normalize(weights.mT @ residuals + old * (uses + inertia + 1e-12), dim=2, eps=1e-30)
+        atoms[:, block::blocks], unused[:, block::blocks] = new, uses[..., 0] == 0
+        if block + 1 < blocks:
+            refitted = (residuals @ new.mT).addcmul_(weights, (old * new).sum(2)[:, None])
+            residuals += weights @ old - refitted.mul_(weights.sign().abs_()) @ new
+    return _redraw(atoms, unused, signals, values)
 
 
 def _redraw(atoms: Tensor, dead: Tensor, signals: Tensor, values: Tensor) -> Tensor:
-    lengths = (values != 0).sum(2)
+    lengths = values.sign().abs_().sum(2)
     hardest = lengths.sort(dim=1, descending=True, stable=True).indices
     turn = dead.cumsum(1) - 1
     picks = hardest.gather(1, turn.clamp(0, hardest.shape[1] - 1))
@@ -85,14 +95,23 @@ def learn_dictionary(
     sparsity: int | None = None,
     inertia: float = 0.0,
 ) -> Tensor:
-    """K-SVD from the `(G, K, n)` atoms given: code, then update, for each `(G, N, n)` of `rounds`.
+    """K-SVD: code the signals, update the atoms, and repeat.
 
-    To go over the same signals ten times, pass `[signals] * 10`. `tolerance` and `sparsity` are
-    those of `omp`, and `inertia` that of `ksvd_update`.
+    Args:
+        rounds: `(G, N, n)` signals for each round. To go over the same ones ten times, pass
+            `[signals] * 10`.
+        dictionary: `(G, K, n)` atoms to start from.
+        tolerance: A signal is done when its residual's norm is at most this, in the signals' units.
+            A number, or `(G, N)`.
+        sparsity: The most atoms for one signal. None is no limit.
+        inertia: Holds an atom back, as a signal of this energy along it would.
+
+    Returns:
+        The learned atoms, `(G, K, n)`, of norm 1.
     """
     dictionary = F.normalize(dictionary, dim=2)
     limit = tolerance if isinstance(tolerance, Tensor) else dictionary.new_full((), tolerance)
     for signals in rounds:
-        codes = pursue(signals, dictionary, limit, sparsity)
+        codes = pursue(signals, dictionary, limit, sparsity, may_wait=False)
         dictionary = ksvd_update(signals, dictionary, *codes, inertia=inertia)
     return dictionary

@@ -6,8 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .. import _options
-from .._memory import chunks
+from .._core import checks, chunks
 from ._filters import box_sum, mirror_pad, window_offsets
 from ._regression import polynomial_basis, solve_moments, term_count
 
@@ -20,9 +19,14 @@ _LEAST_WEIGHT = 0.011
 
 
 def fill_smoothly(image: Tensor, known: Tensor) -> Tensor:
-    """Span the gaps of `(B, C, H, W)` with a membrane, which stays within the known values.
+    """Span an image's gaps with a membrane, which stays within the known values.
 
-    `known` is boolean, with one channel or C. What the other pixels hold is ignored.
+    Args:
+        image: Float `(B, C, H, W)`. What the unknown pixels hold is ignored.
+        known: Boolean `(B, 1 or C, H, W)`, true where a pixel has a value.
+
+    Returns:
+        `(B, C, H, W)`, with the known pixels as they were.
 
     >>> row = torch.tensor([[[[2.0, torch.nan, torch.nan, 2.0]]]])
     >>> fill_smoothly(row, row.isfinite())
@@ -47,20 +51,27 @@ def fill_smoothly(image: Tensor, known: Tensor) -> Tensor:
 def scattered_regression(
     points: Tensor, values: Tensor, size: tuple[int, int], h: float = 1.5, order: int = 2
 ) -> Tensor:
-    """Classic regression from samples anywhere onto a grid of `size` = (H, W): `(B, C, H, W)`.
+    """Classic regression from samples anywhere onto a grid. Where no sample is in reach, the grid
+    is filled smoothly.
 
-    `points` `(B, N, 2)` are x and y in pixels, with pixel centres at whole numbers; `values` are
-    `(B, N, C)`. Choose `h` near the samples' spacing. Where none is in reach, the grid is filled
-    smoothly.
+    Args:
+        points: `(B, N, 2)` x and y in pixels, with pixel centres at whole numbers.
+        values: `(B, N, C)` the samples.
+        size: The grid's `(H, W)`.
+        h: The Gaussian kernel's standard deviation, in pixels. Choose it near the samples' spacing.
+        order: The polynomial's degree: 0, 1 or 2.
+
+    Returns:
+        `(B, C, H, W)`, in the units of `values`.
 
     >>> points = 8 * torch.rand(1, 200, 2, generator=torch.Generator().manual_seed(0))
     >>> plane = scattered_regression(points, points.sum(2, keepdim=True), (8, 8))
     >>> round(float(plane[0, 0, 3, 4]), 2)
     7.0
     """
-    _options.positive("h", h)
-    _options.integer("order", order, 0, 2)
-    height, width = (_options.integer("size", side) for side in size)
+    checks.positive("h", h)
+    checks.integer("order", order, 0, 2)
+    height, width = (checks.integer("size", side) for side in size)
     if points.ndim != 3 or values.ndim != 3 or points.shape != (*values.shape[:2], 2):
         raise ValueError(
             f"points have shape {tuple(points.shape)} and values {tuple(values.shape)}; "

@@ -7,7 +7,13 @@ from torch import Tensor
 def mirror_pad(image: Tensor, before: int, after: int | tuple[int, int] | None = None) -> Tensor:
     """Extend the last two axes by mirroring, edge pixel included, at any image size.
 
-    `after` is the extension below and to the right; it defaults to `before`.
+    Args:
+        image: `(..., H, W)`.
+        before: The pixels to add above and to the left.
+        after: Those below and to the right: one number, or one for each. None is `before`.
+
+    Returns:
+        The larger image.
 
     >>> mirror_pad(torch.tensor([[1, 2]]), 3)[0]
     tensor([2, 2, 1, 1, 2, 2, 1, 1])
@@ -27,9 +33,16 @@ def mirror_pad(image: Tensor, before: int, after: int | tuple[int, int] | None =
 
 
 def correlate(image: Tensor, kernels: Tensor) -> Tensor:
-    """Correlate `(..., H, W)` with odd `(..., k, k)` kernels; leading axes broadcast.
+    """Correlate with kernels; leading axes broadcast, and the border is mirrored.
 
-    The border is mirrored. It runs by FFT, as convolutions on CUDA keep only three digits.
+    It runs by FFT, as convolutions on CUDA keep only three digits.
+
+    Args:
+        image: Float `(..., H, W)`.
+        kernels: `(..., k, k)` with k odd.
+
+    Returns:
+        `(..., H, W)`.
     """
     height, width = image.shape[-2:]
     padded = mirror_pad(image, kernels.shape[-1] // 2)
@@ -46,8 +59,25 @@ def box_sum(image: Tensor, size: int) -> Tensor:
     return image
 
 
+def running_sum(values: Tensor) -> Tensor:
+    """`cumsum` along the last axis, by doubling: CUDA's own is not always deterministic."""
+    reach = 1
+    while reach < values.shape[-1]:
+        values = values + torch.nn.functional.pad(values[..., :-reach], (reach, 0))
+        reach *= 2
+    return values
+
+
 def limit_spikes(image: Tensor, height: float) -> Tensor:
-    """Clamp each pixel of `(B, C, H, W)` to within `height` of the span of its four neighbours."""
+    """Clamp each pixel to near the span of its four neighbours.
+
+    Args:
+        image: Float `(B, C, H, W)`.
+        height: How far beyond that span a pixel may lie, in the image's units.
+
+    Returns:
+        `(B, C, H, W)`.
+    """
     padded = torch.nn.functional.pad(
         image, (1, 1, 1, 1), "reflect" if min(image.shape[2:]) > 1 else "replicate"
     )

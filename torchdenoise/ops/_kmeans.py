@@ -5,7 +5,15 @@ from torch import Tensor
 
 
 def nearest_centre(features: Tensor, centres: Tensor) -> Tensor:
-    """The index `(B, N)` of the `(B, K, n)` centre closest to each of `(B, N, n)` features."""
+    """Assign each feature to the closest centre.
+
+    Args:
+        features: `(B, N, n)`.
+        centres: `(B, K, n)`.
+
+    Returns:
+        The centres' indices, `(B, N)`.
+    """
     halves = centres.square().sum(-1)[:, None] / -2
     return torch.baddbmm(halves, features, centres.mT).max(-1).indices
 
@@ -18,9 +26,16 @@ def membership(labels: Tensor, clusters: int, like: Tensor) -> Tensor:
 def kmeans(
     features: Tensor, clusters: int, iterations: int = 10, start: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
-    """Cluster `(B, N, n)` features into centres `(B, K, n)` and labels `(B, N)`.
+    """Cluster each image's features. An empty cluster keeps its centre.
 
-    It starts from the centres `start`, or from evenly spaced features. An empty cluster keeps its centre.
+    Args:
+        features: `(B, N, n)`.
+        clusters: K, the number of clusters.
+        iterations: How often the centres move.
+        start: `(B, K, n)` first centres. None takes evenly spaced features.
+
+    Returns:
+        The centres `(B, K, n)` and the labels `(B, N)`.
 
     >>> kmeans(torch.tensor([[[0.0], [1.0], [8.0], [9.0]]]), 2)[0].flatten()
     tensor([0.5000, 8.5000])

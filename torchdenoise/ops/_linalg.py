@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._memory import MOST_MATRICES, even_runs
+from .._core import MOST_MATRICES, even_runs
 
 _PLANAR_SIZE = 12
 
@@ -35,7 +35,7 @@ def solve_planar(system: Tensor) -> Tensor:
 
 
 def solve_many(matrices: Tensor, right: Tensor) -> Tensor:
-    """`torch.linalg.solve` for `(..., m, m)` and `(..., m, r)`, in lots that CUDA accepts."""
+    """`torch.linalg.solve` for `(..., m, m)` and `(..., m, r)`, in batches that CUDA accepts."""
     flat, sides = matrices.flatten(0, -3), right.flatten(0, -3)
     runs = even_runs(len(flat), MOST_MATRICES)
     return torch.cat([torch.linalg.solve_ex(flat[run], sides[run])[0] for run in runs]).view(
@@ -70,6 +70,11 @@ def _inverse_factor(matrices: Tensor, out: Tensor) -> None:
     below = matrices[:, half:, :half] @ first.mT
     _inverse_factor(torch.baddbmm(matrices[:, half:, half:], below, below.mT, alpha=-1), second)
     torch.neg(second @ (below @ first), out=out[:, half:, :half])
+
+
+def take(values: Tensor, index: Tensor) -> Tensor:
+    """`Tensor.take`, which has no kernel on MPS."""
+    return values.flatten().index_select(0, index.flatten()).view(index.shape)
 
 
 def argmax_over_rows(scores: Tensor) -> Tensor:

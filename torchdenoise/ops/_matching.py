@@ -1,29 +1,67 @@
 """Finding each patch's nearest neighbours."""
 
+import math
+from typing import NamedTuple
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._memory import chunks
+from .._core import chunks
 from ._filters import box_sum
-from ._linalg import argmax_over_rows
+from ._linalg import argmax_over_rows, take
 from ._patches import grid_starts
 
-# References are matched in square blocks about this wide in pixels, each with one matmul.
-_BLOCK_SPAN = 20
-# The best few are sought among the winners of this many times as many heats.
-_HEATS = 3
+# References are matched in blocks about this wide in pixels, and this deep, each with one matmul.
+_BLOCK_SPAN, _BLOCK_FRAMES = 20, 4
+# Candidates are dealt into this many times as many buckets as a group has members, and only the best
+# of each bucket is ranked.
+_BUCKETS_PER_MEMBER = 3
+
+
+class _Blocks(NamedTuple):
+    """Along one axis: each block's `references`, counted from its `first` candidate.
+
+    `span` is the number of candidates in a block, and `total` that of the references in all.
+    """
+
+    references: Tensor
+    first: Tensor
+    span: int
+    total: int
 
 
 def match_patches(
-    guide: Tensor, size: int, count: int, stride: int, radius: int, exact: bool = False
+    guide: Tensor,
+    size: int,
+    count: int,
+    stride: int,
+    radius: int,
+    exact: bool = False,
+    *,
+    frames: tuple[int, int, int] = (1, 1, 0),
+    coarse: bool = False,
 ) -> Tensor:
-    """Positions `(B, N, count)` of the patches nearest to each of `patch_grid(guide, size, stride)`.
+    """Find the nearest neighbours of each patch of `patch_grid(guide, size, stride)`.
 
-    `guide` is `(B, C, H, W)`. A group holds its own reference, in no set place, and is smaller if
-    the image has too few patches. The search reaches at least `radius` pixels, and further inward
-    at a border. Unless `exact`, candidates first compete in heats of far-apart ones, which is much
-    faster and swaps a few members of a group for the next nearest.
+    A group holds its own reference, in no set place, and is smaller if the image has too few
+    patches.
+
+    Args:
+        guide: Float `(B, C, H, W)`, or a stack `(B, C, D, H, W)`, whose patches are compared.
+        size: The side of a patch, in pixels.
+        count: The patches in a group.
+        stride: The pixels from one reference patch to the next.
+        radius: The search reaches at least this many pixels, and further inward at a border.
+        exact: If false, only the best of each small set of far-apart candidates is ranked. That is
+            much faster, and swaps a few members of a group for the next nearest.
+        frames: For a stack: how many frames deep a patch is, the frames from one reference to the
+            next, and how many frames the search reaches.
+        coarse: Whether patches are compared by their sums of 2 x 2 pixels, which is faster.
+
+    Returns:
+        `(B, N, count)` positions, each `row * W + column` of the top-left pixel. In a stack,
+        `frame * H * W` is added.
 
     >>> match_patches(torch.tensor([[[[0.0, 5.0, 1.0, 7.0]]]]), 1, 2, 1, 3).sort().values
     tensor([[[0, 2],
@@ -31,74 +69,104 @@ def match_patches(
              [0, 2],
              [1, 3]]])
     """
-    images, channels, height, width = guide.shape
-    rows, tops, tall, row_count = _blocks(height, size, stride, radius, guide.device)
-    columns, lefts, wide, column_count = _blocks(width, size, stride, radius, guide.device)
-    shape = (images, len(tops), len(lefts))
-    own = (rows - tops[:, None])[:, None, :, None] * wide + (columns - lefts[:, None])[:, None]
-    own = own.flatten(2).expand(*shape, -1).flatten(0, 2)
-    corners = (tops[:, None] * width + lefts).expand(shape).flatten()
-    owners = torch.arange(len(corners), device=guide.device) // (shape[1] * shape[2])
-    windows = guide.unfold(2, tall + size - 1, 1).unfold(3, wide + size - 1, 1)
+    guide = guide if guide.ndim == 5 else guide[:, :, None]
+    images, channels, length, height, width = guide.shape
+    depth, device = frames[0], guide.device
+    axes = (
+        _blocks(length, *frames, _BLOCK_FRAMES, device),
+        _blocks(height, size, stride, radius, _BLOCK_SPAN, device),
+        _blocks(width, size, stride, radius, _BLOCK_SPAN, device),
+    )
+    spans = deep, tall, wide = [axis.span for axis in axes]
+    places, shape = deep * tall * wide, (images, *(len(axis.first) for axis in axes))
+    # Each reference's place among its block's candidates, and each block's first candidate.
+    own = _grid([axis.references for axis in axes], (tall * wide, wide, 1))
+    own = own.expand(images, -1, -1).flatten(0, 1)
+    firsts = torch.cartesian_prod(
+        torch.arange(images, device=device), *(axis.first for axis in axes)
+    )
 
-    count = min(count, tall * wide)
-    heats, entrants = (tall * wide, 1) if exact else _heats(tall, wide, count)
-    found = []
-    for run in chunks(
-        len(corners), max(own.shape[1], size**2 * channels) * tall * wide, guide.device
-    ):
-        pixels = windows[owners[run], :, corners[run] // width, corners[run] % width]
-        scores = _scores(pixels, own[run], size, heats * entrants).view(-1, entrants, heats)
+    step = 2 if coarse and size > 1 else 1
+    guide = box_sum(guide, step) if step > 1 else guide
+    extent = (depth, size - step + 1, size - step + 1)
+    windows = guide
+    for axis, (span, side) in enumerate(zip(spans, extent, strict=True), 2):
+        windows = windows.unfold(axis, span + side - 1, 1)
+
+    count = min(count, places)
+    buckets, bucket_size = (places, 1) if exact else _buckets(places, wide, count)
+    found, values = [], channels * depth * (size // step) ** 2
+    for run in chunks(len(firsts), max(own.shape[1], values) * places, device):
+        image, frame, row, column = firsts[run].unbind(1)
+        pixels = windows[image, :, frame, row, column]
+        scores = _scores(pixels, own[run], spans, step, buckets * bucket_size)
+        scores = scores.view(-1, bucket_size, buckets)
         winners = argmax_over_rows(scores)
         best = scores.gather(1, winners)[:, 0].topk(count, sorted=False).indices
-        found.append(best + heats * winners[:, 0].gather(1, best))
-    local = torch.cat(found).clamp_(max=tall * wide - 1).view(len(corners), -1)
-    steps = torch.arange(max(tall, wide), device=guide.device)
-    positions = (steps[:tall, None] * width + steps[:wide]).take(local) + corners[:, None]
-    grid = positions.view(*shape, rows.shape[1], columns.shape[1], count).transpose(2, 3)
-    return grid.flatten(3, 4).flatten(1, 2)[:, :row_count, :column_count].flatten(1, 2)
+        found.append(best + buckets * winners[:, 0].gather(1, best))
+    local = torch.cat(found).clamp_(max=places - 1).view(len(firsts), -1)
+
+    pitches = (height * width, width, 1)
+    offsets = _grid([torch.arange(span, device=device)[None] for span in spans], pitches)
+    corners = (firsts[:, 1] * height + firsts[:, 2]) * width + firsts[:, 3]
+    positions = take(offsets, local) + corners[:, None]
+    # From blocks of references to one grid of them, without the blocks' padding.
+    grid = positions.view(*shape, *(axis.references.shape[1] for axis in axes), count)
+    grid = grid.permute(0, 1, 4, 2, 5, 3, 6, 7).flatten(5, 6).flatten(3, 4).flatten(1, 2)
+    return grid[:, : axes[0].total, : axes[1].total, : axes[2].total].flatten(1, 3)
+
+
+def _grid(steps: list[Tensor], pitches: tuple[int, int, int]) -> Tensor:
+    """From `(blocks, members)` steps along each of three axes to flat ones, in the same two axes."""
+    frames, rows, columns = (each * pitch for each, pitch in zip(steps, pitches, strict=True))
+    flat = (
+        frames[:, None, None, :, None, None] + rows[:, None, None, :, None] + columns[:, None, None]
+    )
+    return flat.flatten(3).flatten(0, 2)
 
 
 def _blocks(
-    length: int, size: int, stride: int, radius: int, device: torch.device
-) -> tuple[Tensor, Tensor, int, int]:
-    """Along one axis: each block's references, its first candidate, and how many there are of
-    candidates in a block and of references in all."""
+    length: int, size: int, stride: int, radius: int, block_span: int, device: torch.device
+) -> _Blocks:
     starts = grid_starts(length, size, stride, device)
-    blocks = -(-len(starts) // max(_BLOCK_SPAN // stride, 1))
+    blocks = -(-len(starts) // max(block_span // stride, 1))
     members = -(-len(starts) // blocks)
     picks = torch.arange(blocks * members, device=device).clamp(max=len(starts) - 1)
     references = starts[picks].view(blocks, members)
     span = min((members - 1) * stride + 2 * radius + 1, length - size + 1)
-    return (
-        references,
-        (references[:, 0] - radius).clamp(0, length - size + 1 - span),
-        span,
-        len(starts),
-    )
+    first = (references[:, 0] - radius).clamp(0, length - size + 1 - span)
+    return _Blocks(references - first[:, None], first, span, len(starts))
 
 
-def _heats(tall: int, wide: int, count: int) -> tuple[int, int]:
-    entrants = max(tall * wide // (_HEATS * count), 1)
-    heats = -(-tall * wide // entrants)
-    # A heat's entrants lie `heats` apart. In one column, a vertical edge would crowd one heat.
-    while entrants > 1 and wide > 4 and not 0.2 <= heats % wide / wide <= 0.8:
-        heats += 1
-    return heats, entrants
+def _buckets(places: int, wide: int, count: int) -> tuple[int, int]:
+    bucket_size = max(places // (_BUCKETS_PER_MEMBER * count), 1)
+    buckets = -(-places // bucket_size)
+    # A bucket's candidates lie `buckets` apart. In one column, a vertical edge would crowd one bucket.
+    while bucket_size > 1 and wide > 4 and not 0.2 <= buckets % wide / wide <= 0.8:
+        buckets += 1
+    return buckets, bucket_size
 
 
-def _scores(pixels: Tensor, own: Tensor, size: int, places: int) -> Tensor:
-    """Minus half the squared distances, up to a constant: `(blocks, references, places)`."""
-    blocks, channels = pixels.shape[:2]
-    tall, wide = pixels.shape[2] - size + 1, pixels.shape[3] - size + 1
-    pixels = pixels - pixels.mean((2, 3), keepdim=True)  # products lose digits at an offset
+def _scores(pixels: Tensor, own: Tensor, spans: list[int], step: int, room: int) -> Tensor:
+    """Minus half the squared distances, up to a constant: `(blocks, references, room)`."""
+
+    def candidates(values: Tensor, axis: int) -> Tensor:
+        """The axis becomes a patch's pixels along it, and a new last one the candidates."""
+        every = values.unfold(axis, spans[axis - 2], 1)
+        return every[(slice(None),) * axis + (slice(None, None, step if axis > 2 else 1),)]
+
+    pixels = pixels - pixels.mean((2, 3, 4), keepdim=True)  # products lose digits at an offset
+    patches, norms = pixels, pixels.square().sum(1, keepdim=True)
+    for axis in (2, 3, 4):
+        patches = candidates(patches, axis)
+        norms = candidates(norms, axis).sum(axis).movedim(-1, axis)
     # One candidate per column, with its own term of the distance as the last row.
-    table = pixels.new_empty(blocks, channels * size**2 + 1, places)
-    table[:, :, tall * wide :] = 0
-    table[:, -1, tall * wide :] = -1e30
-    patches = table[:, :-1, : tall * wide].view(blocks, channels, size, size, tall, wide)
-    patches.copy_(pixels.unfold(2, tall, 1).unfold(3, wide, 1))
-    table[:, -1, : tall * wide] = box_sum(pixels.square().sum(1), size).flatten(1) / -2
+    places = math.prod(spans)
+    table = pixels.new_empty(len(pixels), math.prod(patches.shape[1:5]) + 1, room)
+    table[:, :, places:] = 0
+    table[:, -1, places:] = -1e30
+    table[:, :-1, :places].view(patches.shape).copy_(patches)
+    table[:, -1, :places] = norms.flatten(1) / -2
     references = table[:, :-1].gather(2, own[:, None].expand(-1, table.shape[1] - 1, -1))
     scores = F.pad(references.mT, (0, 1), value=1) @ table
     # Ties and rounding must not push a reference out of its group, or pixels would go uncovered.

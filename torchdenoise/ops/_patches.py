@@ -18,7 +18,15 @@ def grid_starts(length: int, size: int, stride: int, device: torch.device) -> Te
 
 
 def patch_grid(image: Tensor, size: int, stride: int = 1) -> Tensor:
-    """Positions `(N,)` of a grid of patches that covers a `(..., H, W)` image.
+    """A grid of patches that covers an image, the last ones flush with its borders.
+
+    Args:
+        image: `(..., H, W)`.
+        size: The side of a patch, in pixels.
+        stride: The pixels from one patch to the next.
+
+    Returns:
+        `(N,)` positions, each `row * W + column` of the top-left pixel.
 
     >>> patch_grid(torch.zeros(2, 5), 2, stride=2)
     tensor([0, 2, 3])
@@ -40,7 +48,16 @@ def spread_order(total: int, count: int, device: torch.device) -> Tensor:
 
 
 def sample_positions(image: Tensor, size: int, count: int) -> Tensor:
-    """At most `count` distinct positions, spread evenly over a `(..., H, W)` image."""
+    """Patches spread evenly over an image, chosen with no random state.
+
+    Args:
+        image: `(..., H, W)`.
+        size: The side of a patch, in pixels.
+        count: The most to take.
+
+    Returns:
+        `(N,)` distinct positions, each `row * W + column` of the top-left pixel.
+    """
     height, width = image.shape[-2:]
     columns = width - size + 1
     total = (height - size + 1) * columns
@@ -56,16 +73,30 @@ def _pixels(positions: Tensor, size: int, width: int) -> Tensor:
 
 
 def extract_patches(image: Tensor, positions: Tensor, size: int) -> Tensor:
-    """The patches of a `(B, C, H, W)` image at `(N,)` or `(B, N)` positions: `(B, C, N, size**2)`."""
+    """Copy patches out of an image.
+
+    Args:
+        image: `(B, C, H, W)`.
+        positions: `(N,)` or `(B, N)`, each `row * W + column` of the top-left pixel.
+        size: The side of a patch, in pixels.
+
+    Returns:
+        `(B, C, N, size**2)`.
+    """
     count, channels, _, width = image.shape
     pixels = _pixels(positions, size, width).expand(count, channels, -1, -1)
     return image.flatten(2)[:, :, None].expand(-1, -1, pixels.shape[2], -1).gather(3, pixels)
 
 
 class PatchAverage:
-    """The weighted mean of overlapping patches, which may be added in several lots.
+    """The weighted mean of overlapping patches, which may be added in several batches.
 
-    On CUDA the order of the additions varies, and with it the last digits.
+    On CUDA the order of the additions varies, and with it the last digits, unless deterministic
+    algorithms are on.
+
+    Args:
+        like: A `(B, C, H, W)` image whose shape, dtype and device the mean takes.
+        size: The side of a patch, in pixels.
 
     >>> image = torch.arange(12.0).view(1, 1, 3, 4)
     >>> positions = patch_grid(image, 2)
@@ -82,7 +113,14 @@ class PatchAverage:
         self._patch_weights = torch.zeros_like(self._sums)
 
     def add(self, patches: Tensor, positions: Tensor, weights: Tensor | None = None) -> None:
-        """Add `(B, C, N, n)` patches, with weights per patch `(B, C, N, 1)` or per pixel."""
+        """Add patches to the mean.
+
+        Args:
+            patches: `(B, C, N, size**2)`.
+            positions: `(N,)` or `(B, N)`, as for `extract_patches`.
+            weights: `(B, C, N, 1)` for each patch, or of the patches' shape for each pixel. None is
+                1.
+        """
         pixels = _pixels(positions, self._size, self._shape[3]).expand_as(patches)
         if weights is None:
             weights = patches.new_ones(1)
@@ -98,7 +136,11 @@ class PatchAverage:
             )
 
     def result(self) -> Tensor:
-        """The `(B, C, H, W)` mean; 0 where no patch fell."""
+        """The mean so far.
+
+        Returns:
+            `(B, C, H, W)`, which is 0 where no patch fell.
+        """
         corners = F.pad(self._patch_weights.view(self._shape), (self._size - 1, 0) * 2)
         weights = box_sum(corners, self._size) + self._pixel_weights.view(self._shape)
         return self._sums.view(self._shape) / weights.clamp(min=torch.finfo(weights.dtype).tiny)

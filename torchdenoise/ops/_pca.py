@@ -6,7 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._memory import chunks
+from .._core import chunks
+from ._filters import running_sum
 from ._kmeans import membership
 from ._linalg import solve_many
 from ._patches import extract_patches
@@ -16,9 +17,14 @@ BLOCK = 64
 
 
 class ClusterDictionaries(NamedTuple):
-    """Per image, channel and cluster: the mean patch `(B, C, K, n)`, orthonormal atoms
-    `(B, C, K, n, n)`, one per row, the variance along each `(B, C, K, n)`, largest first, and the
-    number of patches that they were learned from `(B, 1, K, 1)`."""
+    """A PCA dictionary for each image, channel and cluster.
+
+    Attributes:
+        means: `(B, C, K, n)` the mean patch.
+        atoms: `(B, C, K, n, n)` orthonormal atoms, one per row.
+        variances: `(B, C, K, n)` the variance along each atom, largest first.
+        counts: `(B, 1, K, 1)` how many patches they were learned from.
+    """
 
     means: Tensor
     atoms: Tensor
@@ -36,7 +42,7 @@ class Blocks(NamedTuple):
 
 
 def cluster_blocks(positions: Tensor, labels: Tensor, clusters: int, cost: int) -> Iterator[Blocks]:
-    """Sort `(N,)` positions by their `(B, N)` labels, in lots that fit at `cost` elements a patch."""
+    """Sort `(N,)` positions by their `(B, N)` labels, in chunks that fit at `cost` elements a patch."""
     images, count = labels.shape
     sorted_labels, order = labels.sort(stable=True)
     sizes = labels.new_zeros(images, clusters).scatter_add_(1, labels, torch.ones_like(labels))
@@ -47,8 +53,8 @@ def cluster_blocks(positions: Tensor, labels: Tensor, clusters: int, cost: int) 
     placed = labels.new_full((images, total * BLOCK), -1).scatter_(1, slots, positions[order])
     owners = torch.zeros_like(placed).scatter_(1, slots, sorted_labels)[:, ::BLOCK]
     for run in chunks(total, images * BLOCK * cost, labels.device):
-        lot = placed[:, run.start * BLOCK : run.stop * BLOCK]
-        yield Blocks(lot.clamp(min=0), (lot >= 0).view(images, 1, -1, BLOCK, 1), owners[:, run])
+        chunk = placed[:, run.start * BLOCK : run.stop * BLOCK]
+        yield Blocks(chunk.clamp(min=0), (chunk >= 0).view(images, 1, -1, BLOCK, 1), owners[:, run])
 
 
 def per_block(values: Tensor, blocks: Blocks) -> Tensor:
@@ -62,9 +68,19 @@ def per_block(values: Tensor, blocks: Blocks) -> Tensor:
 def cluster_pca(
     image: Tensor, positions: Tensor, labels: Tensor, clusters: int, size: int
 ) -> ClusterDictionaries:
-    """The principal components of each cluster of the patches at `positions` (Eq. 9).
+    """The principal components of each cluster of patches (Eq. 9).
 
     They are the singular vectors of the centred patches, found from their covariance.
+
+    Args:
+        image: Float `(B, C, H, W)`.
+        positions: `(N,)` the patches to learn from.
+        labels: `(B, N)` the cluster of each.
+        clusters: K, the number of clusters.
+        size: The side of a patch, in pixels.
+
+    Returns:
+        The means, atoms and variances.
     """
     images, channels = image.shape[:2]
     area = size * size
@@ -102,20 +118,33 @@ def signal_variances(variances: Tensor, counts: Tensor) -> Tensor:
 def dictionary_sizes(variances: Tensor, r: float) -> Tensor:
     """Eq. 10 at unit noise: the most atoms that leave a variance of at least `r * n` unexplained.
 
-    One atom, the brightness, is always kept.
+    Args:
+        variances: `(..., n)` along each atom, largest first, in units of the noise's variance.
+        r: The paper's constant, which it sets to 2.5.
+
+    Returns:
+        `(...)` numbers of atoms. One atom, the brightness, is always kept.
 
     >>> dictionary_sizes(torch.tensor([90.0, 20.0, 9.0, 1.0]), r=2.5)
     tensor(2)
     """
-    unexplained = variances.flip(-1).cumsum(-1)
+    unexplained = running_sum(variances.flip(-1))
     return ((unexplained >= r * variances.shape[-1]).sum(-1) - 1).clamp(min=1)
 
 
 def weighted_fit(patches: Tensor, weights: Tensor, atoms: Tensor, ridge: Tensor) -> Tensor:
-    """Project `(..., N, n)` patches on `(..., m, n)` atoms by weighted least squares (Eq. 13).
+    """Project patches on atoms by weighted least squares (Eq. 13).
 
-    The coefficients are (Φ W Φᵀ + diag(ridge))⁻¹ Φ W y, with `weights` `(..., N, n)` and `ridge`
-    `(..., N, m)`. Returns the fitted patches.
+    The coefficients are (Φ W Φᵀ + diag(ridge))⁻¹ Φ W y.
+
+    Args:
+        patches: `(..., N, n)`, the y.
+        weights: `(..., N, n)`, the diagonal of W.
+        atoms: `(..., m, n)`, the rows of Φ.
+        ridge: `(..., N, m)`.
+
+    Returns:
+        The fitted patches, `(..., N, n)`.
     """
     count = atoms.shape[-2]
     outer = (atoms[..., None, :] * atoms[..., None, :, :]).flatten(-3, -2)

@@ -10,8 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .. import _options
-from .._memory import chunks
+from .._core import checks, chunks
 from ._filters import correlate, mirror_pad, window_offsets
 from ._linalg import solve_planar
 from ._patches import extract_patches, sample_positions
@@ -22,6 +21,10 @@ LOWEST_EXPONENT = -30.0
 # Added to the diagonal, relative to the total weight, for all terms but the constant.
 # At a sharp edge the weights lie on one line, and the system would be singular without it.
 RIDGE = 1e-4
+# From a kernel that changes nothing to one of 4 pixels, in steps too fine to matter to the error.
+_NARROWEST, _WIDTH_RATIO, _WIDTHS_TRIED = 0.3, 1.12, 24
+# The risk is estimated on a sample of the pixels.
+_PIXELS_PER_SAMPLE, _FEWEST_SAMPLES, _MOST_SAMPLES = 12, 256, 16_384
 
 
 def term_count(order: int) -> int:
@@ -62,20 +65,29 @@ def fit_windows(
     channels, terms, area = image.shape[1], term_count(order), windows.size**2
     monomials = polynomial_basis(*window_offsets(windows.size, image), 2 * order)
     fit = values.new_empty(terms, channels, windows.count)
-    for lot in windows.runs(terms * (terms + channels)):
-        moments = values.new_empty(len(monomials), 1, lot.stop - lot.start)
-        for run in windows.runs(area * channels, within=lot):
+    for span in windows.runs(terms * (terms + channels)):
+        moments = values.new_empty(len(monomials), 1, span.stop - span.start)
+        for run in windows.runs(area * channels, within=span):
             kernel = weights(run)
             window_sums(
-                monomials, kernel, moments[..., run.start - lot.start : run.stop - lot.start]
+                monomials, kernel, moments[..., run.start - span.start : run.stop - span.start]
             )
             window_sums(monomials[:terms], windows.times(kernel, values, run), fit[..., run])
-        fit[..., lot] = solve_moments(moments[:, 0], fit[..., lot], ridge)
+        fit[..., span] = solve_moments(moments[:, 0], fit[..., span], ridge)
     return windows.unflatten(fit).permute(2, 1, 0, 3, 4)
 
 
 def equivalent_kernels(h: Tensor, kernel_size: int, order: int) -> Tensor:
-    """The linear filters `(..., terms, k, k)` that classic regression at bandwidths `h` amounts to."""
+    """The linear filters that classic regression amounts to (Eq. 11).
+
+    Args:
+        h: A tensor of any shape with the Gaussian kernel's standard deviations, in pixels.
+        kernel_size: The side of the window in pixels, odd.
+        order: The polynomial's degree: 0, 1 or 2.
+
+    Returns:
+        `(..., terms, k, k)`, a filter for each coefficient of the polynomial.
+    """
     x, y = window_offsets(kernel_size, h)
     basis = polynomial_basis(x, y, order)
     # The floor keeps a very narrow kernel solvable: it then passes through the centre pixel.
@@ -87,12 +99,23 @@ def equivalent_kernels(h: Tensor, kernel_size: int, order: int) -> Tensor:
 
 
 def best_bandwidth(image: Tensor, kernel_size: int, order: int) -> Tensor:
-    """The `h` of least error for each channel at unit noise, `(B, C)`, by Stein's risk estimate."""
-    widths = 0.3 * 1.12 ** torch.arange(24, device=image.device, dtype=image.dtype)
+    """The `h` of least error for classic regression, by Stein's unbiased risk estimate.
+
+    Args:
+        image: Float `(B, C, H, W)` with white noise of level 1.
+        kernel_size: The side of the window in pixels, odd.
+        order: The polynomial's degree: 0, 1 or 2.
+
+    Returns:
+        `(B, C)` widths, in pixels.
+    """
+    steps = torch.arange(_WIDTHS_TRIED, device=image.device, dtype=image.dtype)
+    widths = _NARROWEST * _WIDTH_RATIO**steps
     filters = equivalent_kernels(widths, kernel_size, order)[:, 0].flatten(1)
     middle = kernel_size**2 // 2
     padded = mirror_pad(image, kernel_size // 2)
-    positions = sample_positions(padded, kernel_size, 4096)
+    count = max(image.shape[2] * image.shape[3] // _PIXELS_PER_SAMPLE, _FEWEST_SAMPLES)
+    positions = sample_positions(padded, kernel_size, min(count, _MOST_SAMPLES))
     risk = 2 * len(positions) * filters[:, middle]
     for run in chunks(len(positions), image[..., 0, 0].numel() * kernel_size**2, image.device):
         patches = extract_patches(padded, positions[run], kernel_size)
@@ -102,9 +125,16 @@ def best_bandwidth(image: Tensor, kernel_size: int, order: int) -> Tensor:
 
 
 def classic_regression(image: Tensor, h: float, kernel_size: int, order: int = 2) -> Tensor:
-    """Regression with a Gaussian kernel of width `h`: `(B, C, H, W)` to `(B, C, terms, H, W)`.
+    """Regression with one Gaussian kernel (Eq. 7). The border is mirrored.
 
-    The border is mirrored.
+    Args:
+        image: Float `(B, C, H, W)`.
+        h: The Gaussian kernel's standard deviation, in pixels.
+        kernel_size: The side of the window in pixels, odd.
+        order: The polynomial's degree: 0, 1 or 2.
+
+    Returns:
+        `(B, C, terms, H, W)` coefficients of 1, x, y, x², xy and y², as far as the order goes.
 
     >>> ramp = 3 * torch.arange(9.0).expand(1, 1, 9, 9)
     >>> classic_regression(ramp, 1.0, 5, order=1)[0, 0, :2, 4, 4]
@@ -119,12 +149,21 @@ def classic_regression(image: Tensor, h: float, kernel_size: int, order: int = 2
 def bilateral_regression(
     image: Tensor, h: float, h_range: float, kernel_size: int, order: int = 0
 ) -> Tensor:
-    """Regression with a Gaussian in distance times one in the first channel's value (Eq. 14).
+    """Regression with a Gaussian in distance times one in the first channel's value (Eq. 14). The
+    border is mirrored.
 
-    `h_range` is in the image's units. Shapes and border are those of `classic_regression`.
+    Args:
+        image: Float `(B, C, H, W)`.
+        h: The Gaussian kernel's standard deviation, in pixels.
+        h_range: The standard deviation of the kernel on values, in the image's units.
+        kernel_size: The side of the window in pixels, odd.
+        order: The polynomial's degree: 0, 1 or 2.
+
+    Returns:
+        `(B, C, terms, H, W)` coefficients of 1, x, y, x², xy and y², as far as the order goes.
     """
     check_window(h, kernel_size, order)
-    _options.positive("h_range", h_range)
+    checks.positive("h_range", h_range)
     if order == 0:
         return _bilateral_mean(image, h, h_range, kernel_size)[:, :, None]
     windows = Windows(image, kernel_size)
@@ -163,6 +202,6 @@ def _bilateral_mean(image: Tensor, h: float, h_range: float, size: int) -> Tenso
 
 
 def check_window(h: float, kernel_size: int, order: int) -> None:
-    _options.positive("h", h)
-    _options.odd("kernel_size", kernel_size)
-    _options.integer("order", order, 0, 2)
+    checks.positive("h", h)
+    checks.odd("kernel_size", kernel_size)
+    checks.integer("order", order, 0, 2)

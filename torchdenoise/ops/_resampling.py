@@ -1,14 +1,39 @@
-"""Evaluating a regression between the pixels."""
+"""Changing an image's scale, and evaluating a regression between the pixels."""
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
+
+from ._filters import mirror_pad
+
+
+def reduce(image: Tensor, scale: int) -> Tensor:
+    """Sum blocks of pixels, so that unit noise stays unit noise."""
+    if scale == 1:
+        return image
+    padded = mirror_pad(image, 0, (-image.shape[2] % scale, -image.shape[3] % scale))
+    return F.avg_pool2d(padded, scale) * scale
+
+
+def enlarge(image: Tensor, scale: int, size: torch.Size) -> Tensor:
+    """Undo `reduce`, smoothly."""
+    large = F.interpolate(image / scale, scale_factor=scale, mode="bilinear")
+    return large[..., : size[0], : size[1]]
 
 
 def evaluate_fit(fit: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
-    """A `(B, C, 6, H, W)` fit of order 2 on the grid of `(M,)` rows and `(N,)` columns: `(B, C, M, N)`.
+    """Evaluate a regression on a grid between the pixels.
 
-    Coordinates are in pixels, with centres at whole numbers. The polynomials of the four nearest
-    pixels are blended bilinearly, so the surface is continuous and a quadratic is exact.
+    The polynomials of the four nearest pixels are blended bilinearly, so the surface is continuous
+    and a quadratic is exact.
+
+    Args:
+        fit: `(B, C, 6, H, W)` from a regression of order 2.
+        rows: `(M,)` places in pixels, with pixel centres at whole numbers.
+        columns: `(N,)` likewise.
+
+    Returns:
+        `(B, C, M, N)`.
     """
     # Along y first, which leaves a polynomial in x: its constant, slope and curvature.
     in_x = 0 * fit[:, :, :3, :1]

@@ -6,29 +6,40 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._memory import chunks
+from .._core import chunks
 from ._filters import box_sum
-from ._omp import decode, pursue
+from ._omp import decode
 from ._patches import PatchAverage, extract_patches, patch_grid, spread_order
+from ._pursuit import pursue
 
 
 def code_image(
     planes: Tensor, dictionary: Tensor, error: float, centred: bool = True, stride: int = 1
 ) -> Tensor:
-    """Code every `stride`-th patch of `(G, H, W)` planes with `(G, K, n)` atoms, and average them.
+    """Code overlapping patches with a dictionary, and average them. Patches of few atoms hold less
+    noise, so they count more.
 
-    `error` is the root-mean-square residual to stop at. If `centred`, a patch's
-    mean is set aside and put back. Patches of few atoms hold less noise, so they count more.
+    Args:
+        planes: Float `(G, H, W)`.
+        dictionary: `(G, K, n)` atoms, each a flattened square patch.
+        error: The root-mean-square residual to stop at, in the planes' units.
+        centred: Whether a patch's mean is set aside and put back.
+        stride: The pixels from one patch to the next.
+
+    Returns:
+        The estimate, `(G, H, W)`.
     """
     area = dictionary.shape[2]
     size, image = round(area**0.5), planes[:, None]
     positions, average = patch_grid(image, size, stride), PatchAverage(image, size)
     limit = planes.new_full((), error * size)
-    for run in chunks(len(positions), len(planes) * area // 2, planes.device):
+    # A CPU's pursuit keeps little of most patches, and a GPU's keeps whole codes of all.
+    cost = len(planes) * area // (2 if planes.device.type == "cpu" else 1)
+    for run in chunks(len(positions), cost, planes.device):
         patches = extract_patches(image, positions[run], size)[:, 0]
         means = patches.mean(2, keepdim=True) * centred
         indices, values = pursue(patches.sub_(means), dictionary, limit, area // 2)
-        weights = (1 + (values != 0).sum(2, keepdim=True).to(planes.dtype)).rsqrt()
+        weights = (1 + values.sign().abs_().sum(2, keepdim=True)).rsqrt()
         fitted = decode(indices, values, dictionary).add_(means)
         average.add(fitted[:, None], positions[run], weights[:, None])
     return average.result()[:, 0]

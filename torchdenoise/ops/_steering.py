@@ -3,8 +3,9 @@
 A field of symmetric 2 x 2 matrices is stored as `(B, 3, H, W)`: xx, xy and yy.
 """
 
+import math
+
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from ._filters import mirror_pad, window_offsets
@@ -14,23 +15,66 @@ from ._windows import Windows
 
 # The noise level that the paper's constants suit. Scale an image to it, and `h` suits any noise.
 PAPER_SIGMA = 25.0
+# Where there is no noise to scale by, they suit a picture of about this mean deviation.
+_PAPER_CONTRAST = 50.0
+
+
+def steering_scale(image: Tensor) -> tuple[Tensor, Tensor]:
+    """The centre and the unit that bring `(B, C, H, W)` to the contrast of the paper's pictures."""
+    centre = image.mean((2, 3), keepdim=True)
+    unit = (image - centre).abs_().mean((1, 2, 3), keepdim=True) / _PAPER_CONTRAST
+    return centre, unit.clamp(min=torch.finfo(unit.dtype).tiny)
 
 
 def pilot_gradients(image: Tensor) -> Tensor:
-    """Gradients `(B, 2, H, W)` of the first channel, by a narrow classic regression."""
+    """Gradients of the first channel, by a narrow classic regression.
+
+    Args:
+        image: Float `(B, C, H, W)`.
+
+    Returns:
+        `(B, 2, H, W)` along x and y, in the image's units per pixel.
+    """
     return classic_regression(image[:, :1], h=0.5, kernel_size=5)[:, 0, 1:3]
 
 
-def _disk(radius: int, like: Tensor) -> Tensor:
-    x, y = window_offsets(2 * radius + 1, like)
-    return (radius + 0.5 - torch.hypot(x, y)).clamp(0, 1).view(2 * radius + 1, -1)
+def _disk(radius: int, across: int, down: int) -> float:
+    """How far the pixel at this offset lies within the disk."""
+    return min(max(radius + 0.5 - math.hypot(across, down), 0), 1)
 
 
 def structure_tensor(gradients: Tensor, radius: int = 5) -> Tensor:
-    """The sum of the outer products of `(B, 2, H, W)` gradients, each scaled by a disk (Eq. 19)."""
-    dx, dy = mirror_pad(gradients, radius).unbind(1)
-    disk = _disk(radius, gradients).square().expand(3, 1, -1, -1).contiguous()
-    return F.conv2d(torch.stack((dx * dx, dx * dy, dy * dy), 1), disk, groups=3)
+    """The sum of the outer products of gradients, each scaled by a disk (Eq. 19).
+
+    Args:
+        gradients: `(B, 2, H, W)` along x and y.
+        radius: The radius of the disk of gradients, in pixels.
+
+    Returns:
+        `(B, 3, H, W)`: xx, xy and yy.
+    """
+    (height, width), (dx, dy) = gradients.shape[2:], mirror_pad(gradients, radius).unbind(1)
+    products = torch.stack((dx * dx, dx * dy, dy * dy), 1)
+
+    def beside(across: int) -> Tensor:
+        return products.narrow(3, radius + across, width)
+
+    # By additions, as a convolution on CUDA keeps three digits and would lose the weak direction.
+    # The disk's rows are summed from its pole to its middle, each a widening of the last.
+    total = products.new_zeros(len(products), 3, height, width)
+    inside, reach = torch.zeros_like(beside(0)), 0
+    for down in range(radius, -1, -1):
+        while _disk(radius, reach, down) == 1:
+            for across in {reach, -reach}:
+                inside += beside(across)
+            reach += 1
+        row = inside
+        for across in range(-radius, radius + 1):
+            if 0 < (share := _disk(radius, across, down)) < 1:
+                row = row.add(beside(across), alpha=share**2)
+        for offset in {down, -down}:
+            total += row.narrow(2, radius + offset, height)
+    return total
 
 
 def principal_axes(tensor: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -43,16 +87,25 @@ def principal_axes(tensor: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
 
 
 def steering_matrices(gradients: Tensor, radius: int = 5, exponent: float = 0.5) -> Tensor:
-    """C = γ (ρ v₁v₁ᵀ + v₂v₂ᵀ / ρ) for `(B, 2, H, W)` gradients (Eq. 20).
+    """The steering matrices C = γ (ρ v₁v₁ᵀ + v₂v₂ᵀ / ρ) (Eq. 20).
 
     With s₁ ≥ s₂ and v₁, v₂ the singular values and vectors of the gradients in a disk of area M,
     the elongation is ρ = (s₁ + 1) / (s₂ + 1) and the scale γ = ((s₁s₂ + 10⁻⁷) / M) ^ `exponent`.
-    These constants suit intensities of 0 to 255.
+
+    Args:
+        gradients: `(B, 2, H, W)` along x and y. The constants suit intensities of 0 to 255.
+        radius: The radius of the disk of gradients, in pixels.
+        exponent: How strongly contrast narrows a kernel. The paper has 0.5.
+
+    Returns:
+        `(B, 3, H, W)`: xx, xy and yy.
     """
     strong, weak, cos, sin = principal_axes(structure_tensor(gradients, radius))
     strong, weak = strong.sqrt(), weak.sqrt()
     elongation = (strong + 1) / (weak + 1)
-    scale = ((strong * weak + 1e-7) / _disk(radius, gradients).sum()) ** exponent
+    offsets = range(-radius, radius + 1)
+    area = sum(_disk(radius, across, down) for across in offsets for down in offsets)
+    scale = ((strong * weak + 1e-7) / area) ** exponent
     across, along = scale * elongation, scale / elongation
     mean, half_gap = (across + along) / 2, (across - along) / 2
     return torch.stack((mean + half_gap * cos, half_gap * sin, mean - half_gap * cos), 1)
@@ -72,9 +125,18 @@ def exponent_factors(x: Tensor, y: Tensor, h: float) -> Tensor:
 
 
 def steering_kernels(matrices: Tensor, positions: Tensor, h: float, size: int) -> Tensor:
-    """The kernels `(B, N, size**2)` of the patches at `positions`, each summing to 1 (Eq. 18).
+    """The steering kernels of some patches (Eq. 18).
 
-    A neighbour's weight is √det C exp(-dᵀCd / 2h²) with the neighbour's own C.
+    A neighbour's weight is √det C exp(-dᵀCd / 2h²), with the neighbour's own C.
+
+    Args:
+        matrices: `(B, 3, H, W)` from `steering_matrices`.
+        positions: `(N,)` or `(B, N)`, each `row * W + column` of the top-left pixel.
+        h: The global smoothing parameter, which scales every kernel's width.
+        size: The side of a patch, in pixels.
+
+    Returns:
+        `(B, N, size**2)` weights, each kernel summing to 1.
     """
     return kernels_from_planes(with_log_height(matrices), positions, h, size)
 
@@ -95,10 +157,19 @@ def steering_regression(
     confidence: Tensor | None = None,
     ridge: float = RIDGE,
 ) -> Tensor:
-    """Regression with steering kernels: `(B, C, H, W)` to `(B, C, terms, H, W)`.
+    """Regression with steering kernels (Eq. 7 and 18). The border is mirrored.
 
-    All channels share the `matrices`. `confidence`, `(B, 1, H, W)`, multiplies each pixel's weight:
-    0 marks a missing one. `ridge` damps slopes and curvatures. The border is mirrored.
+    Args:
+        image: Float `(B, C, H, W)`.
+        matrices: `(B, 3, H, W)` from `steering_matrices`, which all channels share.
+        h: The global smoothing parameter, which scales every kernel's width.
+        kernel_size: The side of the window in pixels, odd.
+        order: The polynomial's degree: 0, 1 or 2.
+        confidence: `(B, 1, H, W)` factors on each pixel's weight; 0 marks a missing one. None is 1.
+        ridge: Damps slopes and curvatures, relative to the total weight.
+
+    Returns:
+        `(B, C, terms, H, W)` coefficients of 1, x, y, x², xy and y², as far as the order goes.
     """
     check_window(h, kernel_size, order)
     size, windows = kernel_size, Windows(image, kernel_size)

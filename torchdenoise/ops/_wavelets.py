@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .. import _options
+from .._core import checks
 from ._filters import mirror_pad
 from ._wavelet_taps import TAPS
 
@@ -16,18 +16,27 @@ WAVELETS = ("meyer", *TAPS)
 def wavelet_transform(
     image: Tensor, levels: int = 1, wavelet: str = "meyer"
 ) -> tuple[Tensor, list[Tensor]]:
-    """Split `(..., H, W)` into an approximation and, finest first, `(..., 3, h, w)` details.
+    """Split an image into an approximation and details.
 
-    The three details vary along x, along y and along both. The image is first mirrored to a
-    multiple of `2**levels`, and then taken as periodic; pad it further if its sides differ.
+    The image is first mirrored to a multiple of `2**levels`, and then taken as periodic; pad it
+    further if its opposite sides differ.
+
+    Args:
+        image: Float `(..., H, W)`.
+        levels: How often the size is halved.
+        wavelet: One of `WAVELETS`.
+
+    Returns:
+        The approximation `(..., h, w)` and, finest first, `(..., 3, h, w)` details, which vary
+        along x, along y and along both.
 
     >>> image = torch.rand(5, 7)
     >>> restored = inverse_wavelet_transform(*wavelet_transform(image, 2), size=(5, 7))
     >>> torch.allclose(restored, image, atol=1e-5)
     True
     """
-    _options.choice("wavelet", wavelet, WAVELETS)
-    step = 2 ** _options.integer("levels", levels)
+    checks.choice("wavelet", wavelet, WAVELETS)
+    step = 2 ** checks.integer("levels", levels)
     image = mirror_pad(image, 0, (-image.shape[-2] % step, -image.shape[-1] % step))
     details = []
     for _ in range(levels):
@@ -44,8 +53,18 @@ def inverse_wavelet_transform(
     wavelet: str = "meyer",
     size: Sequence[int] | None = None,
 ) -> Tensor:
-    """Undo `wavelet_transform`, and crop to the image's `size`, `(H, W)`."""
-    _options.choice("wavelet", wavelet, WAVELETS)
+    """Undo `wavelet_transform`, and crop to the image's `size`, `(H, W)`.
+
+    Args:
+        approximation: `(..., h, w)`.
+        details: `(..., 3, h, w)` for each level, finest first.
+        wavelet: The one that they were made with.
+        size: The `(H, W)` to crop to. None keeps the mirrored extension.
+
+    Returns:
+        The image, `(..., H, W)`.
+    """
+    checks.choice("wavelet", wavelet, WAVELETS)
     image = approximation
     for detail in reversed(details):
         height, width = 2 * image.shape[-2], 2 * image.shape[-1]

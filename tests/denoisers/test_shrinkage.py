@@ -1,0 +1,93 @@
+"""The real-time denoiser, and its place in the others."""
+
+import itertools
+
+import numpy as np
+import pytest
+import torch
+from pictures import add_noise, grey, normal, psnr
+
+import torchdenoise as td
+from torchdenoise import ops
+from torchdenoise._core import DATA_FOLDER, shipped_arrays
+
+
+def test_a_stage_matches_its_twin():
+    prefix, cpu = "chrominance.fine1.", torch.device("cpu")
+    own = shipped_arrays("shrinkage", cpu).items()
+    numbers = {name.removeprefix(prefix): x.double() for name, x in own if name.startswith(prefix)}
+    noisy, estimate, features = (
+        3 * normal((1, 2, 19, 23)),
+        normal((1, 2, 19, 23), 1),
+        normal((1, 3, 4, 32), 2),
+    )
+    fast, _ = ops.shrink(noisy, estimate, features, numbers, (1, 2))
+
+    atoms = numbers["analysis"] - numbers["analysis"].mean(1, keepdim=True)
+    # The weights of the patch that lies one cell before a pixel come first.
+    shapes = (
+        numbers["synthesis"]
+        .view(4, 4, 2, 2, 64)
+        .flip(2, 3)
+        .permute(4, 2, 0, 3, 1)
+        .reshape(64, 8, 8)
+    )
+    places = {
+        (i, j): (slice(1 + 4 * i, 9 + 4 * i), slice(2 + 4 * j, 10 + 4 * j))
+        for i in range(3)
+        for j in range(4)
+    }
+
+    def coefficients(image, place):
+        return torch.cat([atoms @ plane[places[place]].flatten() for plane in image[0]])
+
+    energies = {place: coefficients(estimate, place).square().log1p() for place in places}
+    reduced = {
+        place: numbers["reduce"] @ energy + numbers["reduce_bias"] + features[0][place]
+        for place, energy in energies.items()
+    }
+    slow, kernel = estimate.clone(), numbers["spread"].view(32, 3, 3, 32)
+    for i, j in places:
+        around = [
+            (y, x)
+            for y, x in itertools.product(range(3), repeat=2)
+            if (i + y - 1, j + x - 1) in places
+        ]
+        active = (
+            reduced[i, j]
+            + sum(kernel[:, y, x] @ reduced[i + y - 1, j + x - 1].relu() for y, x in around)
+        ).relu()
+        removing = (numbers["remove"] @ active + numbers["remove_bias"] - energies[i, j]).sigmoid()
+        restoring = (numbers["restore"] @ active + numbers["restore_bias"]).sigmoid()
+        change = restoring * coefficients(noisy - estimate, (i, j)) - removing * coefficients(
+            estimate, (i, j)
+        )
+        slow[0][(slice(None), *places[i, j])] += torch.einsum(
+            "ck,kyx->cyx", change.view(2, 64), shapes
+        )
+    torch.testing.assert_close(fast, slow)
+
+
+def test_realtime_is_shrinkage_and_has_no_state():
+    noisy = add_noise(grey())
+    assert torch.equal(td.denoise(noisy, quality="realtime"), td.denoise(noisy, method="shrinkage"))
+    assert not td.Shrinkage().state_dict()
+    with pytest.raises(ValueError, match="pass 'fast'"):
+        td.NonLocal(quality="realtime", learned=False)
+
+
+def test_its_numbers_are_small_plain_arrays():
+    assert (DATA_FOLDER / "shrinkage.npz").stat().st_size < 1e6
+    with np.load(DATA_FOLDER / "shrinkage.npz", allow_pickle=False) as archive:
+        assert {archive[name].dtype.name for name in archive.files} == {"float16"}
+
+
+@pytest.mark.parametrize("kind", [td.NonLocal, td.KLLD])
+def test_learned_false_reads_nothing_learned(kind, monkeypatch):
+    monkeypatch.setattr("torchdenoise._core._shipped._stored", None)
+    assert psnr(kind(learned=False)(add_noise(grey()), 25), grey()) > 28.4
+
+
+def test_the_coarse_scale_smooths_a_sky():
+    sky = torch.linspace(90, 160, 200).expand(1, 200, -1)
+    assert psnr(td.Shrinkage()(add_noise(sky, 35), 35), sky) > 43

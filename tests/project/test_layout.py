@@ -1,0 +1,74 @@
+"""Layers import in one direction, through each other's `__init__`, and public names are documented."""
+
+import ast
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+
+import torchdenoise as td
+
+PACKAGE = Path(td.__file__).parent
+ORDER = ("_formats", "_core", "ops", "noise", "denoisers", "_calls", "io")
+ORDER += ("metrics", "plot", "transforms", "_cli", "__main__")
+
+
+def imports(path):
+    """The path within the package of each module that a file imports from."""
+    package = path.relative_to(PACKAGE).parts[:-1]
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            module = package[: len(package) - node.level + 1]
+            module += tuple(node.module.split(".")) if node.module else ()
+            yield from [module] if module else [(each.name,) for each in node.names]
+        elif isinstance(node, ast.Import | ast.ImportFrom):
+            names = (
+                [node.module] if isinstance(node, ast.ImportFrom) else [x.name for x in node.names]
+            )
+            assert not any(name.startswith("torchdenoise") for name in names), path
+
+
+def test_layers_import_only_from_those_before_them():
+    checked = 0
+    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
+        layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for module in imports(path):
+            if module[0] not in (layer, "__version__"):
+                checked += 1
+                assert ORDER.index(module[0]) < ORDER.index(layer), (path, module)
+                assert len(module) == 1, f"{path} reaches into {module}"
+    assert checked > 50
+
+
+def test_the_root_stays_small():
+    assert len({path.stem for path in PACKAGE.glob("*.py")} - {"__init__", "__main__"}) <= 5
+
+
+def public_callables():
+    for module in (td, td.ops, td.io, td.plot, td.metrics, td.transforms):
+        for name in module.__all__:
+            each = getattr(module, name)
+            if callable(each) and not (inspect.isclass(each) and issubclass(each, Exception)):
+                yield pytest.param(each, id=name)
+                for member in vars(each) if inspect.isclass(each) else ():
+                    own = getattr(each, member, None)
+                    if (
+                        inspect.isroutine(own)
+                        and not member.startswith("_")
+                        and member not in ("extra_repr", "transform")  # torch's hooks
+                    ):
+                        yield pytest.param(own, id=f"{name}.{member}")
+
+
+@pytest.mark.parametrize("function", list(public_callables()))
+def test_each_argument_and_the_result_are_documented(function):
+    text = inspect.getdoc(function)
+    own_init = inspect.isclass(function) and function.__init__ is not object.__init__
+    signature = inspect.signature(function.__init__ if own_init else function)
+    for name in signature.parameters:
+        assert (
+            name == "self" or name.startswith("_") or re.search(rf"^ +\**{name}: ", text, re.M)
+        ), name
+    returns_nothing = inspect.isclass(function) or signature.return_annotation is None
+    assert returns_nothing or "Returns" in text

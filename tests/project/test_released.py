@@ -1,0 +1,32 @@
+"""What users stored with an earlier release opens, and works. Release 0.1 wrote these files."""
+
+from pathlib import Path
+
+import pytest
+import torch
+from pictures import add_noise, colour, psnr
+
+import torchdenoise as td
+
+FILES = Path(__file__).parents[1] / "released"
+
+
+def test_a_noise_model_of_version_1():
+    model = td.NoiseModel.load(FILES / "noise-v1.json")
+    assert model.level_at(100).flatten().tolist() == pytest.approx([10] * 3, rel=0.1)
+    assert not (model.impulses | model.mosaic | model.unrelated_channels).any()
+
+
+def test_a_dictionary_of_version_1():
+    dictionary = td.Dictionary.load(FILES / "dictionary-v1.npz")
+    assert (dictionary.single.shape, dictionary.bands.shape) == ((16, 9), (4, 16, 9))
+
+
+def test_modules_saved_by_torch():
+    modules = torch.load(FILES / "modules-0.1.pt", weights_only=False)
+    noisy = add_noise(colour(), 10)
+    assert len(modules) == 9
+    for name, module in modules.items():
+        assert psnr(module(noisy), colour()) > psnr(noisy, colour()) + 1, name
+        assert type(module).__name__ in repr(module)
+    assert (modules["fused"].beta, modules["nonlocal"].strength) == (0.2, 0.9)

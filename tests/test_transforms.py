@@ -1,0 +1,166 @@
+"""With the libraries that users combine us with."""
+
+import subprocess
+import sys
+
+import kornia.augmentation as K
+import numpy as np
+import pytest
+import torch
+from methods import every_denoiser
+from pictures import add_noise, colour, grey, psnr
+from PIL import Image
+from skimage.restoration import calibrate_denoiser
+from torch.utils.data import DataLoader
+from torchvision import datasets, tv_tensors
+from torchvision.transforms import v2
+
+import torchdenoise as td
+
+FAST = td.NonLocal(25, quality="fast")
+
+
+def noisy_bytes():
+    return add_noise(colour()).clamp(0, 255).byte()
+
+
+def test_the_transform_denoises_pictures_and_passes_the_rest():
+    image, size = noisy_bytes(), (61, 75)
+    rest = {
+        "label": torch.tensor([3]),
+        "mask": tv_tensors.Mask(image[0] > 100),
+        "boxes": tv_tensors.BoundingBoxes([[1, 2, 30, 40]], format="XYXY", canvas_size=size),
+        "weights": torch.rand(size),
+        "name": "motorcycle",
+    }
+    if hasattr(tv_tensors, "KeyPoints"):
+        rest["points"] = tv_tensors.KeyPoints([[4, 5]], canvas_size=size)
+    pictures = {
+        "image": tv_tensors.Image(image),
+        "video": tv_tensors.Video(image[None]),
+        "pil": Image.fromarray(image.permute(1, 2, 0).numpy()),
+    }
+    result = v2.Compose([td.transforms.Denoise(FAST)])(rest | pictures)
+    assert all(result[key] is rest[key] for key in rest)
+    assert all(type(result[key]) is type(pictures[key]) for key in pictures)
+    for found in (result["image"], result["video"][0], v2.functional.pil_to_tensor(result["pil"])):
+        assert torch.equal(found, FAST(image))
+
+
+def test_a_plain_tensor_is_the_image_and_its_mask_is_no_sigma():
+    label, image, mask = torch.tensor([1, 2]), noisy_bytes(), torch.ones(61, 75)
+    result = v2.Compose([td.transforms.Denoise()])(label, image, mask)
+    assert result[0] is label
+    assert result[2] is mask
+    assert torch.equal(result[1], td.denoise(image))
+    with pytest.raises(TypeError, match="pass a module"):
+        td.transforms.Denoise(td.NonLocal)
+
+
+@pytest.mark.parametrize("start", ["fork", "spawn"])
+@pytest.mark.filterwarnings("ignore:.*(fork|worker processes)")
+def test_workers_give_the_results_of_no_workers(start):
+    if start not in torch.multiprocessing.get_all_start_methods():
+        pytest.skip(f"there is no {start} here")
+    steps = v2.Compose([v2.ToImage(), td.transforms.Denoise()])
+    images = datasets.FakeData(4, (3, 40, 48), transform=steps)
+    alone = [batch for batch, _ in DataLoader(images, 2)]
+    loader = DataLoader(images, 2, num_workers=2, multiprocessing_context=start, timeout=200)
+    for (batch, _), expected in zip(loader, alone, strict=True):
+        assert (batch.int() - expected).abs().max() <= 1
+
+
+@pytest.mark.parametrize("container", [K.ImageSequential, K.AugmentationSequential])
+def test_in_kornia_s_containers(container, device):
+    batch, model = add_noise(colour())[None].to(device) / 255, td.NonLocal(0.1, quality="fast")
+    result = container(model, K.RandomHorizontalFlip(p=1))(batch)
+    torch.testing.assert_close(result, model(batch).flip(3), atol=1e-3, rtol=0)
+
+
+def test_kornia_leaves_the_mask_alone():
+    batch, mask = add_noise(colour())[None] / 255, (torch.rand(1, 1, 61, 75) > 0.5).float()
+    steps = K.AugmentationSequential(td.NonLocal(0.1), data_keys=["input", "mask"])
+    result, passed = steps(batch, mask)
+    assert torch.equal(passed, mask)
+    assert psnr(result[0] * 255, colour()) > 26
+
+
+def test_in_front_of_a_network_that_trains(device):
+    network = torch.nn.Sequential(td.NonLocal(0.1), torch.nn.Conv2d(3, 1, 1)).to(device)
+    batch = add_noise(colour(32, 32))[None].to(device) / 255
+    optimiser, losses = torch.optim.SGD(network.parameters(), 0.2), []
+    for _ in range(5):
+        optimiser.zero_grad()
+        losses.append((network(batch) - 3).square().mean())
+        losses[-1].backward()
+        optimiser.step()
+    assert losses[-1] < losses[0] / 10
+    assert set(network.state_dict()) == {"1.weight", "1.bias"}
+
+
+@every_denoiser
+@pytest.mark.filterwarnings("ignore")
+def test_inside_a_compiled_model(make):
+    torch.compiler.reset()
+    network, batch = (
+        torch.nn.Sequential(make(25), torch.nn.Conv2d(1, 2, 3)),
+        add_noise(grey(24, 24))[None],
+    )
+    compiled = torch.compile(network, backend="aot_eager")
+    torch.testing.assert_close(compiled(batch), network(batch))
+
+
+def test_as_the_prior_of_a_deepinv_solver():
+    import deepinv
+
+    clean = grey(96, 96)[None] / 255
+    physics = deepinv.physics.BlurFFT((1, 96, 96), torch.ones(1, 1, 5, 5) / 25)
+    measured = add_noise(physics.A(clean), 0.01)
+    solver = deepinv.optim.optim_builder(
+        "HQS",
+        prior=deepinv.optim.PnP(td.NonLocal(quality="fast")),
+        data_fidelity=deepinv.optim.L2(),
+        params_algo={"stepsize": 30.0, "g_param": 0.04},
+        max_iter=6,
+    )
+    assert (
+        psnr(255 * solver(measured, physics), 255 * clean) > psnr(255 * measured, 255 * clean) + 3
+    )
+
+
+def test_scikit_image_calibrates_sigma():
+    noisy = add_noise(grey(128, 128))[0].numpy() / 255
+    _, (tried, losses) = calibrate_denoiser(
+        noisy, td.denoise, {"sigma": [0.01, 0.1, 0.6], "quality": ["fast"]}, extra_output=True
+    )
+    assert tried[np.argmin(losses)]["sigma"] == 0.1
+
+
+def test_importing_and_denoising_load_no_heavy_library():
+    program = """
+import sys, torch
+import torchdenoise as td
+from torchdenoise import *
+td.denoise(torch.rand(3, 40, 40))
+loaded = {"torchvision", "matplotlib", "dask", "kornia", "torch._dynamo"} & set(sys.modules)
+assert not loaded, loaded
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_a_monai_pipeline_keeps_its_metadata():
+    from monai import transforms
+    from monai.data import MetaTensor
+
+    affine = torch.diag(torch.tensor([0.5, 0.25, 1, 1], dtype=torch.float64))
+    image = MetaTensor(add_noise(grey()), affine=affine, meta={"patient": "phantom"})
+    steps = transforms.Compose(
+        [transforms.Flip(0), transforms.Lambda(td.NonLocal(quality="fast")), td.denoise]
+    )
+    result = steps(image)
+    assert (type(result), result.meta["patient"]) == (MetaTensor, "phantom")
+    assert torch.equal(result.affine, transforms.Flip(0)(image).affine)
+    assert result.applied_operations[0]["class"] == "Flip"
+    assert psnr(result.as_tensor().flip(1), grey()) > 28
+    assert transforms.Spacing((0.5, 0.5))(result).shape == (1, 61, 38)
+    assert td.upscale(image, 2, 25).pixdim[:2].tolist() == [0.25, 0.125]

@@ -1,0 +1,109 @@
+"""Filling missing pixels: a smooth membrane first, then passes of steering kernel regression."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .._core import MARGIN, Failures, Tile, budget_share, float_dtype, map_tiles, row_strips
+from ..ops import (
+    box_sum,
+    classic_regression,
+    fill_smoothly,
+    mirror_pad,
+    steering_matrices,
+    steering_regression,
+    steering_scale,
+)
+
+_PASSES = 3
+# The weight of a filled pixel beside a known one. It carries the fit across a wide hole.
+_GUESS_WEIGHT = 0.025
+# The kernel suits the paper's 15% of known pixels, and widens as far as suits 3%.
+_DENSITY_WINDOW, _PAPER_DENSITY, _LOWEST_DENSITY = 11, 0.15, 0.03
+# Gradients of a guess are unsure, so many are pooled, and their size sways the kernel only a little.
+_GRADIENT_BANDWIDTH, _GRADIENT_RADIUS, _SCALE_EXPONENT = 0.75, 7, 0.16
+# The ridge keeps a quadratic through a few samples from overshooting.
+_BANDWIDTH, _KERNEL_SIZE, _RIDGE = 2.3, 13, 0.0075
+# A fit holds six terms for each pixel, so its tiles are smaller than a denoiser's.
+_TILE_SHARE = 0.5
+
+
+def fill_missing(batch: Tensor, known: Tensor, device: torch.device) -> Tensor:
+    """`(B, C, H, W)` with a value wherever `known`, `(B, 1 or C, H, W)`, is false."""
+    failures, overviews = Failures(), {}
+
+    def fill_tile(values: Tensor, tile: Tile) -> Tensor:
+        held = tile.of(known).to(values.device)
+        if values.shape[2:] == batch.shape[2:]:
+            smooth = fill_smoothly(values, held)
+        else:
+            image = tile.images.start
+            if image not in overviews:
+                overviews[image] = _overview(batch[tile.images], known[tile.images])
+            smooth = _fill_part(values, held, overviews[image], tile)
+        centre, unit = steering_scale(smooth)
+        fitted = _regress(((smooth - centre) / unit).float(), held).to(values) * unit + centre
+        low, high = smooth.amin((2, 3), keepdim=True), smooth.amax((2, 3), keepdim=True)
+        return torch.where(held, values, failures.mend(fitted, smooth).clamp(low, high))
+
+    with budget_share(_TILE_SHARE):
+        filled = map_tiles(fill_tile, batch, device)
+    failures.report("were filled smoothly, without a fit")
+    return filled
+
+
+def _overview(image: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
+    """A large image in cells of `MARGIN` pixels, filled smoothly, and which cells have known pixels."""
+    sums, weights = [], []
+    cells = -(-image.shape[2] // MARGIN)
+    for run in row_strips(image[:, :, :1].expand(MARGIN, -1, cells, -1)):
+        rows = slice(run.start * MARGIN, run.stop * MARGIN)
+        values, held = image[:, :, rows].to(float_dtype(image.dtype)), known[:, :, rows]
+        sums.append(F.avg_pool2d(values.where(held, 0), MARGIN, ceil_mode=True))
+        weights.append(F.avg_pool2d(held.to(values.dtype), MARGIN, ceil_mode=True))
+    weight = torch.cat(weights, 2)
+    return fill_smoothly(torch.cat(sums, 2) / weight, weight > 0), weight > 0
+
+
+def _fill_part(values: Tensor, held: Tensor, overview: tuple[Tensor, Tensor], tile: Tile) -> Tensor:
+    """A hole can be wider than a tile, so its depths take their values from the whole image."""
+    rows, columns = (
+        torch.arange(span.start, span.stop, device=values.device)
+        for span in (tile.rows, tile.columns)
+    )
+    coarse, reached = (
+        each.to(values.device)[:, :, rows[:, None] // MARGIN, columns // MARGIN]
+        for each in overview
+    )
+    middles = (rows[:, None] % MARGIN == MARGIN // 2) & (columns % MARGIN == MARGIN // 2)
+    return fill_smoothly(values.where(held, coarse), held | (middles & ~reached))
+
+
+def _regress(start: Tensor, known: Tensor) -> Tensor:
+    """Passes of regression on the known pixels, each steered by the last one's picture."""
+    apart = known.shape[1]  # channels with masks of their own are fitted as images of their own
+    shape = (-1, start.shape[1] // apart, *start.shape[2:])
+    weights = known.flatten(0, 1)[:, None].float()
+    density = (
+        box_sum(mirror_pad(weights, _DENSITY_WINDOW // 2), _DENSITY_WINDOW) / _DENSITY_WINDOW**2
+    )
+    narrowing = (density.clamp(min=_LOWEST_DENSITY) / _PAPER_DENSITY).sqrt()
+    # A kernel's height grows as it narrows, which would favour the well-sampled side.
+    confidence = (weights + _GUESS_WEIGHT) / narrowing
+    estimate = start
+    for _ in range(_PASSES):
+        pilot = classic_regression(
+            estimate.mean(1, keepdim=True), _GRADIENT_BANDWIDTH, kernel_size=5
+        )
+        matrices = steering_matrices(pilot[:, 0, 1:3], _GRADIENT_RADIUS, _SCALE_EXPONENT)
+        matrices = matrices.repeat_interleave(apart, 0) * narrowing
+        fit = steering_regression(
+            estimate.reshape(shape),
+            matrices,
+            _BANDWIDTH,
+            _KERNEL_SIZE,
+            confidence=confidence,
+            ridge=_RIDGE,
+        )
+        estimate = torch.where(known, start, fit[:, :, 0].reshape(start.shape))
+    return estimate

@@ -1,0 +1,40 @@
+"""The noise as the command's flags give it."""
+
+from argparse import Namespace
+from typing import TypeAlias
+
+from .._core import checks
+from ..noise import Findings, NoiseModel
+from ._parser import FINDING_FLAGS
+
+GivenNoise: TypeAlias = float | NoiseModel | Findings
+
+# A model must hold values for these, which only a measurement gives.
+_MEASURED = ("position", "direction", "clipping", "tone_curve")
+
+
+def stated_findings(arguments: Namespace) -> Findings:
+    return Findings(**{name: getattr(arguments, name) for name in FINDING_FLAGS})
+
+
+def given_noise(arguments: Namespace) -> GivenNoise:
+    """`Findings`, where the noise is to be measured."""
+    findings = stated_findings(arguments)
+    stated = findings._stated()
+    if arguments.noise is not None:
+        model = NoiseModel.load(arguments.noise)
+    elif arguments.sigma is None:
+        return findings
+    else:
+        sigma = checks.number("--sigma", arguments.sigma)
+        if not any(stated.values()):
+            return sigma
+        model = NoiseModel.white(sigma)
+    for name in _MEASURED:
+        if stated.get(name):
+            flag = "--" + name.replace("_", "-")
+            raise ValueError(
+                f"{flag} has to be measured, but the noise is given; leave out {flag}, or leave "
+                "out --sigma and --noise."
+            )
+    return model.replace(**stated)

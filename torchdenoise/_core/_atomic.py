@@ -1,0 +1,84 @@
+"""Writing a file whole or not at all."""
+
+import os
+import secrets
+import stat
+import sys
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+if sys.platform != "win32":
+    import fcntl
+
+PARTIAL_SUFFIX = ".torchdenoise-partial"
+
+
+@contextmanager
+def atomic_write(
+    path: str | os.PathLike[str], before_rename: Callable[[Path], None] | None = None
+) -> Iterator[BinaryIO]:
+    """Write beside `path`, and take its name only once everything is on the disk."""
+    target = Path(os.path.realpath(path))
+    if target.exists() and not target.is_file():
+        raise OSError(f"{path} is not a regular file; pass another path.")
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"there is no folder {target.parent}; make it first.")
+    partial, file = _claim_partial(target)
+    try:
+        with file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+            if target.exists():
+                partial.chmod(stat.S_IMODE(target.stat().st_mode))
+            if before_rename:
+                before_rename(partial)
+            if sys.platform == "win32":  # it renames no open file; elsewhere the lock must last
+                file.close()
+            partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _claim_partial(target: Path) -> tuple[Path, BinaryIO]:
+    """A new hidden file, locked so that no other run takes it for a dead one's."""
+    while True:
+        partial = target.with_name(f"{_prefix(target)}{secrets.token_hex(6)}{PARTIAL_SUFFIX}")
+        file = partial.open("x+b")
+        if _lock(file) and partial.exists():
+            return partial, file
+        file.close()
+
+
+def _lock(file: BinaryIO) -> bool:
+    """False if another open file holds the lock. Windows protects an open file by itself."""
+    if sys.platform != "win32":
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return False
+        except OSError:  # a file system without locks
+            pass
+    return True
+
+
+def remove_partials(paths: Iterable[Path]) -> None:
+    """Delete what killed attempts to write these paths have left, and nothing of a live run's."""
+    targets = [Path(os.path.realpath(path)) for path in paths]
+    prefixes = {(target.parent, _prefix(target)) for target in targets}
+    for folder in {target.parent for target in targets}:
+        for partial in folder.glob(f".*{PARTIAL_SUFFIX}"):
+            if (folder, partial.name.split("-")[0] + "-") in prefixes:
+                with suppress(OSError), partial.open("rb") as file:
+                    if sys.platform == "win32":
+                        file.close()
+                    if _lock(file):
+                        partial.unlink()
+
+
+def _prefix(target: Path) -> str:
+    # A checksum, as the name itself may leave no room for more.
+    return f".{zlib.crc32(os.fsencode(target.name)):08x}-"

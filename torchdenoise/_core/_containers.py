@@ -1,0 +1,143 @@
+"""Tensors, NumPy arrays, PIL images and files in, and the same kind out."""
+
+import copy
+import sys
+from collections.abc import Callable
+from types import EllipsisType
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from PIL import Image
+from torch import Tensor, nn
+
+from . import checks
+from ._gaps import mark_gaps, restore_gaps
+from ._tensors import from_array, plain_tensor
+
+# `...` leaves the axis to the conventions; None says that there is none.
+ChannelAxis: TypeAlias = int | EllipsisType | None
+
+
+class Unpacked(NamedTuple):
+    """An image as `(H, W)` or `(..., C, H, W)`, and the way back for a result of any H and W."""
+
+    tensor: Tensor
+    pack: Callable[[Tensor], Any]
+
+
+def may_have_gaps(image: Any) -> bool:
+    """Whether it is of a kind that can say that data is missing."""
+    return isinstance(image, np.ma.MaskedArray) or is_a(image, "torchdenoise.io", "ImageFile")
+
+
+def unpack(image: Any, channel_axis: ChannelAxis = ..., gaps: bool = False) -> Unpacked:
+    """With `gaps`, missing data becomes NaN, and NaN in the result becomes missing data."""
+    if gaps and isinstance(image, np.ma.MaskedArray):
+        return _unpack_masked(image, channel_axis)
+    if isinstance(image, Image.Image):
+        return _unpack_pil(image)
+    if isinstance(image, np.ndarray):
+        axis = array_channel_axis(image.shape, channel_axis)
+        tensor, pack = _unpack_tensor(from_array(image), axis)
+        return Unpacked(tensor, lambda result: pack(result).numpy().astype(image.dtype, copy=False))
+    if isinstance(image, Tensor):
+        tensor, pack = _unpack_tensor(plain_tensor(image), channel_axis)
+        return Unpacked(tensor, lambda result: like_tensor(pack(result), image))
+    if is_a(image, "torchdenoise.io", "ImageFile"):
+        pixels = image._only_stack().marked_pixels.squeeze(0) if gaps else image.pixels
+        return Unpacked(pixels, lambda result: image._with_batches([result]))
+    raise TypeError(
+        f"image is a {type(image).__name__}; pass a tensor, a NumPy array or a PIL image "
+        "(td.io.read opens a file)."
+    )
+
+
+def is_a(image: Any, module: str, name: str) -> bool:
+    """`isinstance` without the import: no instance exists before its module is loaded."""
+    return isinstance(image, getattr(sys.modules.get(module), name, ()))
+
+
+def array_channel_axis(shape: tuple[int, ...], channel_axis: ChannelAxis) -> int | None:
+    if channel_axis is not ...:
+        return channel_axis
+    if len(shape) <= 2:
+        return None
+    if len(shape) == 3 and shape[2] <= 4:
+        return -1
+    raise ValueError(
+        f"image has shape {shape}, which is neither (H, W) nor (H, W, C) with C up to 4; "
+        "pass channel_axis, or channel_axis=None for a stack of grey images."
+    )
+
+
+def _unpack_tensor(image: Tensor, channel_axis: ChannelAxis) -> Unpacked:
+    if channel_axis is ... or (channel_axis is None and image.ndim <= 2):
+        return Unpacked(image, lambda result: result)
+    if channel_axis is None:
+        return Unpacked(image.unsqueeze(-3), lambda result: result.squeeze(-3))
+    if image.ndim < 3:
+        raise ValueError(
+            f"channel_axis is {channel_axis}, but an image of shape {tuple(image.shape)} has no "
+            "axis to spare; pass channel_axis=None."
+        )
+    axis = checks.integer("channel_axis", channel_axis, -image.ndim, image.ndim - 1)
+    moved = image.movedim(axis, -3)
+    return Unpacked(moved, lambda result: result.movedim(-3, axis).contiguous())
+
+
+def _unpack_masked(image: Any, channel_axis: ChannelAxis) -> Unpacked:
+    values, missing = from_array(image.data), from_array(np.ma.getmaskarray(image))
+    axis = array_channel_axis(image.shape, channel_axis)
+    tensor, pack = _unpack_tensor(mark_gaps(values, missing), axis)
+
+    def rebuild(result: Tensor) -> Any:
+        result = pack(result)
+        mask = result.isnan().numpy()
+        data = restore_gaps(result, values.dtype, 0).numpy().astype(image.dtype)
+        if mask.shape == image.shape:  # what lay under the mask stays there
+            data, mask = (
+                np.where(mask, image.data, data).astype(image.dtype),
+                mask & missing.numpy(),
+            )
+        return np.ma.MaskedArray(data, mask, fill_value=image.fill_value)
+
+    return Unpacked(tensor, rebuild)
+
+
+def like_tensor(result: Tensor, image: Tensor) -> Tensor:
+    """A plain `result` as the image's own subclass, with a copy of its metadata."""
+    if type(image) is Tensor or isinstance(image, nn.Parameter):
+        return result
+    twin = result.as_subclass(type(image))
+    for name, value in vars(image).items():
+        try:
+            vars(twin)[name] = copy.deepcopy(value)
+        except (TypeError, RuntimeError):  # such as an open file, or a tensor in a graph
+            vars(twin)[name] = value
+    return twin
+
+
+def _unpack_pil(image: Image.Image) -> Unpacked:
+    """Alpha stays out of the tensor, and a palette becomes its colours."""
+    if image.mode in ("P", "PA"):
+        image = image.convert("RGBA" if image.has_transparency_data else "RGB")
+    elif image.mode in ("1", "HSV", "LAB", "RGBa", "La"):
+        raise ValueError(
+            f"image has mode {image.mode!r}, whose values cannot be averaged; "
+            "pass image.convert('RGB') or image.convert('L')."
+        )
+    array = np.asarray(image)
+    extra = image.getbands()[-1] in ("A", "X")
+    tensor, pack = unpack(array[..., :-1] if extra else array)
+
+    def rebuild(result: Tensor) -> Image.Image:
+        pixels = pack(result)
+        size = pixels.shape[1], pixels.shape[0]
+        if extra:
+            alpha = image.getchannel(array.shape[2] - 1).resize(size, Image.Resampling.BICUBIC)
+            pixels = np.dstack((pixels, np.asarray(alpha)))
+        rebuilt = Image.frombytes(image.mode, size, pixels.tobytes())
+        rebuilt.info = dict(image.info)
+        return rebuilt
+
+    return Unpacked(tensor, rebuild)

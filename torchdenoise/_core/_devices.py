@@ -1,0 +1,44 @@
+"""Choosing a device."""
+
+from typing import Any
+
+import torch
+
+
+def check_device(device: Any) -> torch.device:
+    try:
+        checked = torch.device(device)
+        torch.empty(0, device=checked)
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        reason = str(error).splitlines()[0].split(". ")[0]
+        raise ValueError(
+            f"device is {device!r}, which cannot be used ({reason}); pass 'cpu', or a GPU that "
+            "this PyTorch can reach."
+        ) from None
+    return checked
+
+
+def has_float64(device: torch.device) -> bool:
+    """Apple's MPS has none."""
+    try:
+        torch.empty(1, device=device, dtype=torch.float64)
+    except TypeError:
+        return False
+    return True
+
+
+def device_for(dtype: torch.dtype, device: torch.device) -> torch.device:
+    """Where floats of `dtype` are handled: on `device`, or on the CPU if it cannot hold them."""
+    return device if dtype != torch.float64 or has_float64(device) else torch.device("cpu")
+
+
+def best_device() -> torch.device:
+    return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+
+
+def synchronise(device: torch.device) -> None:
+    """Wait for the device, before reading a clock."""
+    if device.type == "cuda":
+        torch.cuda.synchronize(device)
+    elif device.type == "mps":
+        torch.mps.synchronize()

@@ -1,0 +1,31 @@
+"""Numerical failures: the pixels are left as they were, counted, and reported."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+
+class Failures:
+    """The count stays on the device until `report`, so that counting never waits for it."""
+
+    def __init__(self) -> None:
+        self._counts: list[Tensor] = []
+
+    def mend(self, values: Tensor, fallback: Tensor | float) -> Tensor:
+        """`values`, with `fallback` where they are NaN or infinite."""
+        broken = (values * 0).nan_to_num_(1)
+        self._counts.append(broken.sum(dtype=torch.float32))
+        return torch.where(broken == 0, values, fallback)
+
+    def report(self, outcome: str) -> None:
+        """Warn if anything was mended. `outcome` says what became of those values."""
+        devices = {each.device for each in self._counts}
+        totals = (torch.stack([x for x in self._counts if x.device == at]).sum() for at in devices)
+        if count := int(sum(float(each.cpu()) for each in totals)):
+            warnings.warn(
+                f"a numerical failure hit {count:,} pixel values, which {outcome}. The usual cause "
+                "is a sigma far below the image's contrast, or a device that rounds float32.",
+                RuntimeWarning,
+                stacklevel=2,
+            )

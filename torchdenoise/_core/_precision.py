@@ -1,0 +1,99 @@
+"""Full float32 arithmetic for the length of a call, whatever a training script has set.
+
+TF32 and bfloat16 products keep three digits or fewer. The inverse of a Gram matrix needs all seven,
+and so does a distance between patches whose contrast is a thousand sigmas.
+"""
+
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any, NamedTuple
+
+import torch
+
+_EXACT = ("ieee", "none")
+
+
+class _Setting(NamedTuple):
+    """The precision of products: by the older global call, and by backend from PyTorch 2.9."""
+
+    overall: str | None
+    by_backend: tuple[str, ...]
+
+    @property
+    def exact(self) -> bool:
+        return self.overall in (None, "highest") and all(x in _EXACT for x in self.by_backend)
+
+
+def _backends() -> list[Any]:
+    found = (torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None))
+    return list(found) if hasattr(torch.backends, "fp32_precision") else []
+
+
+def _current() -> _Setting:
+    overall = None
+    with suppress(RuntimeError):  # it refuses once the newer API has been used
+        overall = torch.get_float32_matmul_precision()
+    return _Setting(overall, tuple(each.fp32_precision for each in _backends()))
+
+
+def _apply(setting: _Setting) -> None:
+    if setting.overall is not None:
+        torch.set_float32_matmul_precision(setting.overall)
+    for backend, precision in zip(_backends(), setting.by_backend, strict=True):
+        # A backend that inherited its value goes on inheriting it.
+        backend.fp32_precision = "none"
+        if backend.fp32_precision != precision:
+            backend.fp32_precision = precision
+
+
+class _ExactProducts:
+    """The flags are global, so the first thread in lowers them and the last one out restores."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._calls = 0
+        self._users: _Setting | None = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not (found := _current()).exact:
+                self._users = found
+                _apply(_Setting(found.overall and "highest", ("ieee",) * len(found.by_backend)))
+            self._calls += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._calls -= 1
+            if self._calls == 0:
+                self._restore()
+
+    def _restore(self) -> None:
+        # A setting that another thread made in the meantime stands.
+        if self._users is not None and _current().exact:
+            _apply(self._users)
+        self._users = None
+
+    def after_fork(self) -> None:
+        """The threads that were inside a call do not exist in the child."""
+        self._lock, self._calls = threading.Lock(), 0
+        self._restore()
+
+
+_exact_products = _ExactProducts()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_exact_products.after_fork)
+
+
+@contextmanager
+def plain_arithmetic(*devices: torch.device) -> Iterator[None]:
+    """No graph, no TF32, and no autocast, which would feed half precision to linear algebra."""
+    with ExitStack() as stack:
+        stack.enter_context(torch.no_grad())
+        stack.enter_context(_exact_products)
+        for kind in {device.type for device in devices}:
+            available = getattr(torch.amp, "is_autocast_available", lambda kind: False)
+            if kind in ("cpu", "cuda") or available(kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
+        yield

@@ -1,0 +1,109 @@
+"""Image tensors at the door: their shapes, dtypes and values."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._memory import even_runs, retrying, tile_budget
+
+# PyTorch cannot index these, but it can index the same bits as signed integers.
+_SIGNED = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}
+
+
+def as_batch(image: Tensor, name: str = "image") -> Tensor:
+    """Check an `(H, W)` or `(..., C, H, W)` tensor and return it as `(B, C, H, W)`."""
+    if not isinstance(image, Tensor):
+        raise TypeError(
+            f"{name} is a {type(image).__name__}; pass a torch.Tensor "
+            "(td.denoise also takes NumPy arrays and PIL images)."
+        )
+    if image.dtype == torch.bool or image.is_complex():
+        raise TypeError(f"{name} has dtype {image.dtype}; pass real floats or integers.")
+    shape = tuple(image.shape)
+    if image.ndim < 2 or 0 in shape[-3:]:
+        raise ValueError(
+            f"{name} has shape {shape}; pass (H, W) or (..., C, H, W) with C, H and W at least 1."
+        )
+    if image.ndim > 2 and shape[-1] <= 4 < min(shape[-3:-1]):
+        warnings.warn(
+            f"{name} of shape {shape} looks channels-last, but tensors are read as (..., C, H, W); "
+            f"pass {name}.movedim(-1, -3), or channel_axis=-1 to td.denoise.",
+            stacklevel=2,
+        )
+    channels = shape[-3] if image.ndim > 2 else 1
+    return plain_tensor(image).reshape(math.prod(shape[:-3]), channels, *shape[-2:])
+
+
+def plain_tensor(tensor: Tensor) -> Tensor:
+    """Without its graph, and without a subclass such as torchvision's."""
+    return (tensor if type(tensor) is Tensor else tensor.as_subclass(Tensor)).detach()
+
+
+def from_array(array: np.ndarray[Any, Any]) -> Tensor:
+    """A tensor that shares the array's memory where torch can. It must not be written to."""
+    if array.dtype.kind not in "buif" or array.dtype.itemsize > 8:
+        raise TypeError(f"image has dtype {array.dtype}; pass real floats or integers.")
+    if any(stride < 0 or stride % array.itemsize for stride in array.strides):
+        array = array.copy()
+    native = np.asarray(array, dtype=np.dtype(array.dtype.name))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+        return torch.from_numpy(native)
+
+
+def as_indexable(tensor: Tensor) -> Tensor:
+    """The same bits in a dtype that every op on shapes accepts; `.view(dtype)` undoes it."""
+    return tensor.view(_SIGNED.get(tensor.dtype, tensor.dtype))
+
+
+def float_dtype(dtype: torch.dtype) -> torch.dtype:
+    """The narrowest float that holds every value of `dtype`."""
+    wide = dtype.itemsize > (4 if dtype.is_floating_point else 2)
+    return torch.float64 if wide else torch.float32
+
+
+def to_dtype(values: Tensor, dtype: torch.dtype) -> Tensor:
+    """Convert floats to `dtype`, rounding and saturating where it cannot hold them."""
+    if dtype.is_floating_point:
+        largest = min(torch.finfo(dtype).max, torch.finfo(values.dtype).max)
+        return values.clamp(-largest, largest).to(dtype)
+    limits = torch.iinfo(dtype)
+    # The largest 64-bit integers round up, out of range, when made float.
+    highest = float(limits.max) if limits.bits < 64 else math.nextafter(float(limits.max), 0)
+    return values.round().clamp(float(limits.min), highest).to(dtype)
+
+
+def row_strips(batch: Tensor) -> Iterator[slice]:
+    """Runs of rows of `(B, C, H, W)` that fit the memory budget."""
+    return even_runs(batch.shape[2], tile_budget(batch.device) // max(batch[:, :, 0].numel(), 1))
+
+
+def finite_range(batch: Tensor) -> tuple[Tensor, Tensor]:
+    """The lowest and highest value of each image, `(B,)`, as floats. Refuses NaN and infinity."""
+
+    def attempt() -> tuple[Tensor, Tensor]:
+        lows, highs = [], []
+        for rows in row_strips(batch):
+            strip = batch[:, :, rows].to(float_dtype(batch.dtype))
+            lows.append(strip.amin((1, 2, 3)))
+            highs.append(strip.amax((1, 2, 3)))
+        return torch.stack(lows).amin(0), torch.stack(highs).amax(0)
+
+    low, high = retrying(attempt, batch.device)
+    if not (low.isfinite() & high.isfinite()).all():
+        raise ValueError(
+            "image holds NaN or infinity; pass finite values. "
+            "td.inpaint(image, ~image.isfinite()) fills such pixels."
+        )
+    return low, high
+
+
+def typical_value(batch: Tensor) -> Tensor:
+    """The median of a sample of each channel, `(B, C, 1, 1)`: a centre that ignores hot pixels."""
+    sample = batch[:, :, :: batch.shape[2] // 32 + 1, :: batch.shape[3] // 32 + 1].flatten(2)
+    return sample.sort(2).values[:, :, sample.shape[2] // 2, None, None]

@@ -1,0 +1,177 @@
+"""Following a recipe, on images `(B, C, H, W)` or on stacks `(B, C, D, H, W)` with unit noise."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._core import chunks, shipped_arrays
+from ..ops import box_sum, enlarge, filter_groups, match_patches, mirror_pad, reduce, sliding_dct
+from ._recipes import Blend, Pass, Recipe, Search
+from ._shrinkage import shrink_image
+
+_DCT_SIZE = 8
+# Matching on an estimate alone favours patches that share its errors.
+_MATCHED_NOISE = 0.2
+_LOCAL_WINDOW = 7
+# Energies beyond these, in units of the noise's, are all alike to a blend.
+_FAINT_ENERGY, _STRONG_ENERGY = 0.003, 10.0
+
+
+def follow(recipe: Recipe, image: Tensor, start: Tensor | None = None) -> Tensor:
+    """Denoise by a recipe. `start` is its first estimate, if that is at hand."""
+    start = first_estimate(recipe, image) if start is None else start
+    if not recipe.luminance:
+        return start
+    if recipe.across is not None:
+        better = _across_slices(recipe, image, recipe.across.depth)
+        start = _blended(recipe.across.blend, image, start, better)
+    groups: dict[Search, Tensor] = {}
+    luminance = refine(recipe.luminance, image[:, :1], start[:, :1], groups)
+    if recipe.blend is not None:
+        luminance = _blended(recipe.blend, image[:, :1], start[:, :1], luminance)
+    if image.shape[1] == 1:
+        return luminance
+    chrominance = refine(recipe.chrominance, image[:, 1:], start[:, 1:], groups, luminance)
+    return torch.cat((luminance, chrominance), 1)
+
+
+def frame_by_frame(denoise: Callable[[Tensor], Tensor], stack: Tensor) -> Tensor:
+    """Apply a function of images to the frames of a stack, in batches within the memory budget."""
+    frames = stack.transpose(1, 2).flatten(0, 1)
+    runs = chunks(len(frames), 2 * frames[0].numel(), frames.device)
+    results = torch.cat([denoise(frames[run]) for run in runs])
+    return results.unflatten(0, (len(stack), -1)).transpose(1, 2)
+
+
+def first_estimate(recipe: Recipe, image: Tensor) -> Tensor:
+    if image.ndim == 5:
+        return frame_by_frame(lambda frames: first_estimate(recipe, frames), image)
+    height, width = image.shape[2:]
+    if not recipe.shrinkage_turns:
+        padded = mirror_pad(image, 0, (max(_DCT_SIZE - height, 0), max(_DCT_SIZE - width, 0)))
+        return sliding_dct(padded, _DCT_SIZE, recipe.dct_stride)[..., :height, :width]
+    numbers = shipped_arrays("shrinkage", image.device)
+    total = shrink_image(image, numbers, recipe.cascade)
+    for turns in range(1, recipe.shrinkage_turns):
+        total += shrink_image(image.rot90(turns, (2, 3)), numbers, recipe.cascade).rot90(
+            -turns, (2, 3)
+        )
+    return total / recipe.shrinkage_turns
+
+
+def _across_slices(recipe: Recipe, stack: Tensor, depth: int) -> Tensor:
+    """A DCT along the depth keeps the noise white, and gathers the picture into few images."""
+    slices = stack.shape[2]
+    depth = min(depth, slices)
+    steps = torch.arange(depth, device=stack.device)
+    starts = torch.arange(0, slices - depth + depth // 2, depth // 2, device=stack.device)
+    members = (starts.clamp(max=slices - depth)[:, None] + steps).flatten()
+    angles = (steps + 0.5).to(stack.dtype) * (math.pi / depth)
+    cosines = torch.nn.functional.normalize((steps[:, None] * angles).cos(), dim=1)
+
+    def transformed(matrix: Tensor, slabs: Tensor) -> Tensor:
+        return (matrix @ slabs.flatten(3).unflatten(2, (-1, depth))).view_as(slabs)
+
+    components = first_estimate(recipe, transformed(cosines, stack.index_select(2, members)))
+    window = angles.sin()
+    slabs = transformed(window[:, None] * cosines.T, components)
+    weights = window.new_zeros(slices).index_add_(0, members, window.repeat(len(starts)))
+    return torch.zeros_like(stack).index_add_(2, members, slabs) / weights[:, None, None]
+
+
+def refine(
+    passes: tuple[Pass, ...],
+    noisy: Tensor,
+    estimate: Tensor,
+    groups: dict[Search, Tensor],
+    guide: Tensor | None = None,
+) -> Tensor:
+    """Run passes on an `estimate`. `groups` keeps each search's result, for any pass that repeats it."""
+    last_input = noisy
+    for each in passes:
+        if (search := _fitted_search(each.search, noisy)) is None:
+            continue
+        given = estimate + each.feedback * (noisy - estimate)
+        given = given + each.momentum * (last_input - estimate)
+        current, data = _reduced(estimate, search.scale), _reduced(given, search.scale)
+        beside = [] if guide is None else [_reduced(guide, search.scale)]
+        if search not in groups:
+            matched = _reduced(torch.lerp(estimate, noisy, _MATCHED_NOISE), search.scale)
+            groups[search] = _match(torch.cat([*beside, matched], 1).detach(), search)
+        pilot = None
+        if each.pilot_noise is not None:
+            own = current + each.pilot_noise * (data - current)
+            pilot = torch.cat([own, *(each.guidance * plane for plane in beside)], 1)
+        filtered = filter_groups(
+            data,
+            groups[search],
+            search.size,
+            each.ridge,
+            pilot,
+            sharpen=(each.square, each.cube),
+            taper=each.taper,
+            trust=each.trust,
+            depth=search.depth,
+        )
+        change = each.step * (data + each.gain * (filtered - data) - current)
+        if search.scale == 1:
+            last_input = given
+        else:
+            flatness = 1 / (1 + contrast(current) * each.caution)
+            change = (change * flatness).flatten(1, -3)
+            change = enlarge(change, search.scale, noisy.shape[-2:]).view_as(noisy)
+        new = estimate + change
+        estimate = new if each.blend is None else _blended(each.blend, noisy, estimate, new)
+    return estimate
+
+
+def _reduced(image: Tensor, scale: int) -> Tensor:
+    """A stack keeps its depth."""
+    if scale == 1:
+        return image
+    return reduce(image.flatten(1, -3), scale).unflatten(1, image.shape[1:-2])
+
+
+def _fitted_search(search: Search, noisy: Tensor) -> Search | None:
+    """No deeper than the stack. None if there are too few patches to fill a group."""
+    frames = noisy.shape[2] if noisy.ndim == 5 else 1
+    depth = min(search.depth, frames)
+    rows, columns = (side // search.scale - search.size + 1 for side in noisy.shape[-2:])
+    if min(rows, columns) < 1 or rows * columns < 2 * search.members:
+        return None
+    return search._replace(depth=depth, frame_stride=min(search.frame_stride, depth))
+
+
+def _match(guide: Tensor, search: Search) -> Tensor:
+    frames = search.depth, search.frame_stride, search.reach
+    return match_patches(guide, *search[:4], frames=frames, coarse=search.coarse)
+
+
+def _blended(blend: Blend, noisy: Tensor, old: Tensor, new: Tensor) -> Tensor:
+    """Groups are better than the dictionary on what repeats, and worse where they match badly."""
+    difference = _local_mean((new - old).square()).clamp(max=_STRONG_ENERGY)
+    detail = contrast(old).clamp(max=_STRONG_ENERGY)
+    odds = blend.bias + blend.by_difference * (difference / _FAINT_ENERGY).log1p()
+    odds = odds + blend.by_detail * (detail / _FAINT_ENERGY).log1p()
+    if blend.by_residual:
+        more = _local_mean((noisy - new).square() - (noisy - old).square())
+        odds = odds + blend.by_residual * more.clamp(-1, 1)
+    if blend.by_change:
+        steps = old.diff(dim=2).square()
+        change = torch.cat((steps[:, :, :1], steps), 2) + torch.cat((steps, steps[:, :, -1:]), 2)
+        change = _local_mean(change).clamp(max=_STRONG_ENERGY)
+        odds = odds + blend.by_change * (change / _FAINT_ENERGY).log1p()
+    return torch.lerp(old, new, odds.sigmoid())
+
+
+def _local_mean(values: Tensor) -> Tensor:
+    return box_sum(mirror_pad(values, _LOCAL_WINDOW // 2), _LOCAL_WINDOW) / _LOCAL_WINDOW**2
+
+
+def contrast(image: Tensor) -> Tensor:
+    """The mean squared second difference around each pixel, which a smooth gradient does not have."""
+    padded = mirror_pad(image, _LOCAL_WINDOW // 2 + 1)
+    bends = padded[..., 1:-1, 1:-1] - box_sum(padded, 3) / 9
+    return box_sum(bends.square(), _LOCAL_WINDOW) / _LOCAL_WINDOW**2

@@ -1,0 +1,103 @@
+"""The real-time denoiser: K-SVD's one global dictionary, with fitted gains in place of the pursuit."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .._core import shipped_arrays
+from ..ops import MARGIN, STRIDE, enlarge, mirror_pad, padded_length, reduce, shrink
+from ._base import Denoiser
+
+Shifts = tuple[tuple[int, int], ...]
+
+# Each stage's grid is shifted against the last, which hides the patches' borders.
+LUMINANCE_SHIFTS = ((0, 0), (2, 2), (1, 3), (3, 1), (0, 2), (2, 0))
+CHROMINANCE_SHIFTS = ((1, 1), (3, 3))
+COARSE_SHIFTS = ((0, 0), (2, 2))
+# A patch keeps its mean, and with it the slow noise that shows in a sky. At this scale, that goes too.
+COARSE_SCALE = STRIDE
+
+
+class Cascade(NamedTuple):
+    """How many stages of each kind run, and the prefix of their numbers in the shipped file."""
+
+    luminance: int
+    chrominance: int
+    coarse: int
+    prefix: str = ""
+
+
+# `NonLocal` starts from the longer two, of which one is the other's first half.
+CASCADES = {
+    "realtime": Cascade(luminance=2, chrominance=1, coarse=1, prefix="realtime."),
+    "half": Cascade(luminance=3, chrominance=1, coarse=2),
+    "whole": Cascade(luminance=6, chrominance=2, coarse=2),
+}
+
+
+class Shrinkage(Denoiser):
+    """Shrinks each patch's coefficients in a fixed dictionary, in a few large ops.
+
+    The dictionary and the function that gives the gains ship with the package. They were fitted on
+    freely licensed photographs and on made pictures. It is also `quality="realtime"`.
+
+    Args:
+        sigma: The noise to assume when a call names none, in the image's units. None measures it.
+        strength: Multiplies the noise level. Below 1 keeps some grain; 0 returns the input.
+    """
+
+    method_names = ("shrinkage",)
+
+    def denoise_unit(self, image: Tensor) -> Tensor:
+        return shrink_image(image, shipped_arrays("shrinkage", image.device))
+
+
+def shrink_image(image: Tensor, numbers: Mapping[str, Tensor], length: str = "realtime") -> Tensor:
+    """The luminance first, and then both chrominances together, guided by its features."""
+    cascade = CASCADES[length]
+    coarse, numbers = COARSE_SHIFTS[: cascade.coarse], _under(cascade.prefix, numbers)
+    shifts = LUMINANCE_SHIFTS[: cascade.luminance], coarse
+    luminance, features = _at_two_scales(image[:, :1], _under("luminance.", numbers), shifts)
+    if image.shape[1] == 1:
+        return luminance
+    shifts = CHROMINANCE_SHIFTS[: cascade.chrominance], coarse
+    guide = F.linear(features.relu(), numbers["chrominance.guide"])
+    chrominance, _ = _at_two_scales(image[:, 1:], _under("chrominance.", numbers), shifts, guide)
+    return torch.cat((luminance, chrominance), 1)
+
+
+def _under(prefix: str, numbers: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    return {key.removeprefix(prefix): x for key, x in numbers.items() if key.startswith(prefix)}
+
+
+def _at_two_scales(
+    noisy: Tensor,
+    numbers: Mapping[str, Tensor],
+    shifts: tuple[Shifts, Shifts],
+    features: Tensor | None = None,
+) -> tuple[Tensor, Tensor]:
+    """The stages at the image's own scale, and then those at the coarse one."""
+    estimate, features = _stages(noisy, None, features, _under("fine", numbers), shifts[0])
+    small_noisy, small = reduce(noisy, COARSE_SCALE), reduce(estimate, COARSE_SCALE)
+    smoothed, _ = _stages(small_noisy, small, None, _under("coarse", numbers), shifts[1])
+    return estimate + enlarge(smoothed - small, COARSE_SCALE, noisy.shape[2:]), features
+
+
+def _stages(
+    noisy: Tensor,
+    estimate: Tensor | None,
+    features: Tensor | None,
+    numbers: Mapping[str, Tensor],
+    shifts: Shifts,
+) -> tuple[Tensor, Tensor]:
+    height, width = noisy.shape[2:]
+    after = (padded_length(height) - height - MARGIN, padded_length(width) - width - MARGIN)
+    noisy = mirror_pad(noisy, MARGIN, after)
+    estimate = None if estimate is None else mirror_pad(estimate, MARGIN, after)
+    for index, shift in enumerate(shifts):
+        estimate, features = shrink(noisy, estimate, features, _under(f"{index}.", numbers), shift)
+    assert estimate is not None and features is not None
+    return estimate.narrow(2, MARGIN, height).narrow(3, MARGIN, width), features

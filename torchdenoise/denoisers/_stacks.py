@@ -1,0 +1,66 @@
+"""Denoising the frames or slices of a stack `(B, C, D, H, W)` together, at unit noise."""
+
+import functools
+
+import torch
+from torch import Tensor
+
+from ..ops import match_patches
+from ._passes import contrast, first_estimate, follow, frame_by_frame
+from ._recipes import Recipe
+
+# Noise that neighbouring frames share by more than this would pass for picture in their groups, as
+# in interpolated slices or repeated frames.
+_SHARED_NOISE = 0.3
+# Below this share of detailed patches whose nearest neighbour is in the next frame, there is none to gain.
+_FEWEST_MATCHES = 0.07
+_PATCH, _RADIUS, _MATCHED_NOISE = 8, 6, 0.2
+# A patch counts in full from this contrast, in units of the noise's variance.
+_DETAILED = 0.05
+# Slices that differ this many times more than neighbouring pixels do make no useful deep patches.
+_LARGEST_ANISOTROPY = 4.0
+# The energy by which the first estimates of two equal frames differ.
+_OWN_CHANGE = 0.3
+
+
+def denoise_frames(single: Recipe, together: Recipe, stack: Tensor) -> Tensor:
+    """By the recipe `together`, or frame by frame by the `single` one where that would do better."""
+    one_by_one = functools.partial(frame_by_frame, functools.partial(follow, single))
+    if stack.shape[2] == 1:
+        return one_by_one(stack)
+    if not single.shrinkage_turns:
+        together = together._replace(shrinkage_turns=0, dct_stride=single.dct_stride)
+    start = first_estimate(together, stack)
+    apart = _are_far_apart(start[:, 0])
+    if together.across is None:  # a clip's frames may differ by a motion that the search follows
+        apart &= _are_unrelated(stack[:, :1], start[:, :1])
+    apart |= _share_their_noise(stack[:, 0] - start[:, 0])
+    flags = apart.cpu().tolist()
+    if all(flags):
+        return one_by_one(stack)
+    result = follow(together, stack, start)
+    return (
+        torch.where(apart.view(-1, 1, 1, 1, 1), one_by_one(stack), result) if any(flags) else result
+    )
+
+
+def _share_their_noise(noise: Tensor) -> Tensor:
+    shared = (noise[:, 1:] * noise[:, :-1]).mean((1, 2, 3))
+    return shared > _SHARED_NOISE * noise.square().mean((1, 2, 3))
+
+
+def _are_unrelated(noisy: Tensor, estimate: Tensor) -> Tensor:
+    """As after cuts, or under motion that is too fast to follow."""
+    height, width = noisy.shape[3:]
+    if min(height, width) < 2 * _PATCH:
+        return noisy.new_zeros(len(noisy), dtype=torch.bool)
+    guide = torch.lerp(estimate, noisy, _MATCHED_NOISE)
+    pairs = match_patches(guide, _PATCH, 2, _PATCH, _RADIUS, frames=(1, 1, 1), coarse=True)
+    frames, centres = pairs // (height * width), pairs[..., 0] + _PATCH // 2 * (width + 1)
+    weights = (contrast(estimate).flatten(1).gather(1, centres) / _DETAILED).clamp(max=1)
+    return (weights * (frames[..., 0] != frames[..., 1])).sum(1) < _FEWEST_MATCHES * weights.sum(1)
+
+
+def _are_far_apart(estimate: Tensor) -> Tensor:
+    across, down, along = (estimate.diff(dim=axis).square().mean((1, 2, 3)) for axis in (1, 2, 3))
+    return across - _OWN_CHANGE > _LARGEST_ANISOTROPY * (down + along) / 2

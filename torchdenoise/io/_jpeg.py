@@ -1,0 +1,143 @@
+"""JPEG. The pixels are encoded again; every other segment, and appended data, is carried over."""
+
+import io
+import struct
+from dataclasses import replace
+from typing import BinaryIO, NamedTuple
+
+import imagecodecs
+import numpy as np
+from PIL import Image, JpegImagePlugin
+
+from . import _exif
+from . import _jpeg_segments as jpeg
+from ._errors import refuse, truncated
+from ._image_file import ImageFile
+from ._jpeg_segments import Segment
+from ._pages import in_memory
+from ._pillow import as_pil, encode, from_pil, metadata_of
+from ._source import Source
+from ._stack import stack_of
+
+JPEG_QUALITY = 97
+_FRAMES = {0xC0, 0xC1, 0xC2, 0xC3, 0xC9, 0xCA}
+_LOSSLESS = 0xC3
+_OTHER_FRAMES = dict.fromkeys(
+    (0xC5, 0xC6, 0xC7, 0xCB, 0xCD, 0xCE, 0xCF, 0xDE), "a hierarchical JPEG"
+)
+_OTHER_FRAMES[0xF7] = "a JPEG-LS file"
+# The encoder writes these anew, from the fields of `ImageFile`.
+_REWRITTEN = ((0xE0, b"JFIF\0"), (0xE2, b"ICC_PROFILE\0"), (0xEE, b"Adobe"))
+# Content credentials sign the old pixels, and would mark the new ones as tampered with.
+_SIGNED = (0xEB, b"JP")
+_LARGEST_SEGMENT = 65_533
+
+
+class _Native(NamedTuple):
+    segments: tuple[Segment, ...] = ()
+    appended: bytes = b""
+    end: int = 0
+    precision: int = 8
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        what = "such as a motion photo's video, or a depth or gain map"
+        note = (
+            f"the {len(self.appended):,} bytes after the image ({what}) are carried over unchanged"
+        )
+        return (note,) if self.appended else ()
+
+
+def read(file: BinaryIO, source: Source) -> ImageFile:
+    content = file.read()
+    segments, end = jpeg.split(content)
+    for kind in (_OTHER_FRAMES[each.marker] for each in segments if each.marker in _OTHER_FRAMES):
+        raise refuse(kind)
+    frame = next((each for each in segments if each.marker in _FRAMES), None)
+    if frame is None:
+        raise truncated()
+    precision, height, width, components = struct.unpack_from(">BHHB", frame.body)
+    source.check_size(height * width)
+
+    losses = []
+    image = _decode(content[:end] + jpeg.END * (end is None), segments, frame)
+    if end is None:
+        # A decoder makes up what is missing. If nothing is, other padding gives the same picture.
+        again = _decode(content + b"\x5a" * 64 + jpeg.END, segments, frame)
+        same = image.pixels.equal(again.pixels)
+        if not (same and jpeg.has_every_scan(segments, components)):
+            raise truncated()
+    kept = [
+        each for each in segments if each.marker in jpeg.APPLICATIONS or each.marker == jpeg.COMMENT
+    ]
+    kept = [each for each in kept if not any(_is(each, kind) for kind in _REWRITTEN)]
+    kept = [each for each in kept if not _is(each, (0xE1, _exif.PREFIX))]
+    if any(_is(each, _SIGNED) for each in kept):
+        losses.append("the content credentials (APP11), which sign the old pixels, are left out")
+    kept = [each for each in kept if not _is(each, _SIGNED)]
+    appended = content[end:] if end and content[end:].strip(b"\0\xff") else b""
+    extras = [each.name for each in kept] + [f"{len(appended):,} appended bytes"] * bool(appended)
+    native = _Native(tuple(kept), appended, end or 0, precision)
+    return replace(image, _native=native, _extras=tuple(extras), _losses=tuple(losses))
+
+
+def _is(segment: Segment, kind: tuple[int, bytes]) -> bool:
+    return segment.marker == kind[0] and segment.body.startswith(kind[1])
+
+
+def _decode(content: bytes, segments: list[Segment], frame: Segment) -> ImageFile:
+    if frame.body[0] == 8 and frame.marker != _LOSSLESS:
+        opened = JpegImagePlugin.JpegImageFile(io.BytesIO(content))
+        opened.load()
+        return from_pil(opened)
+    # Pillow has only 8 bits, so it reads the metadata from a stand-in.
+    own = b"".join(each.encoded() for each in segments if each.marker in jpeg.APPLICATIONS)
+    _, blank = jpeg.leading_metadata(encode(Image.new("L", (1, 1)), ImageFile(()), "JPEG"))
+    info = JpegImagePlugin.JpegImageFile(io.BytesIO(jpeg.START + own + blank)).info
+    return ImageFile((stack_of(imagecodecs.jpeg8_decode(content)),), **metadata_of(info))
+
+
+def write(file: BinaryIO, image: ImageFile) -> list[str]:
+    native, notices = image._native or _Native(), []
+    if image.exif and len(_exif.PREFIX + image.exif) > _LARGEST_SEGMENT:
+        notices.append("the EXIF is over the 64 kB that JPEG holds, and is left out")
+        stack = image._stacks[0]
+        turned = replace(stack, values=_exif.upright(in_memory(stack.values), image.exif))
+        image = replace(image, _stacks=(turned,), exif=None)
+    head, pixels = _encode(image, native.precision)
+    end = (
+        len(jpeg.START + head) + sum(len(each.encoded()) for each in native.segments) + len(pixels)
+    )
+    file.write(jpeg.START + head)
+    for segment in native.segments:
+        if segment.is_picture_index:
+            moved = (
+                jpeg.moved_index(segment, native.end, file.tell() + 4, end)
+                if native.appended
+                else None
+            )
+            if moved is None:
+                notices.append(
+                    "the index of further pictures (APP2 MPF) leads nowhere, and is left out"
+                )
+            segment = moved or Segment(segment.marker, bytes(len(segment.body)))
+        file.write(segment.encoded())
+    file.write(pixels)
+    file.write(native.appended)
+    return notices
+
+
+def _encode(image: ImageFile, precision: int) -> tuple[bytes, bytes]:
+    """The segments that hold the image's own metadata, and the coded pixels."""
+    if image._stacks[0].values.dtype == np.uint8:
+        encoded = encode(as_pil(image), image, "JPEG", quality=JPEG_QUALITY, subsampling=0)
+        return jpeg.leading_metadata(encoded)
+    values = np.minimum(in_memory(image._stacks[0].values)[0], 2**precision - 1)
+    options = {"subsampling": "444"} if precision == 12 else {"lossless": True}
+    deep = imagecodecs.jpeg8_encode(values, JPEG_QUALITY, bitspersample=precision, **options)
+    head, _ = jpeg.leading_metadata(encode(Image.new("L", (1, 1)), image, "JPEG"))
+    if precision == 12:
+        return head, jpeg.leading_metadata(bytes(deep))[1]
+    # Lossless colour is not YCbCr, which the stand-in's JFIF segment would claim.
+    own = [each for each in jpeg.split(jpeg.START + head)[0] if not _is(each, _REWRITTEN[0])]
+    return b"".join(each.encoded() for each in own), bytes(deep[len(jpeg.START) :])

@@ -1,0 +1,307 @@
+"""Reading TIFF page by page, so that each keeps its tags and an ImageJ or OME description stays true."""
+
+import math
+import re
+import struct
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+import tifffile
+from tifffile import COMPRESSION, PHOTOMETRIC
+
+from .._formats import CAMERA_RAW
+from . import _tiff_tags as tiff_tags
+from ._errors import ImageFileError, refuse, truncated
+from ._image_file import ImageFile
+from ._pages import Array, Pages, PageStream, convert_pages
+from ._source import Source
+from ._stack import Stack
+from ._tiff_exif import read_exif
+from ._words import listed
+
+_LOSSLESS = ("NONE", "LZW", "DEFLATE", "ADOBE_DEFLATE", "PACKBITS", "ZSTD", "LZMA")
+_JPEG = (COMPRESSION.JPEG, COMPRESSION.OJPEG)
+_PREMULTIPLIED, ALPHA = 1, 2
+_UNITS_PER_INCH = {2: 1.0, 3: 2.54}
+_DNG_VERSION, _LSM_INFO, _NODATA = 50706, 34412, 42113
+# Writers leave a few unused values after their last directory.
+_SLACK = 64
+# These flavours would have tifffile skip the tags of later pages, or open other files.
+_PLAIN = {"is_lsm": False, "is_scanimage": False, "is_ndpi": False, "is_ome": False}
+
+
+class Page(NamedTuple):
+    """`TiffWriter.write`'s options for a page, and its other tags."""
+
+    options: dict[str, Any]
+    tags: tuple[tiff_tags.Tag, ...]
+
+
+class Layout(NamedTuple):
+    """`contiguous` says that the pixels of all pages must lie in one piece, as ImageJ expects."""
+
+    byteorder: str = "<"
+    big: bool = False
+    contiguous: bool = False
+    fixed_size: str | None = None
+
+
+@dataclass
+class _Run:
+    """Pages of one kind. Only the first is kept as tifffile's object, as a stack can have very many."""
+
+    first: Any
+    start: int
+    pages: list[Page] = field(default_factory=list)
+
+
+def read_tiff(file: BinaryIO, source: Source) -> ImageFile:
+    with tifffile.TiffFile(file, **_PLAIN) as tiff:
+        if not tiff.pages:
+            raise truncated()
+        first = tiff.pages.first
+        _refuse_previews(first)
+        runs, losses, end = _survey(tiff)
+        count = sum(len(run.pages) for run in runs)
+        if unlisted := _unlisted_pages(tiff, count):
+            runs[0].pages *= unlisted
+            end = max(end, first.dataoffsets[0] + unlisted * first.nbytes)
+            if end > tiff.filehandle.size:
+                raise truncated()
+        sizes = [len(run.pages) * run.first.size for run in runs]
+        stream = source.streams(max(count, unlisted), sum(sizes))
+        if not stream:
+            source.check_size(sum(len(x.pages) * math.prod(x.first.shaped[1:4]) for x in runs))
+        stacks = [_stack(run, _pages(run, source, bool(unlisted), stream), losses) for run in runs]
+        if len(stacks) == 1:
+            stacks[0] = replace(stacks[0], axes=_axes(tiff, len(stacks[0].values)))
+
+        tags = [tag for run in runs for tag in run.pages[0].tags]
+        located = "georeference" if any(tag[0] in tiff_tags.GEOREFERENCE for tag in tags) else None
+        layout = Layout(tiff.byteorder, tiff.is_bigtiff, tiff.is_imagej or bool(unlisted), located)
+        icc = first.tags.valueof(tiff_tags.ICC)
+        exif, exif_end, exif_losses = read_exif(file, first)
+        losses = losses + exif_losses or list(source.appended(max(end, exif_end), _SLACK))
+        extras = tiff_tags.names_for_other_formats(tags)
+        icc = icc if isinstance(icc, bytes) else None
+        return ImageFile(tuple(stacks), None, icc, exif, _dpi(first), layout, extras, tuple(losses))
+
+
+def _refuse_previews(first: Any) -> None:
+    inner = [each.aspage() for each in first.pages or ()] if first.subifds else []
+    sensor = (PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW)
+    if _DNG_VERSION in first.tags or any(each.photometric in sensor for each in (first, *inner)):
+        raise refuse(CAMERA_RAW)
+    if any(each.imagewidth > first.imagewidth for each in inner):
+        raise refuse("a TIFF whose page is only the preview of a larger picture inside it")
+
+
+def _survey(tiff: Any) -> tuple[list[_Run], list[str], int]:
+    """The runs of like pages, what will be lost, and where the last thing that they refer to ends."""
+    runs: list[_Run] = []
+    dropped: dict[str, None] = {}
+    losses: dict[str, None] = {}
+    end = 0
+    for index, page in enumerate(tiff.pages):
+        _check_page(page, tiff.filehandle.size)
+        if not runs or _kind(page) != _kind(runs[-1].first):
+            runs.append(_Run(page, index))
+        tags, names = tiff_tags.copied_tags(page)
+        own, pages = Page(_options(page), tags), runs[-1].pages
+        pages.append(pages[-1] if pages and pages[-1] == own else own)
+        dropped |= dict.fromkeys(names)
+        if page.subifds:
+            losses["the TIFF's reduced copies (its pyramid) are left out"] = None
+        if page.bitspersample not in (1, 8 * page.dtype.itemsize) and page.colormap is None:
+            losses[f"{page.bitspersample}-bit values are stored, unscaled, as {page.dtype}"] = None
+        data_end = max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=False)))
+        tags_end = max(tag.valueoffset + tag.valuebytecount for tag in page.tags.values())
+        end = max(end, data_end, tags_end)
+    end = max(end, _end_of_chain(tiff, page))
+    if dropped:
+        losses[f"left out, as they may point into the old file: {listed(list(dropped))}"] = None
+    return runs, list(losses), end
+
+
+def _check_page(page: Any, size: int) -> None:
+    """tifffile reads what it can of a truncated file, and only logs the rest."""
+    ends = list(map(sum, zip(page.dataoffsets, page.databytecounts, strict=False)))
+    if not ends or max(ends) > size or not page.size:
+        raise truncated()
+    if page.dtype is None or page.dtype.kind not in "buif" or page.shaped[1] > 1:
+        raise ImageFileError("its pages are complex or volumetric; save real, flat pages.")
+    if page.compression not in tifffile.TIFF.DECOMPRESSORS:
+        raise refuse(
+            f"a TIFF with {getattr(page.compression, 'name', page.compression)} compression"
+        )
+
+
+def _end_of_chain(tiff: Any, last: Any) -> int:
+    handle, form = tiff.filehandle, tiff.tiff
+    handle.seek(last.offset)
+    handle.seek(struct.unpack(form.tagnoformat, handle.read(form.tagnosize))[0] * form.tagsize, 1)
+    if handle.read(form.offsetsize) != bytes(form.offsetsize):
+        raise truncated()
+    return handle.tell()
+
+
+def _unlisted_pages(tiff: Any, listed_pages: int) -> int:
+    """The length of a stack whose pages follow the first with no directories of their own, or 0."""
+    first, count = tiff.pages.first, 1
+    if listed_pages > 1 or not first.is_final:
+        return 0
+    if tiff.is_imagej:
+        count = int(tiff.imagej_metadata.get("images", 1))
+    elif tiff.is_stk:
+        count = first.tags["UIC2tag"].count if "UIC2tag" in first.tags else 1
+    elif tiff.is_shaped and b'"truncated": true' in first.description.encode():
+        count = tiff.series[0].size // first.size
+    if count * first.nbytes > tiff.filehandle.size:
+        raise truncated()
+    return count if count > 1 else 0
+
+
+def _kind(page: Any) -> tuple[Any, ...]:
+    palette = None if page.colormap is None else page.colormap.tobytes()
+    return page.shaped, page.dtype, page.photometric, page.extrasamples, palette
+
+
+def _pages(run: _Run, source: Source, unlisted: bool, stream: bool) -> Pages:
+    first = run.first
+    planes, _, height, width, samples = first.shaped
+    shape = (len(run.pages), height, width, planes * samples)
+
+    def interleaved(raw: Array) -> Array:
+        raw = raw.astype(first.dtype, copy=False).reshape(-1, planes, height, width, samples)
+        return raw.transpose(0, 2, 3, 1, 4).reshape(-1, *shape[1:])
+
+    if unlisted:
+        stored = first.dtype.newbyteorder(first.parent.byteorder)
+        return convert_pages(
+            source.raw_pages(first.dataoffsets[0], shape, stored, stream), interleaved
+        )
+
+    def read_runs(spans: Iterable[slice]) -> Iterator[Array]:
+        with source.open() as file, tifffile.TiffFile(file, **_PLAIN) as tiff:
+            for span in spans:
+                raw = np.empty((span.stop - span.start, *first.shape), first.dtype)
+                for index in range(len(raw)):
+                    raw[index] = tiff.pages[run.start + span.start + index].asarray()
+                yield interleaved(raw)
+
+    return source.pages(shape, first.dtype, read_runs, stream)
+
+
+def _stack(run: _Run, values: Pages, losses: list[str]) -> Stack:
+    first, samples = run.first, values.shape[3]
+    # A kind that the standard does not have is taken for alpha, as libtiff does.
+    extras = tuple(int(each) if each in (0, 1, 2) else ALPHA for each in first.extrasamples)
+    kind = first.photometric
+    shared: dict[str, Any] = {"photometric": kind, "extrasamples": extras or None}
+    if kind == PHOTOMETRIC.PALETTE and samples == 1:
+        values, mode = _through_palette(first, values, shared, losses)
+        colours = values.shape[3]
+    elif kind == PHOTOMETRIC.RGB or (kind == PHOTOMETRIC.YCBCR and first.compression in _JPEG):
+        mode, colours, shared["photometric"] = "rgb", 3, "rgb"
+    elif kind == PHOTOMETRIC.SEPARATED and samples - len(extras) == 4:
+        mode, colours = "cmyk", 4
+    elif kind in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.MASK):
+        colours = next((1 + index for index, each in enumerate(extras) if each), samples)
+        mode = "grey" if colours == 1 else "channels"
+    else:
+        name = getattr(kind, "name", kind)
+        raise ImageFileError(f"its colour space is {name}; convert it to RGB, CMYK or grey.")
+    if colours > values.shape[3]:
+        raise ValueError("a colour page has too few samples")
+    if values.shape[3] > 1:
+        shared["planarconfig"] = "separate" if first.shaped[0] > 1 else "contig"
+    return Stack(values, mode, colours, (shared, run.pages), _nodata(first))
+
+
+def _through_palette(
+    page: Any, values: Pages, shared: dict[str, Any], losses: list[str]
+) -> tuple[Pages, str]:
+    """A picture's palette becomes its colours. A microscope's only shows its measurements."""
+    table = page.colormap
+    measured = page.parent.is_imagej or _LSM_INFO in page.tags or page.bitspersample > 8
+    if measured and table is not None and table.shape == (3, 256**page.dtype.itemsize):
+        shared["colormap"] = table
+        return values, "grey"
+    shared["photometric"] = "minisblack"
+    if measured or table is None:
+        losses.append("the colour table does not cover the values, and is left out")
+        return values, "grey"
+    eight_bit = not (table % 257).any() or not (table % 256).any()
+    colours = ((table >> 8).astype(np.uint8) if eight_bit else table).T
+    if grey := bool((colours == colours[:, :1]).all()):
+        colours = colours[:, :1]
+    else:
+        shared["photometric"] = "rgb"
+    return convert_pages(values, lambda run: colours[run[..., 0] * 1]), "grey" if grey else "rgb"
+
+
+def _options(page: Any) -> dict[str, Any]:
+    lossless = getattr(page.compression, "name", None) in _LOSSLESS
+    options = {"compression": page.compression if lossless else "zlib"}
+    options["subfiletype"] = page.subfiletype
+    if lossless and page.predictor != 1 and page.compression != COMPRESSION.NONE:
+        options["predictor"] = True
+    if page.is_tiled and page.tilelength % 16 == page.tilewidth % 16 == 0:
+        options["tile"] = page.tilelength, page.tilewidth
+    ratios = page.tags.valueof(282), page.tags.valueof(283)
+    if all(isinstance(each, tuple) and len(each) == 2 and all(each) for each in ratios):
+        options["resolution"], options["resolutionunit"] = ratios, page.resolutionunit
+    return options
+
+
+def _dpi(page: Any) -> tuple[float, float] | None:
+    per_inch = _UNITS_PER_INCH.get(int(page.resolutionunit)) if 282 in page.tags else None
+    across, down = (each * (per_inch or 0) for each in page.resolution)
+    return (across, down) if across > 0 and down > 0 else None
+
+
+def _nodata(page: Any) -> float | None:
+    try:
+        return float(str(page.tags.valueof(_NODATA)).replace(",", "."))
+    except ValueError:
+        return None
+
+
+def _axes(tiff: Any, count: int) -> tuple[tuple[str, int], ...]:
+    """What the pages stand for, by ImageJ's, OME's or tifffile's description."""
+    text, axes = tiff.pages.first.description, []
+    if tiff.is_imagej:
+        names = {"T": "frames", "Z": "slices", "C": "channels"}
+        axes = [(axis, int(tiff.imagej_metadata.get(name, 1))) for axis, name in names.items()]
+    elif order := re.search(r'DimensionOrder="XY([TZC]{3})"', text):
+        sizes = dict(re.findall(r'\bSize([TZC])="(\d+)"', text)[2::-1])
+        sizes["C"] = int(sizes.get("C", 1)) // tiff.pages.first.samplesperpixel
+        axes = [(axis, int(sizes.get(axis, 1))) for axis in order[1][::-1]]
+    elif shaped := re.match(r'\{"shape": \[([\d, ]+)\].*?(?:"axes": "(\w+)"|$)', text):
+        lengths = [int(each) for each in shaped[1].split(",")][: -tiff.pages.first.ndim]
+        letters = [each if each in "TZC" else "?" for each in shaped[2] or "?" * len(lengths)]
+        axes = list(zip(letters, lengths, strict=False))
+    axes = [(axis, length) for axis, length in axes if length > 1]
+    if math.prod(length for _, length in axes) == count:
+        return tuple(axes)
+    # The pages of several series, or a part of one, are of no one kind.
+    return (("page", count),) if len(axes) > 1 or "C" in dict(axes) else ()
+
+
+def for_other_formats(stack: Stack) -> Stack:
+    """Undo what only TIFF can express."""
+    options, values = stack.native[0], stack.values
+    premultiplied = _PREMULTIPLIED in (options["extrasamples"] or ())
+    if premultiplied and (isinstance(values, PageStream) or not stack.is_opaque):
+        raise ImageFileError("only TIFF holds its premultiplied alpha; write a TIFF.")
+    if options["photometric"] == PHOTOMETRIC.MINISWHITE:
+        if values.dtype.kind not in "bu":
+            raise ImageFileError("only TIFF holds its inverted grey scale; write a TIFF.")
+
+        def inverted(run: Array) -> Array:
+            return np.concatenate((~run[..., : stack.colours], run[..., stack.colours :]), 3)
+
+        values = convert_pages(values, inverted)
+    return replace(stack, values=values, native=None)

@@ -1,0 +1,94 @@
+"""Writing TIFF, a page at a time."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any, BinaryIO
+
+import numpy as np
+import tifffile
+
+from . import _tiff_tags as tiff_tags
+from ._image_file import ImageFile
+from ._pages import Array, each_page
+from ._stack import Stack
+from ._tiff_exif import ExifForTiff
+from ._tiff_read import ALPHA, Layout, Page
+
+_PHOTOMETRICS = {"grey": "minisblack", "channels": "minisblack", "rgb": "rgb", "cmyk": "separated"}
+# Room is left for the tags, and for compression that makes noise larger.
+_LARGEST_CLASSIC, _WORST_GROWTH = 2**32 - 2**27, 1.5
+
+
+def write_tiff(file: BinaryIO, image: ImageFile) -> list[str]:
+    layout = image._native or Layout()
+    size = sum(stack.values.nbytes for stack in image._stacks)
+    big = layout.big or size * (1 if layout.contiguous else _WORST_GROWTH) > _LARGEST_CLASSIC
+    exif, notices = ExifForTiff(image.exif, big), []
+    pointers = exif.placeholders()
+    with tifffile.TiffWriter(file, bigtiff=big, byteorder=layout.byteorder, ome=False) as writer:
+        for stack in image._stacks:
+            shared, pages = stack.native or _new_pages(stack, image, exif)
+            if "colormap" in shared and stack.values.dtype.kind == "f":
+                notices.append("floats can have no colour table, so it is left out")
+                shared = {"photometric": "minisblack"}
+            arrays = (_as_stored(page, shared) for page in each_page(stack.values))
+            zoom = image._zoom if stack.native else (1.0, 1.0)
+            for values, page in zip(arrays, pages, strict=False):
+                tags = tiff_tags.updated(page.tags, zoom, stack.values.dtype) + pointers
+                options = shared | _zoomed(page.options, zoom) | _tag_options(tags)
+                pointers = ()
+                if layout.contiguous and len(pages) > 1 and not page.options.get("tile"):
+                    _write_together(writer, values, arrays, len(pages), options)
+                else:
+                    writer.write(values, **options)
+    exif.append_directories(file)
+    return notices + exif.notices(all_tags=not image._native)
+
+
+def _write_together(
+    writer: Any, first: Array, rest: Iterator[Array], count: int, options: dict[str, Any]
+) -> None:
+    pages = itertools.chain([first], rest)
+    writer.write(pages, shape=(count, *first.shape), dtype=first.dtype, **options)
+
+
+def _as_stored(page: Array, options: dict[str, Any]) -> Array:
+    if page.shape[2] == 1:
+        return page[..., 0]
+    return np.moveaxis(page, 2, 0) if options["planarconfig"] == "separate" else page
+
+
+def _new_pages(
+    stack: Stack, image: ImageFile, exif: ExifForTiff
+) -> tuple[dict[str, Any], list[Page]]:
+    options: dict[str, Any] = {"photometric": _PHOTOMETRICS[stack.mode], "compression": "zlib"}
+    if stack.values.shape[3] > 1:
+        unnamed = (0,) * (stack.colours - 1) if stack.mode == "channels" else ()
+        options["extrasamples"] = unnamed + (ALPHA,) * (stack.values.shape[3] - stack.colours)
+        options["planarconfig"] = "contig"
+    if image.dpi:
+        options["resolution"], options["resolutionunit"] = image.dpi, "inch"
+    tags = exif.page_tags()
+    if image.icc_profile:
+        tags += ((tiff_tags.ICC, 7, len(image.icc_profile), image.icc_profile, True),)
+    return options, [Page({}, tags)] * len(stack.values)
+
+
+def _zoomed(options: dict[str, Any], zoom: tuple[float, float]) -> dict[str, Any]:
+    if zoom == (1, 1) or "resolution" not in options:
+        return options
+    ratios = zip(options["resolution"], zoom[::-1], strict=True)
+    return options | {
+        "resolution": tuple(top / bottom * factor for (top, bottom), factor in ratios)
+    }
+
+
+def _tag_options(tags: tuple[tiff_tags.Tag, ...]) -> dict[str, Any]:
+    """tifffile takes the first description as an argument of its own."""
+    description = next((tag for tag in tags if tag[0] == tiff_tags.DESCRIPTION), None)
+    return {
+        "description": description and description[3].rstrip(b"\0"),
+        "extratags": [tag for tag in tags if tag is not description],
+        "metadata": None,
+        "software": False,
+    }

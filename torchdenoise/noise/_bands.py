@@ -1,0 +1,36 @@
+"""The bands of frequency in which noise is described."""
+
+import torch
+from torch import Tensor
+
+# The side of the DCT blocks that noise is measured on.
+BLOCK_SIDE = 8
+# The centres of the bands and where they meet, in cycles per pixel, and how many of an 8 x 8 DCT's
+# 63 frequencies each holds.
+FREQUENCIES = (0.07, 0.135, 0.2, 0.27, 0.35, 0.43, 0.53)
+_EDGES = (0.1, 0.16, 0.23, 0.305, 0.39, 0.47)
+BAND_SIZES = (3, 4, 7, 7, 15, 15, 12)
+BANDS = len(FREQUENCIES)
+# A picture has most of its power in the middle bands and below, and little in the fine ones.
+MIDDLE, FINE = slice(1, 4), slice(4, BANDS)
+
+
+def band_table(like: Tensor) -> Tensor:
+    """`(64, 14)` weights on squared DCT coefficients. The mean is in no band.
+
+    The first seven columns give each band's mean power. The rest give its lean: the power times
+    cos 2θ, which is 1 for a horizontal frequency and -1 for a vertical one.
+    """
+    steps = torch.arange(BLOCK_SIDE, device=like.device, dtype=like.dtype) / (2 * BLOCK_SIDE)
+    squared_radius = (steps[:, None].square() + steps.square()).flatten()
+    band = sum(squared_radius > edge**2 for edge in (0, *_EDGES)) - 1
+    members = (torch.arange(BANDS, device=like.device)[:, None] == band).to(like.dtype)
+    members = members / members.sum(1, keepdim=True)
+    lean = (steps.square() - steps[:, None].square()).flatten() / squared_radius.clamp(min=1e-6)
+    return torch.cat((members, members * lean)).T
+
+
+def mean_power(power: Tensor) -> Tensor:
+    """The variance `(..., 1)` of noise with this `(..., 7)` power in each band."""
+    total = torch.stack([size * power[..., band] for band, size in enumerate(BAND_SIZES)]).sum(0)
+    return total[..., None] / sum(BAND_SIZES)

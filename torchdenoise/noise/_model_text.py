@@ -1,0 +1,84 @@
+"""A noise model in plain words."""
+
+import math
+from typing import TYPE_CHECKING
+
+from torch import Tensor
+
+if TYPE_CHECKING:
+    from ._model import NoiseModel
+
+_MOST_PRINTED = 4
+_FLAG_WORDS = {
+    "impulses": "hot or dead pixels",
+    "row_stripes": "row stripes",
+    "column_stripes": "column stripes",
+    "mosaic": "a 2 x 2 colour mosaic",
+}
+
+
+def summarise(model: "NoiseModel") -> str:
+    lowest, highest = model.levels.amin(2), model.levels.amax(2)
+    if not highest.any():
+        return ", ".join(["σ 0", *_findings(model)])
+    text = "σ " + ", ".join(f"{level:.3g}" for level in model.sigma.mean(0).tolist())
+    if (highest > 1.25 * lowest).any():
+        text += f" ({float(lowest.min()):.3g} to {float(highest.max()):.3g} by brightness)"
+    white = bool((model.spectrum.amax(2) <= 1.25 * model.spectrum.amin(2)).all())
+    return ", ".join([text, "white" if white else "correlated", *_findings(model)])
+
+
+def _findings(model: "NoiseModel") -> list[str]:
+    words = []
+    if model.position is not None and _varies(model.position):
+        ratio = model.position.amax((1, 2)) / model.position.amin((1, 2))
+        words.append(f"varies {float(ratio.max()):.2g} times with position")
+    if model.direction is not None and model.direction[:, 0].any():
+        along = "rows" if model.direction[:, 0].sum() < 0 else "columns"
+        words.append(f"smeared along the {along}")
+    words += [text for name, text in _FLAG_WORDS.items() if getattr(model, name).any()]
+    if model.levels.shape[1] in (1, 3) and model.unrelated_channels.any():
+        words.append("unrelated channels")
+    if model.clipping is not None:
+        ends = (float(model.clipping[:, 0].max()), float(model.clipping[:, 1].min()))
+        limits = " and ".join(f"{round(end, 3) + 0:.5g}" for end in ends if math.isfinite(end))
+        words += [f"clipped at {limits}"] * bool(limits)
+    if model.tone_curve is not None and model.tone_curve[:, 0].any():
+        words.append("darkened by a tone curve")
+    if model.magnitude is not None and model.magnitude.any():
+        words.append("Rician")
+    return words
+
+
+def describe(model: "NoiseModel") -> str:
+    if len(model) == 0:
+        return "NoiseModel(no images)"
+    lines = []
+    for image in range(min(len(model), _MOST_PRINTED)):
+        own = model[image]
+        lines.append(f"  image {image}: {own.summary()}")
+        curves = zip(own.levels[0], own.brightness[0], strict=True)
+        for channel, (levels, knots) in enumerate(curves):
+            if _varies(levels):
+                picks = sorted({0, len(levels) // 2, len(levels) - 1})
+                pairs = ", ".join(f"{levels[k]:.3g} at {knots[k]:.5g}" for k in picks)
+                lines.append(f"    channel {channel}: σ {pairs}")
+        for name, bands in zip(own.plane_names(), own.spectrum[0], strict=True):
+            if _varies(bands):
+                amplitudes = " ".join(f"{each:.2f}" for each in bands.tolist())
+                lines.append(f"    {name}, coarse to fine: {amplitudes}")
+        if own.position is not None and _varies(own.position):
+            lines.append(f"    noisiest {_place(own.position[0])}")
+    lines += [f"  and {len(model) - _MOST_PRINTED} more"] * (len(model) > _MOST_PRINTED)
+    return "\n".join(["NoiseModel(", *lines, ")"])
+
+
+def _varies(values: Tensor) -> bool:
+    return bool(values.amax() > 1.05 * values.amin())
+
+
+def _place(factors: Tensor) -> str:
+    row, column = divmod(int(factors.argmax()), factors.shape[1])
+    down = ("top", "", "bottom")[int((row + 0.5) * 3 / factors.shape[0])]
+    across = ("left", "", "right")[int((column + 0.5) * 3 / factors.shape[1])]
+    return f"at the {f'{down} {across}'.strip() or 'centre'}"

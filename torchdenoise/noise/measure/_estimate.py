@@ -1,0 +1,274 @@
+"""Measuring a `NoiseModel`: the defects first, then the level, the spectrum and the bias."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._core import (
+    ChannelAxis,
+    as_batch,
+    check_device,
+    chunks,
+    even_runs,
+    finite_range,
+    float_dtype,
+    has_gaps,
+    may_have_gaps,
+    plain_arithmetic,
+    retrying,
+    unpack,
+)
+from .._bands import BANDS, mean_power
+from .._colour_planes import is_grey
+from .._findings import Findings
+from .._impulses import without_impulses
+from .._model import NoiseModel
+from .._model_checks import BY_CHANNEL, FLAGS
+from .._stripes import without_stripes
+from ._bias import find_bias
+from ._defects import find_defects
+from ._gaps import gaps_as_padding
+from ._gates import Gates, shipped_gates
+from ._levels import fit_levels
+from ._patches import cut_patches, describe_patches
+from ._spectrum import channel_noise, find_planes, measure_spectrum
+from ._survey import LARGEST_SIDE, Survey, cut_strips, mosaic_sites, patch_count, take_survey
+from ._white import channel_levels
+
+Parts = dict[str, Tensor]
+
+# Below this side an image has too few blocks to show more than a level.
+_SMALLEST_SIDE = 32
+# More of either would add memory and no accuracy.
+_MOST_POOLED_PATCHES = 10_000
+_MOST_CHANNELS = 16
+# Scratch elements for each patch: its 256 pixels, in the several forms that are alive at once.
+_PATCH_COST = 3 * 256
+
+
+def estimate_noise(
+    image: Any,
+    findings: Findings | None = None,
+    *,
+    pool: bool = False,
+    channel_axis: ChannelAxis = ...,
+    device: Any = None,
+) -> NoiseModel:
+    """Measure the noise of each image: its level, its spectrum, and the sensor's defects.
+
+    Images with a side under 32 pixels get white noise, with a level for each channel.
+
+    Args:
+        image: Any kind that `denoise` takes. A list of them is pooled.
+        findings: What is stated, or switched off, and so not measured.
+        pool: Whether the images are frames of one camera at one setting, to give one model.
+        channel_axis: The axis of the channels, as in `denoise`.
+        device: Where to compute. None is where the image is.
+
+    Returns:
+        A model of each image, or of one if they are pooled.
+
+    >>> noise = torch.randn(1, 128, 128, generator=torch.Generator().manual_seed(0))
+    >>> estimate_noise(100 + 5 * noise).sigma.round()
+    tensor([[5.]])
+    """
+    if not isinstance(findings, Findings | None):
+        raise TypeError(f"findings is {findings!r}; pass a td.Findings, or None.")
+    findings = findings or Findings()
+    if isinstance(image, list | tuple):
+        batches = [_as_batch(each, channel_axis) for each in image]
+        if len({each.shape[2:] for each in batches}) > 1 and findings.position is None:
+            findings = replace(findings, position=False)
+        batch, pool = _joined_frames(batches), True
+    else:
+        batch = _as_batch(image, channel_axis)
+    target = batch.device if device is None else check_device(device)
+    with plain_arithmetic(batch.device, target):
+        finite_range(batch)
+        if pool and len(batch):
+            model = measure_stacks(batch[None], findings, target)
+        else:
+            model = measure_noise(batch, findings, target)
+    parts = {name: x.to(batch.device) for name, x in model._parts().items() if x is not None}
+    return NoiseModel._from_parts(**parts)
+
+
+def _as_batch(image: Any, channel_axis: ChannelAxis) -> Tensor:
+    batch = as_batch(unpack(image, channel_axis, gaps=True).tensor)
+    return gaps_as_padding(batch) if may_have_gaps(image) and has_gaps(batch) else batch
+
+
+def _joined_frames(batches: Sequence[Tensor]) -> Tensor:
+    kinds = {(each.shape[1], each.dtype) for each in batches}
+    if len(kinds) != 1:
+        found = " and ".join(sorted(f"{count} channels of {dtype}" for count, dtype in kinds))
+        raise ValueError(
+            f"the frames to pool have {found or 'no image'}; pass frames of one camera, alike in "
+            "channels and dtype."
+        )
+    surveys = [cut_strips(each).to(batches[0].device) for each in batches]
+    height, width = (min(each.shape[axis] for each in surveys) for axis in (2, 3))
+    return torch.cat([each[..., :height, :width].to(float_dtype(each.dtype)) for each in surveys])
+
+
+def measure_stacks(stacks: Tensor, findings: Findings, device: torch.device) -> NoiseModel:
+    """One model for each stack of `(B, D, C, H, W)`, from evenly spaced frames."""
+    every = -(-stacks.shape[1] * _patches_in(stacks) // _MOST_POOLED_PATCHES)
+    chosen = stacks[:, min(every, stacks.shape[1]) // 2 :: every]
+    return measure_noise(cut_strips(chosen.flatten(0, 1)), findings, device, chosen.shape[1])
+
+
+def _patches_in(image: Tensor) -> int:
+    down, across = (max(patch_count(min(side, LARGEST_SIDE)), 1) for side in image.shape[-2:])
+    return down * across
+
+
+def measure_noise(
+    batch: Tensor, findings: Findings, device: torch.device, frames: int = 1
+) -> NoiseModel:
+    """`estimate_noise` for a checked `(B, C, H, W)` batch, with each run of `frames` pooled."""
+    images, channels, height, width = batch.shape
+    if findings.mosaic and channels != 1:
+        raise ValueError(f"a mosaic has one channel, but the image has {channels}; pass one plane.")
+    if min(height, width) < _SMALLEST_SIDE * (2 if findings.mosaic else 1) or images == 0:
+        return NoiseModel._from_parts(**_white_parts(batch, findings, frames))
+    if channels > _MOST_CHANNELS:
+        return _by_channel_groups(batch, findings, device, frames)
+    cost = frames * channels * _patches_in(batch) * _PATCH_COST
+
+    def attempt() -> list[Parts]:
+        gates, runs = shipped_gates(device), chunks(images // frames, cost, device)
+        parts = (batch[run.start * frames : run.stop * frames] for run in runs)
+        return [_measure(take_survey(each, device, frames), findings, gates) for each in parts]
+
+    measured = retrying(attempt, device)
+    if len({each["levels"].shape[1] for each in measured}) > 1:
+        measured = [_with_four_sites(each) for each in measured]
+    return NoiseModel._from_parts(**{k: torch.cat([x[k] for x in measured]) for k in measured[0]})
+
+
+def _measure(survey: Survey, findings: Findings, gates: Gates) -> Parts:
+    """A mosaic is measured as four unrelated channels, and any other image as it is."""
+    flags = _decide(survey, findings, gates)
+    some, every = _some_and_every(flags)
+    parts = {} if every["mosaic"] else _measure_planes(survey, flags, some, findings, gates)
+    if some["mosaic"]:
+        sites = survey.sites()
+        site_flags = _decide(sites, replace(findings, mosaic=False), gates)
+        some = _some_and_every(site_flags)[0]
+        of_sites = _measure_planes(sites, site_flags, some, findings, gates)
+        mosaic = flags["mosaic"].to(of_sites["levels"].device)
+        for name, plain in _with_four_sites(parts).items():
+            of_sites[name] = of_sites[name].where(mosaic.view(-1, *[1] * (plain.ndim - 1)), plain)
+        parts = of_sites | {"mosaic": mosaic}
+    return parts
+
+
+def _decide(survey: Survey, findings: Findings, gates: Gates) -> Parts:
+    """Each flag as it is stated, as the shape of the image rules it out, or as its gate finds."""
+    stated, values, channels = findings._stated(), survey.values, survey.values.shape[1]
+    if channels != 1 or min(values.shape[2:]) < 2 * _SMALLEST_SIDE:
+        stated["mosaic"] = False
+    if channels != 3:
+        stated["unrelated_channels"] = False
+    flags = find_defects(
+        values, gates, [name for name in FLAGS if name not in stated], survey.frames
+    )
+    if "unrelated_channels" in flags:
+        pools = values.unflatten(0, (-1, survey.frames))
+        flags["unrelated_channels"] |= (pools.amax((1, 3, 4)) == pools.amin((1, 3, 4))).any(1)
+    count = (len(survey.centre),)
+    given = (name for name in FLAGS if name in stated)
+    return flags | {name: values.new_full(count, stated[name], dtype=torch.bool) for name in given}
+
+
+def _some_and_every(flags: Parts) -> tuple[dict[str, bool], dict[str, bool]]:
+    """Whether each flag holds of some image, and of every image, for one wait on the device."""
+    rows = dict(zip(flags, torch.stack(list(flags.values())).cpu().tolist(), strict=True))
+    return {k: any(row) for k, row in rows.items()}, {k: all(row) for k, row in rows.items()}
+
+
+def _measure_planes(
+    survey: Survey, flags: Parts, some: dict[str, bool], findings: Findings, gates: Gates
+) -> Parts:
+    values, unrelated = survey.values, flags["unrelated_channels"]
+    grey = is_grey(values).view(-1, survey.frames).all(1)
+    if some["impulses"]:
+        hit = survey.each_frame(flags["impulses"]).view(-1, 1, 1, 1)
+        values = torch.where(hit, without_impulses(values), values)
+    if some["row_stripes"] or some["column_stripes"]:
+        striped = (flags["row_stripes"], flags["column_stripes"], ~unrelated)
+        values = without_stripes(values, *map(survey.each_frame, striped))
+
+    patches = cut_patches(survey._replace(values=values))
+    described = describe_patches(patches)
+    levels = fit_levels(patches, described, gates, findings.position)
+    planes = find_planes(patches, levels, unrelated | grey, findings.unrelated_channels is None)
+    spectrum = measure_spectrum(patches, described, levels, planes, gates, findings.direction)
+    clipped, tone = find_bias(patches, levels, spectrum, gates, findings)
+    sigma, correlation = channel_noise(spectrum, planes)
+
+    variance = mean_power(spectrum.power)
+    parts = flags | {
+        "levels": levels.curve * (sigma / levels.curve.mean(2, keepdim=True)),
+        "brightness": levels.knots,
+        "spectrum": torch.where(variance > 0, spectrum.power / variance, 1).sqrt(),
+        "direction": spectrum.lean,
+        "position": levels.by_position,
+        "clipping": clipped,
+        "tone_curve": tone,
+    }
+    if correlation is not None:
+        parts["correlation"] = torch.where(grey[:, None, None], 1, correlation)
+        parts["unrelated_channels"] = planes.unrelated & ~grey
+    return _in_image_units(parts, survey)
+
+
+def _in_image_units(parts: Parts, survey: Survey) -> Parts:
+    scale = survey.scale[..., 0]
+    parts = {name: x.to(scale.device) for name, x in parts.items()}
+    parts = {name: x.to(scale.dtype) if x.is_floating_point() else x for name, x in parts.items()}
+    limits = torch.stack((survey.ends[:, 0] - torch.inf, survey.ends[:, 1] + torch.inf), 1)
+    clipped = parts["clipping"] & (survey.ends[:, :1] < survey.ends[:, 1:])
+    return parts | {
+        "levels": parts["levels"] * scale,
+        "brightness": parts["brightness"] * scale + survey.centre[..., 0],
+        "clipping": torch.where(clipped, survey.ends, limits),
+        "tone_curve": torch.stack((parts["tone_curve"], survey.ends[:, 0]), 1),
+    }
+
+
+def _with_four_sites(parts: Parts) -> Parts:
+    """Beside a mosaic, a plain image's one channel stands four times."""
+    return {name: x.expand(-1, 4, -1) if name in BY_CHANNEL else x for name, x in parts.items()}
+
+
+def _white_parts(batch: Tensor, findings: Findings, frames: int) -> Parts:
+    """For an image too small to show more: a level for each channel, and what is stated."""
+    if findings.mosaic and min(batch.shape[2:]) > 1:
+        batch = mosaic_sites(batch.to(float_dtype(batch.dtype)))
+    levels = channel_levels(batch)[..., None]
+    levels = levels.unflatten(0, (len(levels) // frames, frames)).mean(1)
+    parts = {"levels": levels, "brightness": torch.zeros_like(levels)}
+    parts["spectrum"] = torch.ones_like(levels).expand(-1, -1, BANDS)
+    for name in FLAGS:
+        parts[name] = levels.new_full(
+            (len(levels),), bool(getattr(findings, name)), dtype=torch.bool
+        )
+    if batch.shape[1] == 3 and findings.unrelated_channels is None:
+        parts["unrelated_channels"] = (levels[..., 0] == 0).any(1)
+    return parts
+
+
+def _by_channel_groups(
+    batch: Tensor, findings: Findings, device: torch.device, frames: int
+) -> NoiseModel:
+    """Many channels, a few at a time. What the groups must share is the first one's."""
+    findings = replace(findings, position=False, clipping=False, tone_curve=False)
+    runs = even_runs(batch.shape[1], _MOST_CHANNELS)
+    groups = [measure_noise(batch[:, run], findings, device, frames)._parts() for run in runs]
+    joined = {name: torch.cat([each[name] for each in groups], 1) for name in BY_CHANNEL}
+    return NoiseModel._from_parts(**groups[0] | joined)

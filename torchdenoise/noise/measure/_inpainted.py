@@ -1,0 +1,110 @@
+"""The noise of an image whose missing pixels have been filled in."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..._core import device_for, even_runs, float_dtype, retrying, tile_budget
+from ...ops import box_sum, mirror_pad
+from .._bands import FREQUENCIES
+from .._findings import Findings
+from .._model import NoiseModel
+from ._estimate import measure_noise
+from ._gaps import holes_as_padding
+from ._sampling import lowest_share, sample_patches
+from ._survey import cut_strips
+
+# The frequency up to which filling passes noise, in cycles per distance between samples.
+_CUTOFF = 0.5
+# Below this share of known pixels, steered filling gives the noise the grain of a texture.
+_DENSE = 0.85
+_PATCH = 16
+# Filling makes, or hides, the signs of these.
+_ONLY_THE_LEVEL = Findings(
+    position=False,
+    direction=False,
+    row_stripes=False,
+    column_stripes=False,
+    impulses=False,
+    mosaic=False,
+    unrelated_channels=False,
+    clipping=False,
+    tone_curve=False,
+)
+
+
+def spread_noise(levels: Tensor, known: Tensor) -> NoiseModel:
+    """Filling spreads white noise of `(B, C or 1, 1)` levels to low frequencies."""
+    density = _density(known).to(levels)
+    frequencies = torch.stack([levels.new_full((), each) for each in FREQUENCIES])
+    relative = frequencies * (1 / density - 1).clamp(min=0).sqrt() / _CUTOFF
+    spectrum = ((1 + relative**4).rsqrt() + density).expand(*levels.shape[:2], -1)
+    return NoiseModel._from_parts(
+        levels=levels, brightness=torch.zeros_like(levels), spectrum=spectrum
+    )
+
+
+def measure_filled(
+    filled: Tensor, known: Tensor, device: torch.device, stated: Findings
+) -> NoiseModel:
+    """The full model where nearly all pixels are known, and else a level for each channel."""
+    filled, known = cut_strips(filled), cut_strips(known)
+
+    def attempt() -> list[NoiseModel]:
+        runs = even_runs(len(filled), tile_budget(device) // filled[0].numel())
+        return [_measure(filled[run], known[run], device, stated) for run in runs]
+
+    models = [each._parts() for each in retrying(attempt, device)]
+    names = [name for name, part in models[0].items() if part is not None]
+    return NoiseModel._from_parts(**{k: torch.cat([each[k] for each in models]) for k in names})
+
+
+def _measure(filled: Tensor, known: Tensor, device: torch.device, stated: Findings) -> NoiseModel:
+    holder = device_for(float_dtype(filled.dtype), device)
+    filled, known = filled.to(holder).to(float_dtype(filled.dtype)), known.to(holder)
+    if stated.mosaic:
+        raise ValueError("a mosaic cannot be filled as one picture; pass its four planes.")
+    full = measure_noise(
+        holes_as_padding(filled, known), replace(_ONLY_THE_LEVEL, **stated._stated()), device
+    )
+    if min(filled.shape[2:]) < _PATCH:
+        return full
+    plain, dense = spread_noise(_level_of_pairs(filled, known), known), _density(known) > _DENSE
+    dense, correlation = dense.to(full.levels.device), full.correlation
+    if correlation is not None:
+        correlation = torch.where(dense, correlation, torch.eye(3, device=dense.device))
+    levels = torch.where(dense, full.levels, plain.levels.to(full.levels))
+    spectrum = torch.where(dense, full.spectrum, plain.spectrum.to(full.levels))
+    own = {"levels": levels, "spectrum": spectrum, "correlation": correlation}
+    return NoiseModel._from_parts(**full._parts() | own)
+
+
+def _density(known: Tensor) -> Tensor:
+    """The share of known pixels around the typical known pixel, `(B, 1, 1)`."""
+    densities = []
+    for run in even_runs(len(known), tile_budget(known.device) // known[0, 0].numel()):
+        share = cut_strips(known[run, :1]).float()
+        around = (box_sum(mirror_pad(share, 4), 9) - share) / 80
+        densities.append((around * share).sum((2, 3)) / share.sum((2, 3)).clamp(min=1))
+    return torch.cat(densities).clamp(min=0.01)[..., None]
+
+
+def _level_of_pairs(filled: Tensor, known: Tensor) -> Tensor:
+    """From the differences of known neighbours in the flattest patches, `(B, C, 1)`."""
+    count = min(filled.shape[2] * filled.shape[3] // 64, 2048)
+    values, held = (
+        sample_patches(each, count, _PATCH).unflatten(3, (_PATCH, _PATCH))
+        for each in (filled, known.to(torch.uint8))
+    )
+    scale = (values - values[..., :1, :1]).abs().mean((2, 3, 4), keepdim=True)
+    values = (values - values[..., :1, :1]) / scale.clamp(min=torch.finfo(values.dtype).tiny)
+    sums = pairs = torch.zeros_like(values[..., 0, 0])
+    for axis in (3, 4):
+        both = held.narrow(axis, 0, _PATCH - 1) * held.narrow(axis, 1, _PATCH - 1)
+        sums = sums + (values.diff(dim=axis).square() * both).sum((3, 4))
+        pairs = pairs + both.sum((3, 4))
+    content = values.unflatten(4, (-1, 4)).unflatten(3, (-1, 4)).mean((4, 6)).var((3, 4))
+    flat = lowest_share(content, (pairs > 0) & (sums > 0), 0.15)
+    variance = (sums * flat).sum(2) / (2 * (pairs * flat).sum(2).clamp(min=1))
+    return variance.sqrt()[..., None] * scale[..., 0, 0]

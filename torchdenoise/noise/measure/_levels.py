@@ -1,0 +1,179 @@
+"""How the level of the noise varies with brightness and with position.
+
+A gate reads each patch in the light of the whole image, and gives a log level and the weight that
+it deserves. A ridge regression fits a curve of brightness and a map of position through those.
+"""
+
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ...ops import solve_many
+from .._bands import BANDS
+from ._gates import Gates
+from ._patches import TINY, Patches, PatchFeatures
+from ._sampling import masked_quantiles
+
+# The knots lie at these ranks in brightness. The ends are finer, as a few bright spots on a dark
+# field are usual in a microscope.
+_KNOT_RANKS = (0, 0.04, 0.13, 0.28, 0.5, 0.72, 0.87, 0.95, 0.985, 1)
+_KNOTS = len(_KNOT_RANKS)
+# The map is fitted with bumps on a coarse grid, and stored on a finer one.
+_BUMPS_A_SIDE = 6
+MAP_SIDE = 16
+# The terms of the regression in groups, each with a ridge of its own. By brightness: a constant,
+# a power law, a parabola, and bumps. By position: a plane, a quadric, and bumps.
+_CURVE_GROUPS = (1, 1, 2, _KNOTS)
+_MAP_GROUPS = (2, 3, _BUMPS_A_SIDE**2)
+GROUPS = _CURVE_GROUPS + _MAP_GROUPS
+_CURVE_TERMS = sum(_CURVE_GROUPS)
+# The standard deviation of the log level below which a curve or a map is not worth following.
+_LEAST_CURVE, _LEAST_MAP = 0.045, 0.07
+
+
+class LevelProblem(NamedTuple):
+    """All that the fit needs of the patches: see `pose_problem`."""
+
+    features: Tensor
+    live: Tensor
+    knot_shares: Tensor
+    curve_terms: Tensor
+    places: Tensor
+
+
+class Regression(NamedTuple):
+    """The normal equations `(B, C, T, T)` and `(B, C, T)`, and the patches' `(B, C, N)` weights."""
+
+    matrix: Tensor
+    right: Tensor
+    weights: Tensor
+    design: Tensor
+
+
+class Levels(NamedTuple):
+    """The level is `curve` `(B, C, K)` at the `knots`, times `by_position` `(B, 16, 16)`.
+
+    `at_patches` `(B, C, N)` is that level, and `weights` say how well each patch shows it.
+    """
+
+    knots: Tensor
+    curve: Tensor
+    by_position: Tensor
+    at_patches: Tensor
+    weights: Tensor
+
+
+def fit_levels(
+    patches: Patches, described: PatchFeatures, gates: Gates, position: bool | None = None
+) -> Levels:
+    """`position` states whether there is a map; None finds out."""
+    knots, problem = pose_problem(patches, described)
+    regression = weigh_patches(problem, gates)
+    terms = solve_regression(regression)
+    live, design = described.live.to(terms.dtype), regression.design
+
+    # The channels share one map, to which each adds as much as it has evidence.
+    say = regression.weights.sum(2, keepdim=True) + TINY
+    map_terms = (terms[..., _CURVE_TERMS:] * say).sum(1) / say.sum(1)
+    log_map = map_terms @ _map_terms(patches.places).T
+    if position is None:
+        map_terms = map_terms * (_deviation(log_map, live.amax(1)) > _LEAST_MAP)
+    else:
+        map_terms = map_terms * position
+    log_map = (map_terms @ _map_terms(patches.places).T)[:, None]
+
+    coupling = regression.matrix[..., :_CURVE_TERMS, _CURVE_TERMS:]
+    right = regression.right[..., :_CURVE_TERMS] - (coupling * map_terms[:, None, None]).sum(3)
+    matrix = regression.matrix[..., :_CURVE_TERMS, :_CURVE_TERMS]
+    curve_terms = solve_many(matrix, right[..., None])
+    log_curve = (problem.curve_terms @ curve_terms)[..., 0]
+    varies = _deviation((design[..., :_CURVE_TERMS] @ curve_terms)[..., 0], live) > _LEAST_CURVE
+    log_curve = torch.where(varies, log_curve, right[..., :1] / matrix[..., 0, :1])
+
+    steps = (torch.arange(MAP_SIDE, device=live.device) + 0.5) * (2 / MAP_SIDE) - 1
+    by_position = (map_terms @ _map_terms(torch.cartesian_prod(steps, steps)).T).exp()
+    at_patches = (problem.knot_shares @ log_curve[..., None])[..., 0] + log_map
+    return Levels(
+        knots,
+        log_curve.exp() * described.reference,
+        by_position.unflatten(1, (MAP_SIDE, MAP_SIDE)),
+        at_patches.exp() * described.reference,
+        regression.weights,
+    )
+
+
+def pose_problem(patches: Patches, described: PatchFeatures) -> tuple[Tensor, LevelProblem]:
+    """The knots `(B, C, K)`, each patch's share in them `(B, C, N, K)`, and the curve's terms."""
+    brightness, reference = patches.brightness, described.reference
+    knots = masked_quantiles(brightness, described.live, _KNOT_RANKS)
+    gaps = knots.diff().clamp(min=TINY)[:, :, None]
+    passed = ((brightness[..., None] - knots[:, :, None, :-1]) / gaps).clamp(0, 1)
+    knot_shares = F.pad(passed, (1, 0), value=1) - F.pad(passed, (0, 1))
+
+    logs = ((knots - patches.low).clamp(min=0) / reference + 1).log()
+    middle = slice(_KNOTS // 2 - 1, _KNOTS // 2)
+    span = knots[..., -1:] - knots[..., :1]
+    # Brightness that spans only a few sigmas cannot show a curve, so its terms are damped.
+    extent = span + 4 * reference
+    along = (knots - knots[..., middle]) / extent
+    smooth = torch.stack((torch.ones_like(logs), logs - logs[..., middle], along, along**2), 3)
+    bumps = torch.eye(_KNOTS, device=knots.device) * (span / extent)[..., None]
+    curve_terms = torch.cat((smooth, bumps), 3)
+    return knots, LevelProblem(*described[:2], knot_shares, curve_terms, patches.places)
+
+
+def weigh_patches(problem: LevelProblem, gates: Gates) -> Regression:
+    features, live = problem.features, problem.live.to(problem.features.dtype)
+    embedded = gates("level.patch", features)
+    attention = (gates("level.attention", embedded) + 30 * (live[..., None] - 1)).softmax(2)
+    pooled = torch.cat(((attention.mT @ embedded).flatten(2), embedded.mean(2)), 2)
+    context = gates("level.context", pooled)
+    hidden = F.silu(embedded + gates("level.hint", context)[:, :, None])
+    correction, weights = gates("level.verdict", hidden).unbind(3)
+    # Which bands show the level depends on the noise's spectrum, so the whole image chooses them.
+    bands = gates("level.bands", context).softmax(2)
+    log_levels = (features[..., :BANDS] * bands[:, :, None]).sum(3) + correction
+    weights = weights.sigmoid() * live
+
+    map_terms = _map_terms(problem.places).expand(*live.shape, -1)
+    design = torch.cat((problem.knot_shares @ problem.curve_terms, map_terms), 3)
+    weighted = (design * weights[..., None]).mT
+    matrix, right = weighted @ design, (weighted * log_levels[:, :, None]).sum(3)
+
+    # A first fit with a plain ridge shows which groups of terms the image needs.
+    total = weights.sum(2, keepdim=True) + 1e-3
+    plain = _with_ridges(matrix, (0.01 * total).expand(-1, -1, len(GROUPS) - 1))
+    first = solve_regression(Regression(plain, right, weights, design))
+    sizes = torch.stack([each.square().mean(2) for each in first.split(GROUPS, 2)[1:]], 2)
+    evidence = torch.cat((context, (sizes + 1e-5).log() / 3 + 2, total.log() / 3), 2)
+    ridges = total * (8 * (gates("level.ridges", evidence) / 8).tanh() - 1).exp()
+    return Regression(_with_ridges(matrix, ridges), right, weights, design)
+
+
+def solve_regression(regression: Regression) -> Tensor:
+    return solve_many(regression.matrix, regression.right[..., None])[..., 0]
+
+
+def _with_ridges(matrix: Tensor, ridges: Tensor) -> Tensor:
+    """Add a ridge for each group but the constant."""
+    ridges = F.pad(ridges, (1, 0), value=1e-4)
+    spread = [ridges[..., group, None].expand(-1, -1, size) for group, size in enumerate(GROUPS)]
+    return matrix + torch.cat(spread, 2).diag_embed()
+
+
+def _map_terms(places: Tensor) -> Tensor:
+    """The terms `(N, T)` of the map at `(N, 2)` places."""
+    down, across = places.unbind(1)
+    smooth = torch.stack((down, across, down**2 - 1 / 3, across**2 - 1 / 3, down * across), 1)
+    centres = torch.linspace(-1, 1, _BUMPS_A_SIDE, device=places.device)
+    hats = (1 - (places[..., None] - centres).abs() * ((_BUMPS_A_SIDE - 1) / 2)).clamp(min=0)
+    return torch.cat((smooth, (hats[:, 0, :, None] * hats[:, 1, None]).flatten(1)), 1)
+
+
+def _deviation(values: Tensor, weights: Tensor) -> Tensor:
+    """The weighted standard deviation along the last axis, which is kept."""
+    weights = weights / (weights.sum(-1, keepdim=True) + TINY)
+    centred = values - (values * weights).sum(-1, keepdim=True)
+    return (centred.square() * weights).sum(-1, keepdim=True).sqrt()

@@ -1,0 +1,64 @@
+"""Noticing that a stored model does not describe the image that it is used on."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from ...ops import dct_basis
+from .._bands import BANDS, BLOCK_SIDE, FINE, MIDDLE, band_table
+from .._model import NoiseModel
+from ._sampling import masked_quantiles, sample_patches, shows_noise
+
+_BLOCKS = 512
+_SMALLEST_SIDE = 32
+# The quietest blocks have about this share of their expected amplitude, by chance.
+_QUIET_RANK, _QUIET_AMPLITUDE = 0.2, 0.88
+# Texture only adds, so a quieter image is always a misfit. A louder one is if the excess is white,
+# or if the model never saw such brightness.
+_TOO_QUIET, _TOO_LOUD, _LOUD_AND_UNSEEN = 0.4, 1.8, 1.4
+_WHITE_ENOUGH = 0.6
+
+
+def warn_of_misfit(model: NoiseModel, batch: Tensor) -> None:
+    """Only a measured model is checked: one built from known values is the user's word."""
+    if model.levels.shape[2] <= 2 or min(batch.shape[2:]) < _SMALLEST_SIDE or len(batch) == 0:
+        return
+    if model.levels.shape[1] == 4 and batch.shape[1] == 1:  # a mosaic's first site
+        batch = batch[..., ::2, ::2]
+    blocks = sample_patches(batch, _BLOCKS).to(model.levels)
+    usable, brightness = shows_noise(blocks), blocks.mean(3)
+    model = model._with_channels(blocks.shape[1])
+    unit = model.sigma[..., None].clamp(min=torch.finfo(blocks.dtype).tiny)
+    detail = ((blocks - brightness[..., None]) / unit[..., None]).clamp(-1e6, 1e6)
+    power = (detail @ dct_basis(BLOCK_SIDE, detail).T).square() @ band_table(detail)[:, :BANDS]
+
+    shape = model.spectrum[:, :1].square()
+    expected = (model._levels_at(brightness) / unit).square() * shape[..., 1:].mean(2, keepdim=True)
+    ratios = power[..., 1:].mean(3) / expected.clamp(min=1e-6)
+    quiet = masked_quantiles(ratios, usable, (_QUIET_RANK,))
+    ratio = quiet.sqrt() / _QUIET_AMPLITUDE
+    calm = (usable & (ratios <= quiet))[..., None]
+    fine, middle = ((power[..., bands] * calm).mean((2, 3))[..., None] for bands in (FINE, MIDDLE))
+    typical = masked_quantiles(brightness, usable, (0.5,))
+    beyond = torch.maximum(
+        typical - model.brightness[..., -1:], model.brightness[..., :1] - typical
+    )
+    loud = (ratio > _TOO_LOUD) & (fine > _WHITE_ENOUGH * middle)
+    loud |= (ratio > _LOUD_AND_UNSEEN) & (beyond > 10 * unit)
+    # A map or a defect moves the quietest blocks, by more than this test allows for.
+    lowest = 1 if model.position is None else model.position.amin((1, 2))[:, None, None]
+    defects = model.impulses | model.row_stripes | model.column_stripes | model.mosaic
+    misfit = (loud & ~defects[:, None, None]) | (ratio < _TOO_QUIET * lowest)
+    misfit = (misfit & usable.any(2, keepdim=True)).all(1)[:, 0]
+    if misfit.any():
+        image = int(misfit.int().argmax())
+        factor = float(ratio[image].mean())
+        seen = model.brightness.expand(len(misfit), -1, -1)[image]
+        warnings.warn(
+            f"the noise model does not fit this image, whose noise is about {factor:.2g} times the "
+            f"model's. It was measured at values of {float(seen.min()):.5g} to "
+            f"{float(seen.max()):.5g}, and the image is around {float(typical[image].mean()):.5g}. "
+            "Measure it on frames like this one, or leave it out.",
+            stacklevel=2,
+        )

@@ -1,0 +1,117 @@
+"""What each patch of a survey shows: its spectrum, and the signs that tell picture from noise."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...ops import dct_basis
+from .._bands import BANDS, BLOCK_SIDE, FINE, MIDDLE, band_table
+from ._sampling import masked_quantiles
+from ._survey import Survey, survey_patches
+
+TINY = 1e-12
+# The gates were fitted on images of up to this many pixels, and know of no better evidence.
+_MOST_FITTED_PIXELS = 256**2
+
+
+class Patches(NamedTuple):
+    """N patches of each channel, each four 8 x 8 blocks.
+
+    `blocks` and their DCT `coefficients` are `(B, C, N, 4, 64)`, `places` `(N, 2)`, and the lowest
+    and highest values of the survey `(B, C, 1)`. `pixels` counts those that the patches cover.
+    """
+
+    blocks: Tensor
+    coefficients: Tensor
+    places: Tensor
+    low: Tensor
+    high: Tensor
+    pixels: int
+
+    @property
+    def brightness(self) -> Tensor:
+        return self.coefficients[..., 0].mean(3) / BLOCK_SIDE
+
+    @property
+    def ends(self) -> tuple[Tensor, Tensor]:
+        return self.low, self.high
+
+    @property
+    def log_size(self) -> float:
+        return math.log(min(self.pixels / _MOST_FITTED_PIXELS, 1)) / 2 + 1
+
+
+class PatchFeatures(NamedTuple):
+    """`features` `(B, C, N, F)` begin with each band's log amplitude, relative to `reference`.
+
+    `reference` `(B, C, 1)` is the amplitude of a quiet patch. `live` patches are not constant.
+    """
+
+    features: Tensor
+    live: Tensor
+    reference: Tensor
+
+
+def cut_patches(survey: Survey) -> Patches:
+    """The patches of pooled frames count as those of one image."""
+    (blocks, places), frames = survey_patches(survey), survey.frames
+    pools = survey.values.unflatten(0, (-1, frames))
+    low, high = pools.amin((1, 3, 4))[..., None], pools.amax((1, 3, 4))[..., None]
+    blocks = blocks.unflatten(0, (-1, frames)).transpose(1, 2).flatten(2, 3)
+    # A product at a large offset would turn rounding errors into power.
+    corner = blocks[..., :1]
+    coefficients = (blocks - corner) @ dct_basis(BLOCK_SIDE, blocks).T
+    coefficients[..., :1] += BLOCK_SIDE * corner
+    pixels = frames * survey.values.shape[2] * survey.values.shape[3]
+    return Patches(blocks, coefficients, places.repeat(frames, 1), low, high, pixels)
+
+
+def describe_patches(patches: Patches) -> PatchFeatures:
+    blocks, brightness = patches.blocks.flatten(3), patches.brightness
+    live = blocks.amax(3) > blocks.amin(3)
+    power, lean = (patches.coefficients.square() @ band_table(blocks)).split(BANDS, 4)
+    middle, fine = power[..., MIDDLE].mean(4), power[..., FINE].mean(4)
+    quiet = masked_quantiles((middle + fine).mean(3) / 2, live, (0.2,)).clamp(min=TINY)
+    reference = quiet.sqrt()
+
+    def log_amplitude(each: Tensor) -> Tensor:
+        return (each / quiet[..., None] + 1e-4).log() / 2
+
+    coarse = patches.coefficients[..., 0].var(3, keepdim=True)
+    extremes = torch.stack((middle.amin(3), middle.amax(3), fine.amin(3), fine.amax(3)), 3)
+    leans = lean[..., MIDDLE].mean(4) / (middle + TINY)
+    span = (patches.high - patches.low).clamp(min=TINY)
+    signs = (
+        3 * leans.square().mean(3).sqrt(),
+        3 * leans.mean(3).abs(),
+        *_gradient_signs(patches.blocks, reference),
+        *(3 - 3 * (blocks - end[..., None]).abs_().sign_().mean(3) for end in patches.ends),
+        ((brightness - patches.low).clamp(min=0) / reference).log1p().clamp(max=12) / 2 - 1,
+        2 * (brightness - patches.low) / span - 1,
+        (span / reference).log1p().clamp(max=12).expand_as(brightness) / 2 - 2,
+        torch.full_like(brightness, patches.log_size),
+    )
+    amplitudes = log_amplitude(torch.cat((power.mean(3), coarse, extremes), 3)).clamp(max=8)
+    return PatchFeatures(torch.cat((amplitudes, torch.stack(signs, 3)), 3), live, reference)
+
+
+def _gradient_signs(blocks: Tensor, reference: Tensor) -> tuple[Tensor, ...]:
+    """Diagonal grain, which a DCT cannot see; heavy tails; skew; and equal neighbours."""
+    # In a flattened block, the diagonal neighbours below lie 9 and 7 places on.
+    inside = torch.arange(BLOCK_SIDE**2 - BLOCK_SIDE - 1, device=blocks.device)
+    inside = (inside % BLOCK_SIDE < BLOCK_SIDE - 1).to(blocks.dtype)
+    count = len(inside)
+    falling = (blocks[..., BLOCK_SIDE + 1 :] - blocks[..., :count]).mul_(inside).square_()
+    rising = (blocks[..., BLOCK_SIDE:-1] - blocks[..., 1 : count + 1]).mul_(inside).square_()
+    pairs = 4 * (BLOCK_SIDE - 1) ** 2
+    one, other = falling.sum((3, 4)) / pairs, rising.sum((3, 4)) / pairs
+    diagonal = (one - other).abs() / (one + other + TINY)
+    tails = (rising.add_(falling).square_().sum((3, 4)) / pairs).sqrt() / (one + other + TINY)
+    equal = 1 - falling.sign_().sum((3, 4)) / pairs
+    centred = (blocks - blocks.mean(4, keepdim=True)).flatten(3)
+    squares = centred.square()
+    variance = squares.mean(3) + 1e-4 * reference.square()
+    skew = squares.mul_(centred).mean(3) / variance.pow(1.5)
+    return 3 * diagonal, 3 * tails.clamp(min=1).log() - 1, skew.asinh(), 3 * equal

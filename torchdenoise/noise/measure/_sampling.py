@@ -1,0 +1,59 @@
+"""A sample of an image's patches, to measure noise on."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..._core import as_indexable, float_dtype
+from ...ops import sample_positions
+from .._bands import BLOCK_SIDE
+
+
+def sample_patches(batch: Tensor, count: int, size: int = BLOCK_SIDE) -> Tensor:
+    """Up to `count` patches of each channel as floats, `(B, C, N, size**2)`; copies nothing else."""
+    positions = sample_positions(batch, size, count)[:, None, None]
+    steps = torch.arange(size, device=batch.device)
+    rows = positions // batch.shape[3] + steps[:, None]
+    columns = positions % batch.shape[3] + steps
+    patches = as_indexable(batch)[:, :, rows, columns].view(batch.dtype)
+    return patches.flatten(3).to(float_dtype(batch.dtype))
+
+
+def sample_size(batch: Tensor, most: int = 1 << 14) -> int:
+    """How many patches are worth taking: ones that overlap much add little."""
+    return min(most, max(batch.shape[2] * batch.shape[3] // 12, 64))
+
+
+def shows_noise(patches: Tensor, clipped_limit: int = 3) -> Tensor:
+    """Which of `(B, C, N, n)` patches are neither padding nor clipped, `(B, C, N)`.
+
+    Padding repeats one value along a whole border row or column; clipping repeats the extremes.
+    """
+    low, high = patches.amin(3), patches.amax(3)
+    square = patches.unflatten(3, (BLOCK_SIDE, BLOCK_SIDE))
+    clipped = (patches == low.amin(2)[..., None, None]) | (patches == high.amax(2)[..., None, None])
+    rims = torch.cat((square[..., :: BLOCK_SIDE - 1, :], square[..., :: BLOCK_SIDE - 1].mT), 3)
+    padded = (rims.amin(4) == rims.amax(4)).any(3)
+    good = ~padded & (clipped.sum(3) < clipped_limit)
+    # Where noise reaches the extremes everywhere, or is below one level, take what there is.
+    enough = good.sum(2, keepdim=True) * 20 >= (high > low).sum(2, keepdim=True)
+    return torch.where(enough, good, high > low)
+
+
+def lowest_share(scores: Tensor, usable: Tensor, share: float, least: int = 16) -> Tensor:
+    """Mark the `share` of the usable entries of the last axis that have the lowest scores."""
+    ordered = scores.masked_fill(~usable, torch.inf).sort(-1).values
+    count = (usable.sum(-1, keepdim=True) * share).long().clamp(min=least)
+    return usable & (scores <= ordered.gather(-1, (count - 1).clamp(max=scores.shape[-1] - 1)))
+
+
+def masked_quantiles(values: Tensor, usable: Tensor, ranks: Sequence[float]) -> Tensor:
+    """Quantiles of the usable entries of the last axis, along that axis; 0 where there are none.
+
+    It sorts, because `median` with a `dim` is refused under deterministic algorithms on CUDA.
+    """
+    ordered = values.masked_fill(~usable, torch.inf).sort(-1).values
+    count = usable.sum(-1, keepdim=True)
+    picks = torch.cat([((count - 1).clamp(min=0) * rank).long() for rank in ranks], -1)
+    return torch.where(count > 0, ordered.gather(-1, picks), 0)

@@ -1,0 +1,127 @@
+"""The part of an image that its noise is measured on: all of a small one, strips of a large one."""
+
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..._core import as_indexable, float_dtype, typical_value
+from ...ops import extract_patches
+from .._bands import BLOCK_SIDE
+
+PATCH_SIDE = 2 * BLOCK_SIDE
+# Whole rows and columns are kept, in even strips, so stripes and a mosaic survive the cut.
+_STRIP, _STRIPS = 64, 12
+LARGEST_SIDE = _STRIP * _STRIPS
+_MOST_PATCHES_A_SIDE = 48
+# A small image needs overlapping patches, up to this many a side; a larger one is covered once.
+# The dense stride is odd, so that patches fall on every phase of JPEG's grid.
+_DENSE_PATCHES, _DENSE_STRIDE, _SPARSE_STRIDE = 14, 7, 13
+# Fourth powers of values up to this stay within float32's range.
+_LARGEST_VALUE = 1e6
+
+
+class Survey(NamedTuple):
+    """Float32 `values` `(B, C, h, w)`, which are the image's less `centre`, over `scale`.
+
+    `strips` is the height and the width of a strip, or 0 along an axis that was kept whole.
+    `ends` `(B, 2)` are the lowest and the highest value, in the image's units. Pooled frames
+    share one row of `centre`, `scale` and `ends`.
+    """
+
+    values: Tensor
+    centre: Tensor
+    scale: Tensor
+    ends: Tensor
+    strips: tuple[int, int]
+
+    @property
+    def frames(self) -> int:
+        return len(self.values) // len(self.centre)
+
+    def each_frame(self, flags: Tensor) -> Tensor:
+        """From one value for each pool to one for each frame."""
+        return flags[:, None].expand(-1, self.frames).flatten()
+
+    def sites(self) -> "Survey":
+        """The four sites of a 2 x 2 mosaic, as channels."""
+        strips = (self.strips[0] // 2, self.strips[1] // 2)
+        return self._replace(values=mosaic_sites(self.values), strips=strips)
+
+
+def mosaic_sites(image: Tensor) -> Tensor:
+    """`(B, 1, H, W)` as `(B, 4, H // 2, W // 2)`."""
+    height, width = (side // 2 * 2 for side in image.shape[2:])
+    return F.pixel_unshuffle(image[..., :height, :width], 2)
+
+
+def cut_strips(batch: Tensor) -> Tensor:
+    """Evenly spaced strips of `(B, C, H, W)`, joined, at most 768 pixels a side."""
+    bits = as_indexable(batch)
+    for axis in (2, 3):
+        if bits.shape[axis] > LARGEST_SIDE:
+            spans = strip_spans(bits.shape[axis])
+            bits = torch.cat([bits.narrow(axis, span.start, _STRIP) for span in spans], axis)
+    return bits.view(batch.dtype)
+
+
+def strip_spans(length: int) -> list[slice]:
+    last = length - _STRIP
+    starts = (last * strip // (_STRIPS - 1) // BLOCK_SIDE * BLOCK_SIDE for strip in range(_STRIPS))
+    return [slice(start, start + _STRIP) for start in starts]
+
+
+def take_survey(batch: Tensor, device: torch.device, frames: int = 1) -> Survey:
+    """The survey of `(B, C, H, W)` on `device`. Each run of so many `frames` is pooled."""
+    values = cut_strips(batch)
+    if float_dtype(batch.dtype) == torch.float32:  # float64 may not exist on the device
+        values = values.to(device)
+    values = values.to(float_dtype(batch.dtype))
+    centre = typical_value(values).unflatten(0, (-1, frames)).amin(1)
+    values = values.unflatten(0, (-1, frames))
+    ends = torch.stack((values.flatten(1).amin(1), values.flatten(1).amax(1)), 1)
+    values = values - centre[:, None]
+    shared = (1, 2, 3, 4) if batch.shape[1] == 3 else (1, 3, 4)
+    scale = values.abs().mean(shared, keepdim=True)[:, 0].expand_as(centre)
+    scale = scale.clamp(min=torch.finfo(scale.dtype).tiny)
+    values = (
+        (values / scale[:, None])
+        .flatten(0, 1)
+        .clamp_(-_LARGEST_VALUE, _LARGEST_VALUE)
+        .float()
+        .to(device)
+    )
+    tall, wide = (_STRIP if side >= LARGEST_SIDE else 0 for side in batch.shape[2:])
+    return Survey(values, centre, scale, ends, (tall, wide))
+
+
+def survey_patches(survey: Survey) -> tuple[Tensor, Tensor]:
+    """Patches of 2 x 2 blocks, `(B, C, N, 4, 64)`, and their rows and columns from -1 to 1, `(N, 2)`."""
+    height, width = survey.values.shape[2:]
+    rows = _patch_starts(height, survey.strips[0], survey.values.device)
+    columns = _patch_starts(width, survey.strips[1], survey.values.device)
+    halves = torch.arange(2, device=rows.device) * BLOCK_SIDE
+    positions = (rows[:, None] * width + columns).view(-1, 1, 1) + (
+        halves[:, None] * width + halves
+    )
+    blocks = extract_patches(survey.values, positions.flatten(), BLOCK_SIDE).unflatten(2, (-1, 4))
+    down, across = (2 * rows + PATCH_SIDE) / height - 1, (2 * columns + PATCH_SIDE) / width - 1
+    return blocks, torch.cartesian_prod(down, across)
+
+
+def patch_count(length: int) -> int:
+    """How many patches lie along a survey's side."""
+    dense = -(-(length - PATCH_SIDE) // _DENSE_STRIDE) + 1
+    return min(dense, max(-(-length // _SPARSE_STRIDE), _DENSE_PATCHES), _MOST_PATCHES_A_SIDE)
+
+
+def _patch_starts(length: int, strip: int, device: torch.device) -> Tensor:
+    count = patch_count(length)
+    if (count - 1) * _DENSE_STRIDE >= length - PATCH_SIDE:
+        return (torch.arange(count, device=device) * _DENSE_STRIDE).clamp(max=length - PATCH_SIDE)
+    each = strip // PATCH_SIDE or count
+    strip = strip or length
+    index = torch.arange(length // strip * each, device=device)
+    along = index % each * (strip - PATCH_SIDE - BLOCK_SIDE) // (each - 1)
+    return index // each * strip + along // BLOCK_SIDE * BLOCK_SIDE + 3 * index % BLOCK_SIDE

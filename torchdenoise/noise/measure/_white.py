@@ -1,0 +1,94 @@
+"""The level of white noise."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._core import (
+    as_batch,
+    chunks,
+    finite_range,
+    float_dtype,
+    has_gaps,
+    may_have_gaps,
+    plain_arithmetic,
+    unpack,
+)
+from ...ops import dct_basis
+from .._bands import BLOCK_SIDE
+from ._gaps import gaps_as_padding
+from ._sampling import lowest_share, sample_patches, sample_size, shows_noise
+
+# DCT frequencies whose indices sum to at most this show a patch's content; the rest, its noise.
+_CONTENT = 7
+_FLAT_SHARE = 0.25
+# The median of |x| for a standard normal x.
+_MEDIAN_SIZE = 0.67449
+
+
+def estimate_sigma(image: Any) -> Tensor:
+    """The standard deviation of white noise.
+
+    The flattest patches are chosen by their low frequencies and measured at their high ones, so the
+    choice does not bias the level. For camera noise, which is not white, use `estimate_noise`.
+
+    Args:
+        image: Any kind that `denoise` takes.
+
+    Returns:
+        One value per image, in the image's units.
+
+    >>> noise = torch.randn(2, 1, 128, 128, generator=torch.Generator().manual_seed(0))
+    >>> estimate_sigma(100 + 5 * noise).round()
+    tensor([5., 5.])
+    """
+    tensor = unpack(image, gaps=True).tensor
+    batch = as_batch(tensor)
+    batch = gaps_as_padding(batch) if may_have_gaps(image) and has_gaps(batch) else batch
+    with plain_arithmetic(batch.device):
+        finite_range(batch)
+        return white_level(batch).reshape(tensor.shape[:-3])
+
+
+def white_level(batch: Tensor) -> Tensor:
+    """`estimate_sigma` for a checked `(B, C, H, W)` batch."""
+    channels = channel_levels(batch)
+    # A constant channel, such as opaque alpha, says nothing about the others.
+    noisy = (channels > 0).sum(1).clamp(min=1)
+    peak = channels.amax(1, keepdim=True).clamp(min=torch.finfo(channels.dtype).tiny)
+    return ((channels / peak).square().sum(1) / noisy).sqrt() * peak[:, 0]
+
+
+def channel_levels(batch: Tensor) -> Tensor:
+    """The level of white noise in each channel, `(B, C)`."""
+    levels = batch.new_zeros(batch.shape[:2], dtype=float_dtype(batch.dtype))
+    measure = _from_patches if min(batch.shape[2:]) >= BLOCK_SIDE else _from_differences
+    for run in chunks(len(batch), batch.shape[1] * sample_size(batch) * BLOCK_SIDE, batch.device):
+        levels[run] = measure(batch[run])
+    return levels
+
+
+def _from_patches(batch: Tensor) -> Tensor:
+    patches = sample_patches(batch, sample_size(batch))
+    usable = shows_noise(patches)
+    patches = patches - patches[..., :1]
+    # Squares of very large or very small values would leave float32's range.
+    scale = patches.abs().mean((2, 3), keepdim=True).clamp(min=torch.finfo(patches.dtype).tiny)
+    power = (patches / scale @ dct_basis(BLOCK_SIDE, patches).T).square_()
+    steps = torch.arange(BLOCK_SIDE, device=batch.device)
+    order = (steps[:, None] + steps).flatten().argsort(stable=True)
+    content = (_CONTENT + 1) * (_CONTENT + 2) // 2
+    flat = lowest_share(power[..., order[1:content]].sum(3), usable, _FLAT_SHARE).to(power.dtype)
+    variances = (flat[:, :, None] @ power)[:, :, 0, order[content:]]
+    variances = variances / flat.sum(2, keepdim=True).clamp(min=1)
+    return variances.mean(2).sqrt() * scale[..., 0, 0]
+
+
+def _from_differences(batch: Tensor) -> Tensor:
+    """For images too thin for a patch: the median step between neighbours on the long axis."""
+    values = batch.to(float_dtype(batch.dtype))
+    steps = values.diff(dim=2 if batch.shape[2] > batch.shape[3] else 3).abs().flatten(2)
+    if steps.shape[2] == 0:
+        return values.new_zeros(batch.shape[:2])
+    return steps.sort(2).values[..., steps.shape[2] // 2] / (_MEDIAN_SIZE * 2**0.5)

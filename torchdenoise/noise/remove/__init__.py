@@ -1,0 +1,1 @@
+"""From an image to unit noise for a method, and its result back."""
