@@ -7,8 +7,20 @@ import argparse
 import warnings
 from pathlib import Path
 
-from benchmarks import interpolation, memory, pipelines, profiles, quality, speed, stages
-from benchmarks.measuring import Images, write_table
+from benchmarks import (
+    interpolation,
+    memory,
+    noise,
+    peers,
+    pipelines,
+    profiles,
+    quality,
+    simulated,
+    speed,
+    stacks,
+    stages,
+)
+from benchmarks.measuring import MODELS, Images, write_table
 
 SECTIONS = {
     "machine": speed.machine,
@@ -18,27 +30,52 @@ SECTIONS = {
     "landscape": quality.landscape,
     "gains": quality.gains_over_ksvd,
     "papers": quality.papers,
-    "real": quality.real_noise,
+    "real": noise.real_noise,
+    "kinds": noise.kinds,
+    "harm": noise.harm,
     "blind": quality.blind,
+    "stacks": stacks.against_pages,
+    "bm4d": stacks.against_bm4d,
     "interpolation": interpolation.fill_and_enlarge,
     "batches": pipelines.batches,
     "loader": pipelines.loader,
     "stages": stages.against_references,
     "profiles": profiles.shares,
-    "ops": profiles.op_counts,
+    "ops": simulated.op_counts,
+    "peaks": simulated.peaks,
     "compile": stages.compiled,
     "memory": memory.large_images,
 }
+HEADLINE = ["Shrinkage", "NonLocal fast", "NonLocal", "NonLocal best", "bm3d", "VapourSynth"]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="the folder of test images")
     parser.add_argument(
-        "--only", nargs="+", choices=SECTIONS, metavar="SECTION", help=", ".join(SECTIONS)
+        "--only", nargs="+", choices=SECTIONS, metavar="TABLE", help=", ".join(SECTIONS)
     )
+    parser.add_argument(
+        "--rows",
+        nargs="+",
+        metavar="NAME",
+        help="measure these methods and peers, and keep other rows",
+    )
+    parser.add_argument(
+        "--headline", action="store_true", help="the README's figures, in under ten minutes"
+    )
+    parser.add_argument("--vapoursynth", metavar="PYTHON", help="a Python that has that peer")
     arguments = parser.parse_args()
     if not (arguments.data / "set12").is_dir():
         parser.error(f"{arguments.data} has no set12 folder; see docs/benchmarks.md")
+    if arguments.headline:
+        arguments.only, arguments.rows = ["machine", "speed", "colour"], HEADLINE
+    if arguments.vapoursynth:
+        peers.add_vapoursynth(arguments.vapoursynth)
+    for contestants in (MODELS, peers.PEERS) if arguments.rows else ():
+        for name in [x for x in contestants if x.split(" BM3D,")[0] not in arguments.rows]:
+            del contestants[name]
     warnings.simplefilter("ignore", FutureWarning)
     for name in arguments.only or SECTIONS:
         write_table(name, SECTIONS[name](Images(arguments.data)))
+        if name == "speed":
+            speed.plot()

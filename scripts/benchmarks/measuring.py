@@ -19,10 +19,13 @@ MODELS = {
     "KSVD": td.KSVD(),
     "MultiScaleKSVD": td.MultiScaleKSVD(),
     "FusedKSVD": td.FusedKSVD(),
+    "Shrinkage": td.Shrinkage(),
     "NonLocal fast": td.NonLocal(quality="fast"),
     "NonLocal": td.NonLocal(),
     "NonLocal best": td.NonLocal(quality="best"),
+    "NonLocal unlearned": td.NonLocal(learned=False),
 }
+METHOD_ORDER = tuple(MODELS)
 
 
 class Images:
@@ -70,8 +73,8 @@ def race(calls, rounds=3):
     for _ in range(rounds):
         for name, call in calls.items():
             start = time.perf_counter()
-            call()
-            times[name].append(time.perf_counter() - start)
+            own = call()  # a peer in another process reports its own time
+            times[name].append(own if isinstance(own, float) else time.perf_counter() - start)
     return {name: float(np.median(each)) for name, each in times.items()}
 
 
@@ -79,14 +82,28 @@ def on_each(model, images, sigma):
     return lambda: [model(image, sigma) for image in images]
 
 
+def _block(name):
+    return re.compile(rf"(<!-- {name} -->\n)(.*?)(<!-- end -->)", re.DOTALL)
+
+
+def read_table(name):
+    """The rows that stand between the markers of that name, the heading first."""
+    found = (_block(name).search(page.read_text("utf-8")) for page in DOCS.glob("*.md"))
+    lines = next((each[2] for each in found if each), "").splitlines()
+    return [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines[:1] + lines[2:]]
+
+
 def write_table(name, rows):
-    """Print the rows, and put them between the markers of that name, wherever those are."""
-    text = table([[str(cell) for cell in row] for row in rows])
+    """Print the rows, and put them between their markers. A method that was not run keeps its row."""
+    rows, old = [[str(cell) for cell in row] for row in rows], read_table(name)
+    if old and old[0] == rows[0] and rows[0][0] in ("Method", "Simulated peak"):
+        merged = {row[0]: row for row in old[1:] + rows[1:]}
+        order = [each for each in METHOD_ORDER if each in merged]
+        first = ["The input"] * ("The input" in merged)
+        rows = [rows[0], *(merged[each] for each in dict.fromkeys(first + order + list(merged)))]
+    text = table(rows)
     print(f"\n{name}\n{text}", flush=True)
-    block = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
     for page in DOCS.glob("*.md"):
         content = page.read_text("utf-8")
-        if block.search(content):
-            page.write_text(
-                block.sub(lambda found: f"{found[1]}{text}\n{found[2]}", content), "utf-8"
-            )
+        if _block(name).search(content):
+            page.write_text(_block(name).sub(lambda x: f"{x[1]}{text}\n{x[3]}", content), "utf-8")

@@ -9,7 +9,7 @@ from unittest.mock import patch
 
 import torch
 
-from torchdenoise import _memory
+from torchdenoise._core import _memory
 
 from .measuring import MODELS, noisy, psnr
 

@@ -1,5 +1,9 @@
 """The other libraries, each as (image `(C, H, W)` in 0-255, sigma) to an image."""
 
+import pickle
+import subprocess
+from pathlib import Path
+
 import bm3d as reference_bm3d
 import cv2
 import deepinv
@@ -28,6 +32,34 @@ def skimage_means(image, sigma):
 def opencv_means(image, sigma):
     levels = image[0].clamp(0, 255).round().byte().numpy()
     return torch.from_numpy(cv2.fastNlMeansDenoising(levels, h=float(sigma)))[None].float()
+
+
+class VapourSynthBM3D:
+    """`vapoursynth-bm3dcpu`, in a `worker` process. It spreads its threads over frames."""
+
+    def __init__(self, worker, block_step):
+        self.worker, self.block_step = worker, block_step
+
+    def run(self, images, sigma):
+        """The results for grey images of one size, and the seconds that the filter took."""
+        frames = torch.cat(images) / 255
+        request = frames.numpy().tobytes(), tuple(frames.shape), sigma, self.block_step
+        pickle.dump(request, self.worker.stdin)
+        self.worker.stdin.flush()
+        content, seconds = pickle.load(self.worker.stdout)
+        return 255 * torch.frombuffer(bytearray(content), dtype=torch.float32).view_as(
+            frames
+        ), seconds
+
+    def __call__(self, image, sigma):
+        return self.run([image], sigma)[0]
+
+
+def add_vapoursynth(python):
+    script = Path(__file__).with_name("vapoursynth_worker.py")
+    worker = subprocess.Popen([python, "-I", script], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+    for step in (8, 6, 4, 3, 2, 1):
+        PEERS[f"VapourSynth BM3D, step {step}"] = VapourSynthBM3D(worker, step)
 
 
 PEERS = {

@@ -1,5 +1,6 @@
 """Small crops, one thread, and DataLoader workers."""
 
+import itertools
 import subprocess
 import sys
 import time
@@ -50,11 +51,12 @@ class Crops(torch.utils.data.Dataset):
 
 def loader(images):
     rows = [["RGB uint8 images", "Denoiser", "No workers", "2 workers"]]
-    for side, count in ((64, 256), (224, 48)):
+    for side, count in ((64, 512), (224, 192)):
         pictures = [
             noisy(x[:, :side, :side], 25).clamp(0, 255).byte() for x in images("kodak/*.png")
         ]
-        for options in ({"sigma": 25, "quality": "fast"}, {"quality": "fast"}, {"sigma": 25}, {}):
+        for quality, sigma in itertools.product(("realtime", "fast"), (25, None)):
+            options = {"sigma": sigma, "quality": quality}
             crops = Crops(pictures, count, td.transforms.Denoise(td.NonLocal(**options)))
             settings = ", ".join(f"{key}={value!r}" for key, value in options.items())
             rows.append([f"{side} × {side}", f"`NonLocal({settings})`"])

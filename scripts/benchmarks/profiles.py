@@ -1,14 +1,10 @@
-"""Where each method's time goes, and what it would ask of a GPU."""
+"""Where each method's time goes."""
 
 import cProfile
 import pstats
-from unittest.mock import patch
 
 import torch
 from torch.utils.flop_counter import FlopCounterMode
-
-from torchdenoise import _memory
-from torchdenoise._op_count import OpCount
 
 from .measuring import MODELS, on_each, race
 
@@ -23,10 +19,11 @@ GROUPS = {
     "matching": "match_patches",
     "Gram matrices": "_gram",
     "inverses": "group_filters",
-    "DCT": "sliding_dct",
+    "first estimate": "sliding_dct shrink",
 }
 STAGES = {
     "ClassicKernel": {"choosing h": "best_bandwidth", "filtering": "correlate"},
+    "Shrinkage": {"analysis": "_analyse", "convolutions and synthesis": "_convolve"},
     "Bilateral": {"weighted means": "_bilateral_mean"},
     "SteeringKernel": {
         "weights": "weights",
@@ -72,17 +69,4 @@ def shares(images):
         ]
         text = ", ".join(f"{label} {share:.0%}" for label, share in ordered if share >= 0.005)
         rows.append([name, text, f"{rate:.0f}", f"{rate / peak:.0%}"])
-    return rows
-
-
-def op_counts(images):
-    """With the budgets of a GPU, which cut the work into fewer pieces than a CPU's do."""
-    rows = [["Method", "Ops, σ given", "Host waits", "Ops, σ measured", "Host waits"]]
-    budgets = {"CPU_SCRATCH": _memory.DEVICE_SCRATCH, "CPU_TILE": _memory.DEVICE_TILE}
-    for name, model in MODELS.items():
-        rows.append([name])
-        for sigma in (25, None):
-            with patch.multiple(_memory, **budgets), OpCount() as count:
-                model(images.timed[0], sigma)
-            rows[-1] += [count.total, count.waits]
     return rows

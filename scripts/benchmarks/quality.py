@@ -6,14 +6,18 @@ import numpy as np
 import torchdenoise as td
 
 from .measuring import DOCS, MODELS, denoised, noisy, on_each, psnr, race, ssim
-from .peers import bm3d
+from .peers import PEERS, bm3d
 
 LEVELS = (5, 15, 50, 75)
 
 
+def with_bm3d(models, label="bm3d"):
+    return models | ({label: bm3d} if "bm3d" in PEERS else {})
+
+
 def levels(images):
     cleans, rows = images.set12, []
-    for name, model in (MODELS | {"bm3d": bm3d}).items():
+    for name, model in with_bm3d(MODELS).items():
         rows.append([name])
         for sigma in LEVELS:
             results = denoised(model, cleans, sigma)
@@ -23,9 +27,10 @@ def levels(images):
 
 
 def colour(images):
-    cleans, everyone = images("kodak/*.png"), MODELS | {"bm3d_rgb": bm3d}
-    timed = [noisy(each, 25) for each in cleans[:2]]
-    times = race({name: on_each(model, timed, 25) for name, model in everyone.items()})
+    cleans, everyone = images("kodak/*.png"), with_bm3d(MODELS, "bm3d_rgb")
+    timed = [noisy(each, 25) for each in cleans[:1]]
+    calls = (everyone | {"bm3d_rgb": bm3d}).items()
+    times = race({name: on_each(model, timed, 25) for name, model in calls})
     rows = [["Method", "PSNR", "Channel by channel", "Times faster than bm3d_rgb"]]
     for name, model in everyone.items():
         together = psnr(denoised(model, cleans, 25), cleans)
@@ -41,8 +46,12 @@ def colour(images):
 
 def landscape(images):
     cleans, rows = images("landscape/*.png"), [["Method", "PSNR", "SSIM"]]
-    chosen = {name: model for name, model in MODELS.items() if "SVD" in name or "Non" in name}
-    for name, model in (chosen | {"bm3d": bm3d}).items():
+    chosen = {
+        name: model
+        for name, model in MODELS.items()
+        if any(x in name for x in ("SVD", "Non", "Shr"))
+    }
+    for name, model in with_bm3d(chosen).items():
         results = denoised(model, cleans, 35)
         rows.append([name, f"{psnr(results, cleans):.2f}", f"{ssim(results, cleans):.4f}"])
     return rows
@@ -52,7 +61,7 @@ def gains_over_ksvd(images):
     cleans, sigmas = images("landscape/*.png"), (5, 15, 25, 35, 50, 75)
 
     def scores(name):
-        runs = (denoised(MODELS[name], cleans, sigma) for sigma in sigmas)
+        runs = (denoised(getattr(td, name)(), cleans, sigma) for sigma in sigmas)
         return np.array([(psnr(each, cleans), ssim(each, cleans)) for each in runs])
 
     base, rows = scores("KSVD"), [["Gain in dB, SSIM", *(f"σ = {sigma}" for sigma in sigmas)]]
@@ -68,7 +77,7 @@ def gains_over_ksvd(images):
         axis.set(xlabel="σ", ylabel=label)
         axis.axhline(0, color="grey", linewidth=0.8)
     axes[0].legend()
-    figure.savefig(DOCS / "gain-over-ksvd.png", dpi=100)
+    figure.savefig(DOCS / "pictures" / "gain-over-ksvd.png", dpi=100)
     return rows
 
 
@@ -93,19 +102,8 @@ def papers(images):
     return rows
 
 
-def real_noise(images):
-    sets = [
-        (images("cc15/*_real.png"), images("cc15/*_mean.png")),
-        (images("fmd/raw/*.png"), images("fmd/gt/*.png")),
-    ]
-    rows = [["Method", "cc15", "fmd"], ["The input", *(f"{psnr(*each):.2f}" for each in sets)]]
-    for name, model in MODELS.items():
-        rows.append([name, *(f"{psnr(map(model, given), truth):.2f}" for given, truth in sets)])
-    return rows
-
-
 def blind(images):
-    model, cleans, kodak = MODELS["NonLocal"], images.set12, images("kodak/*.png")
+    model, cleans, kodak = td.NonLocal(), images.set12, images("kodak/*.png")
     rows = [["Measure", "Result"]]
     for sigma in (5, 25, 50):
         given = [noisy(each, sigma) for each in cleans]
@@ -113,12 +111,6 @@ def blind(images):
         error = np.mean([abs(td.estimate_sigma(each) / sigma - 1) for each in given])
         rows.append([f"Set12 at σ = {sigma}: loss against σ given", f"{loss:.2f} dB"])
         rows.append([f"Set12 at σ = {sigma}: mean error of `estimate_sigma`", f"{error:.1%}"])
-    rows.append(
-        [
-            "kodak with no noise added: PSNR from the input",
-            f"{psnr(map(model, kodak), kodak):.1f} dB",
-        ]
-    )
     for label, timed in (
         ("grey", images.timed),
         ("colour", [noisy(each, 25) for each in kodak[:2]]),

@@ -9,8 +9,8 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import torch
 
-from .measuring import DOCS, MODELS, denoised, on_each, psnr, race
-from .peers import PEERS
+from .measuring import DOCS, METHOD_ORDER, MODELS, denoised, on_each, psnr, race, read_table
+from .peers import PEERS, bm3d
 
 
 def machine(images):
@@ -29,32 +29,47 @@ def machine(images):
 
 
 def against_peers(images):
-    everyone, cleans = MODELS | PEERS, images.set12
+    everyone, cleans, timed = MODELS | PEERS, images.set12, images.timed
     scores = {name: psnr(denoised(model, cleans, 25), cleans) for name, model in everyone.items()}
-    calls = {name: on_each(model, images.timed, 25) for name, model in everyone.items()}
-    slowest = {
-        "deepinv BM3D": calls.pop("deepinv BM3D")
-    }  # five rounds of it would outlast all the others
-    times = race(calls, 5) | race(slowest, 1)
-    figure, axis = plt.subplots(figsize=(8, 4.6), layout="constrained")
-    for group, label, style in ((MODELS, "torchdenoise", "o"), (PEERS, "others", "s")):
-        axis.semilogx([times[n] / 2 for n in group], [scores[n] for n in group], style, label=label)
-    for name in everyone:
-        axis.annotate(
-            name, (times[name] / 2, scores[name]), (5, 3), textcoords="offset points", size=8
+
+    def timing(model):
+        return (
+            (lambda: model.run(timed, 25)[1])
+            if hasattr(model, "run")
+            else on_each(model, timed, 25)
         )
-    axis.set(xlabel="seconds for 512 × 512 on the CPU", ylabel="PSNR in dB, Set12 at σ = 25")
+
+    calls = {name: timing(model) for name, model in (everyone | {"bm3d": bm3d}).items()}
+    # Several rounds of this one would outlast all the others.
+    slowest = {name: calls.pop(name) for name in ["deepinv BM3D"] if name in calls}
+    times = race(calls) | race(slowest, 1)
+    rows = [["Method", "Set12 PSNR", "Seconds", "Times faster than bm3d"]]
+    for name in everyone:
+        seconds, ratio = times[name] / len(timed), times["bm3d"] / times[name]
+        rows.append([name, f"{scores[name]:.2f}", f"{seconds:.3f}", f"{ratio:.1f}"])
+    return rows
+
+
+def plot():
+    """From the table, against the ratio to bm3d, which rows of different runs have in common."""
+    points = {
+        name: (float(ratio), float(score)) for name, score, _, ratio in read_table("speed")[1:]
+    }
+    curve = [name for name in points if name.startswith("VapourSynth")]
+    ours = [name for name in points if name in METHOD_ORDER]
+    others = [name for name in points if name not in curve + ours]
+    figure, axis = plt.subplots(figsize=(8, 4.8), layout="constrained")
+    groups = (
+        (ours, "torchdenoise", "o"),
+        (others, "others", "s"),
+        (curve, "VapourSynth BM3D", "^-"),
+    )
+    for names, label, style in groups:
+        axis.semilogx(*zip(*(points[name] for name in names), strict=True), style, label=label)
+    for name in ours + others:
+        axis.annotate(name, points[name], (5, 3), textcoords="offset points", size=8)
+    axis.set(xlabel="times faster than bm3d, on the CPU", ylabel="PSNR in dB, Set12 at σ = 25")
     axis.margins(x=0.12)
     axis.grid(alpha=0.3)
-    axis.legend(loc="lower right")
-    figure.savefig(DOCS / "psnr-against-time.png", dpi=110)
-    rows = [
-        [
-            name,
-            f"{scores[name]:.2f}",
-            f"{times[name] / 2:.3f}",
-            f"{times['bm3d'] / times[name]:.1f}",
-        ]
-        for name in everyone
-    ]
-    return [["Method", "Set12 PSNR", "Seconds", "Times faster than bm3d"], *rows]
+    axis.legend(loc="lower left")
+    figure.savefig(DOCS / "pictures" / "psnr-against-time.png", dpi=110)
