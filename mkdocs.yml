@@ -1,0 +1,55 @@
+site_name: torchdenoise
+site_description: Image denoising in PyTorch, with no training data and nothing to tune
+use_directory_urls: false  # so that the built site also opens from the disk
+
+theme:
+  name: material
+  font: false  # nothing is fetched from elsewhere
+  features: [navigation.sections, navigation.footer, content.code.copy]
+
+nav:
+  - Home: index.md
+  - install.md
+  - Guides:
+      - photographs.md
+      - microscopy.md
+      - stacks.md
+      - pipelines.md
+      - papers.md
+      - troubleshooting.md
+  - Reference:
+      - methods.md
+      - noise.md
+      - files.md
+      - commands.md
+      - api.md
+      - benchmarks.md
+  - contributing.md
+
+validation:
+  omitted_files: warn
+  anchors: warn
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true, toc_depth: 3}
+
+hooks: [scripts/manual/hooks.py]
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            force_inspection: true  # the names load lazily, and a dataclass inherits arguments
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            separate_signature: true
+            merge_init_into_class: true
+            members_order: source
+            filters: ["!^_", "!^extra_repr$"]

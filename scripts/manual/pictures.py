@@ -1,0 +1,116 @@
+"""The manual's pictures, from freely licensed samples of scikit-image."""
+
+import numpy as np
+from made.noise import compress
+from PIL import Image, ImageDraw, ImageFont
+from skimage import data
+
+import torchdenoise as td
+
+LABEL_HEIGHT, GAP = 24, 6
+
+
+def sheet(panels, zoom=1):
+    """Labelled arrays on the 0-255 scale, side by side."""
+    pictures = [
+        Image.fromarray(np.uint8(np.squeeze(x).clip(0, 255).round())) for x in panels.values()
+    ]
+    pictures = [
+        x.resize((zoom * x.width, zoom * x.height), Image.Resampling.NEAREST) for x in pictures
+    ]
+    size = sum(x.width + GAP for x in pictures) - GAP, pictures[0].height + LABEL_HEIGHT
+    whole, left = Image.new("RGB", size, "white"), 0
+    for label, picture in zip(panels, pictures, strict=True):
+        whole.paste(picture, (left, LABEL_HEIGHT))
+        ImageDraw.Draw(whole).text((left + 2, 3), label, "black", ImageFont.load_default(15))
+        left += picture.width + GAP
+    return whole
+
+
+def noisy(clean, sigma):
+    return np.float32(clean + np.random.default_rng(0).normal(0, sigma, clean.shape))
+
+
+def before_after():
+    given = noisy(data.astronaut(), 25)
+    return sheet(
+        {"Noisy": given[20:270, 30:430], "td.denoise(image)": td.denoise(given)[20:270, 30:430]}
+    )
+
+
+def photographs():
+    given, crop = (
+        compress(noisy(data.astronaut(), 14), format="JPEG", quality=80),
+        np.s_[60:200, 155:295],
+    )
+    clean = td.denoise(given)
+    return sheet(
+        {
+            "JPEG": given[crop],
+            "Denoised": clean[crop],
+            "Removed, x4": 128 + 4 * (given - clean)[crop],
+        },
+        2,
+    )
+
+
+def microscopy():
+    rng = np.random.default_rng(0)
+    counts = np.float32(rng.poisson(data.cell()[270:490, 300:520] / 30))
+    sky = noisy(data.hubble_deep_field()[300:520, 420:640].mean(2), 8)
+    sky[rng.random(sky.shape) < 0.004] = 255
+    panels = {"Up to 8 photons": 28 * counts, "Denoised": 28 * td.denoise(counts)}
+    return sheet(panels | {"Noise and hot pixels": 1.6 * sky, "Denoised ": 1.6 * td.denoise(sky)})
+
+
+def stacks():
+    clip = noisy(np.stack([data.astronaut()[50:190, 150 + t : 290 + t] for t in range(10)]), 35)
+    return sheet(
+        {
+            "Noisy": clip[5],
+            "Alone": td.denoise(clip[5]),
+            "time_axis=0": td.denoise(clip, time_axis=0)[5],
+        },
+        2,
+    )
+
+
+def pipelines():
+    crops = [
+        noisy(data.astronaut()[y : y + 104, x : x + 104], 25)
+        for y in (70, 290)
+        for x in (20, 170, 270, 380)
+    ]
+
+    def grid(images):
+        return np.vstack((np.hstack(images[:4]), np.hstack(images[4:])))
+
+    return sheet(
+        {
+            "Noisy": grid(crops),
+            'quality="realtime"': grid([td.denoise(x, quality="realtime") for x in crops]),
+        }
+    )
+
+
+def papers():
+    given = noisy(data.camera()[70:280, 150:360], 25)
+    methods = {"SteeringKernel": "steering", "KLLD": "klld", "FusedKSVD": "fused-ksvd"}
+    return sheet(
+        {"Noisy": given} | {name: td.denoise(given, 25, method=x) for name, x in methods.items()}
+    )
+
+
+def residuals():
+    given = noisy(data.camera()[70:350, 120:400], 8)
+    strengths = {
+        "Too little: faint and patchy": 0.55,
+        "Right: only noise": 1,
+        "Too much: the picture shows": 3.5,
+    }
+    return sheet(
+        {name: 128 + 5 * (given - td.denoise(given, strength=x)) for name, x in strengths.items()}
+    )
+
+
+PICTURES = (before_after, photographs, microscopy, stacks, pipelines, papers, residuals)
