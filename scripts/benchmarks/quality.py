@@ -65,20 +65,26 @@ def gains_over_ksvd(images):
         return np.array([(psnr(each, cleans), ssim(each, cleans)) for each in runs])
 
     base, rows = scores("KSVD"), [["Gain in dB, SSIM", *(f"σ = {sigma}" for sigma in sigmas)]]
-    figure, axes = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
-    for name in ("MultiScaleKSVD", "FusedKSVD", "NonLocal"):
+    for name in ("MultiScaleKSVD", "FusedKSVD"):
         gains = scores(name) - base
         rows.append(
             [name, *(f"{decibels:+.2f}, {similarity:+.3f}" for decibels, similarity in gains)]
         )
-        for axis, values in zip(axes, gains.T, strict=True):
+    plot_gains(rows)
+    return rows
+
+
+def plot_gains(rows):
+    sigmas = [int(cell.split()[-1]) for cell in rows[0][1:]]
+    figure, axes = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
+    for name, *cells in rows[1:]:
+        for axis, values in zip(axes, np.float32([x.split(",") for x in cells]).T, strict=True):
             axis.plot(sigmas, values, "o-", label=name)
     for axis, label in zip(axes, ("PSNR gain over K-SVD, dB", "SSIM gain over K-SVD"), strict=True):
         axis.set(xlabel="σ", ylabel=label)
         axis.axhline(0, color="grey", linewidth=0.8)
     axes[0].legend()
     figure.savefig(DOCS / "pictures" / "gain-over-ksvd.png", dpi=100)
-    return rows
 
 
 def papers(images):

@@ -21,7 +21,7 @@ def op_counts(images):
         rows.append([name])
         for sigma in (25, None):
             with PretendGpu() as gpu:
-                model(images.timed[0].to(DEVICE), sigma)
+                model(images.timed[0][:, :128, :128].to(DEVICE), sigma)
             rows[-1] += [gpu.launches, gpu.waits]
     return rows
 
@@ -33,7 +33,13 @@ def peaks(images):
         "`upscale`, 2×": lambda image: td.upscale(image, 2),
     }
     rows = [["Simulated peak", *SHAPES]]
-    for name, call in (MODELS | others).items():
+    # Every pursuit runs to its last atom here, which is slow. Fewer of them have the same peak.
+    sparse = {
+        "KSVD": td.KSVD(iterations=1),
+        "MultiScaleKSVD": td.MultiScaleKSVD(iterations=1, shifts=1),
+        "FusedKSVD": td.FusedKSVD(iterations=1, shifts=1),
+    }
+    for name, call in ({x: sparse.get(x, MODELS[x]) for x in MODELS} | others).items():
         rows.append([name])
         for shape in SHAPES.values():
             image = torch.empty(shape, dtype=torch.uint8, device=DEVICE)

@@ -12,7 +12,7 @@ import torch
 import torchdenoise as td
 from torchdenoise import ops
 from torchdenoise.denoisers import _steering
-from torchdenoise.ops import _groups, _matching, _regression
+from torchdenoise.ops import _regression
 from torchdenoise.ops._linalg import invert, solve_planar
 
 from .measuring import MODELS, on_each, race
@@ -75,9 +75,6 @@ def compiled(images):
     trials = [
         ("SteeringKernel", _regression, "solve_moments"),
         ("SteeringKernel", _steering, "steering_matrices"),
-        ("NonLocal fast", _groups, "group_filters"),
-        ("NonLocal", _groups, "_gram"),
-        ("NonLocal", _matching, "_scores"),
     ]
     rows = [["Method", "Compiled stage", "Warm-up", "Gain of the method"]]
     for method, module, stage in trials:
@@ -85,7 +82,7 @@ def compiled(images):
         torch._dynamo.config.recompile_limit = 64  # one for each shape, or some stay eager
         model, fast = MODELS[method], torch.compile(getattr(module, stage), dynamic=False)
         # `forward` keeps the compiler out, so this goes in below it.
-        eager = on_each(model._run, images.timed[:1], 25)
+        eager = on_each(model._forward, images.timed[:1], 25)
 
         def with_stage(module=module, stage=stage, fast=fast, eager=eager):
             with patch.object(module, stage, fast):

@@ -17,9 +17,9 @@ T = TypeVar("T")
 DEFAULT_BUDGET = 2e9
 SMALLEST_BUDGET = 5e7
 # Elements of a stage's largest scratch tensor: the last-level cache on a CPU, and on an
-# accelerator enough (128 MB) that kernel launches do not count.
+# accelerator enough (100 MB) that kernel launches do not count.
 CPU_SCRATCH = 1 << 21
-DEVICE_SCRATCH = 1 << 25
+DEVICE_SCRATCH = 3 << 23
 # Values (pixels times channels) that a method is given at once.
 CPU_TILE = 3 << 20
 DEVICE_TILE = 3 << 21

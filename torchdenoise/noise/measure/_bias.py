@@ -32,6 +32,8 @@ def find_bias(
     likely = gates("clipping", ends)[..., 0] > _ODDS_OF_CLIPPING
     clipped = piled & (likely if findings.clipping is None else findings.clipping)
     curved = gates("tone", overall)[:, 0] > _ODDS_OF_A_TONE_CURVE
+    # Grey pictures are mostly an instrument's linear counts, whose mean must not be moved.
+    curved &= patches.blocks.shape[1] == 3
     if findings.tone_curve is not None:
         curved = torch.full_like(curved, findings.tone_curve)
     return clipped, _SRGB_TONE * curved
