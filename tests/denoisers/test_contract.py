@@ -216,6 +216,8 @@ def test_a_subclass_comes_back_with_its_metadata(make, device):
     class Spaced(torch.Tensor):
         pass
 
+    if torch.device(device).type == "meta" and torch.__version__ < "2.6":
+        pytest.skip("an old torch cannot make a subclass on the pretend GPU")
     image = small(device).as_subclass(Spaced)
     image.spacing = [0.5, 0.5]
     result = make()(image, 25)

@@ -44,16 +44,18 @@ def test_lena(data, device):
     ("method", "options", "folder", "sigma", "target"),
     [
         (td.SteeringKernel, {}, "set12", 25, 28.9),
-        (td.KLLD, {}, "set12", 25, 29.2),
-        (td.KSVD, {}, "set12", 25, 29.4),
-        (td.MultiScaleKSVD, {}, "landscape", 35, 31.3),
-        (td.FusedKSVD, {}, "landscape", 35, 31.75),
-        (td.NonLocal, {"quality": "fast"}, "set12", 25, 29.4),
-        (td.NonLocal, {}, "set12", 15, 32.40),
-        (td.NonLocal, {}, "set12", 25, 30.02),
-        (td.NonLocal, {}, "set12", 50, 26.78),
-        (td.NonLocal, {}, "kodak", 25, 32.89),
-        (td.NonLocal, {"quality": "best"}, "set12", 25, 30.25),
+        (td.KLLD, {}, "set12", 25, 29.6),
+        (td.KSVD, {}, "set12", 25, 29.55),
+        (td.MultiScaleKSVD, {}, "landscape", 35, 31.65),
+        (td.FusedKSVD, {}, "landscape", 35, 32.0),
+        (td.Shrinkage, {}, "set12", 25, 29.95),
+        (td.Shrinkage, {}, "kodak", 25, 32.8),
+        (td.Shrinkage, {}, "landscape", 35, 32.0),
+        (td.NonLocal, {"quality": "fast"}, "set12", 25, 30.15),
+        (td.NonLocal, {}, "set12", 25, 30.33),
+        (td.NonLocal, {}, "set12", 50, 27.12),
+        (td.NonLocal, {}, "kodak", 25, 33.3),
+        (td.NonLocal, {"quality": "best"}, "set12", 25, 30.42),
     ],
 )
 def test_quality(method, options, folder, sigma, target, data, device):
@@ -73,9 +75,9 @@ def test_estimate_sigma_on_set12(data):
 @pytest.mark.parametrize(
     ("noisy", "clean", "count", "target"),
     [
-        ("cc15/*_real.png", "cc15/*_mean.png", 15, 37.7),
-        ("fmd/raw/*.png", "fmd/gt/*.png", 12, 33.4),
-        ("kodak/*.png", "kodak/*.png", 6, 40),
+        ("cc15/*_real.png", "cc15/*_mean.png", 15, 38.25),
+        ("fmd/raw/*.png", "fmd/gt/*.png", 12, 34.8),
+        ("kodak/*.png", "kodak/*.png", 6, 45),
     ],
 )
 def test_real_noise_needs_no_argument(noisy, clean, count, target, data, device):

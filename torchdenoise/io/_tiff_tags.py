@@ -91,7 +91,7 @@ def _untruncated(tag: Tag) -> Tag:
     """Every page is written with a directory of its own, whatever the source had."""
     if tag[0] != DESCRIPTION or not tag[3].startswith(b'{"shape":'):
         return tag
-    return (*tag[:3], tag[3].replace(b'"truncated": true', b'"truncated": false'), tag[4])
+    return (*tag[:3], tag[3].replace(b', "truncated": true', b""), tag[4])
 
 
 def updated(

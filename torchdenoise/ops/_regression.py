@@ -24,7 +24,7 @@ RIDGE = 1e-4
 # From a kernel that changes nothing to one of 4 pixels, in steps too fine to matter to the error.
 _NARROWEST, _WIDTH_RATIO, _WIDTHS_TRIED = 0.3, 1.12, 24
 # The risk is estimated on a sample of the pixels.
-_PIXELS_PER_SAMPLE, _FEWEST_SAMPLES, _MOST_SAMPLES = 12, 256, 16_384
+_PIXELS_PER_SAMPLE, _FEWEST_SAMPLES, _MOST_SAMPLES = 8, 512, 16_384
 
 
 def term_count(order: int) -> int:
