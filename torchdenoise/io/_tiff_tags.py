@@ -89,9 +89,10 @@ def _is_shaped(tag: Tag) -> bool:
 
 def _untruncated(tag: Tag) -> Tag:
     """Every page is written with a directory of its own, whatever the source had."""
-    if tag[0] != DESCRIPTION or not tag[3].startswith(b'{"shape":'):
+    if tag[0] != DESCRIPTION or not tag[3].startswith((b'{"shape":', b'{"truncated":')):
         return tag
-    return (*tag[:3], tag[3].replace(b', "truncated": true', b""), tag[4])
+    text = tag[3].replace(b', "truncated": true', b"").replace(b'"truncated": true, ', b"")
+    return (*tag[:3], text, tag[4])
 
 
 def updated(
