@@ -4,13 +4,11 @@ Spectra lie close to a space of few dimensions. Their components there are denoi
 the rest is dropped.
 """
 
-import math
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..ops import reduce
+from ..ops import dct_matrix, reduce
 from ._passes import first_estimate, follow, frame_by_frame, refine
 from ._recipes import Recipe, recipes
 
@@ -96,8 +94,7 @@ def _refitted(basis: Tensor, components: Tensor, bands: Tensor) -> Tensor:
     spectra = inverse @ (unit @ bands.mT + ridge * basis / norms)
 
     # Most spectra are smooth, and their errors are not.
-    steps = torch.arange(length, device=basis.device, dtype=basis.dtype)
-    cosines = F.normalize((steps[:, None] * (steps + 0.5) * (math.pi / length)).cos(), dim=1)
+    cosines = dct_matrix(length, basis)
     coefficients = spectra @ cosines.T
     energy = F.avg_pool1d(
         F.pad(coefficients.square(), (_SPECTRAL_WINDOW // 2,) * 2, "replicate"), _SPECTRAL_WINDOW, 1

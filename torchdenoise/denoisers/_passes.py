@@ -7,13 +7,22 @@ import torch
 from torch import Tensor
 
 from .._core import chunks, shipped_arrays
-from ..ops import box_sum, enlarge, filter_groups, match_patches, mirror_pad, reduce, sliding_dct
+from ..ops import (
+    box_sum,
+    dct_matrix,
+    enlarge,
+    filter_groups,
+    match_patches,
+    mirror_pad,
+    reduce,
+    sliding_dct,
+)
 from ._recipes import Blend, Pass, Recipe, Search
 from ._shrinkage import shrink_image
 
 _DCT_SIZE = 8
 # Matching on an estimate alone favours patches that share its errors.
-_MATCHED_NOISE = 0.2
+MATCHED_NOISE = 0.2
 _LOCAL_WINDOW = 7
 # Energies beyond these, in units of the noise's, are all alike to a blend.
 _FAINT_ENERGY, _STRONG_ENERGY = 0.003, 10.0
@@ -68,14 +77,13 @@ def _across_slices(recipe: Recipe, stack: Tensor, depth: int) -> Tensor:
     steps = torch.arange(depth, device=stack.device)
     starts = torch.arange(0, slices - depth + depth // 2, depth // 2, device=stack.device)
     members = (starts.clamp(max=slices - depth)[:, None] + steps).flatten()
-    angles = (steps + 0.5).to(stack.dtype) * (math.pi / depth)
-    cosines = torch.nn.functional.normalize((steps[:, None] * angles).cos(), dim=1)
+    cosines = dct_matrix(depth, stack)
 
     def transformed(matrix: Tensor, slabs: Tensor) -> Tensor:
         return (matrix @ slabs.flatten(3).unflatten(2, (-1, depth))).view_as(slabs)
 
     components = first_estimate(recipe, transformed(cosines, stack.index_select(2, members)))
-    window = angles.sin()
+    window = ((steps + 0.5).to(stack.dtype) * (math.pi / depth)).sin()
     slabs = transformed(window[:, None] * cosines.T, components)
     weights = window.new_zeros(slices).index_add_(0, members, window.repeat(len(starts)))
     return torch.zeros_like(stack).index_add_(2, members, slabs) / weights[:, None, None]
@@ -98,7 +106,7 @@ def refine(
         current, data = _reduced(estimate, search.scale), _reduced(given, search.scale)
         beside = [] if guide is None else [_reduced(guide, search.scale)]
         if search not in groups:
-            matched = _reduced(torch.lerp(estimate, noisy, _MATCHED_NOISE), search.scale)
+            matched = _reduced(torch.lerp(estimate, noisy, MATCHED_NOISE), search.scale)
             groups[search] = _match(torch.cat([*beside, matched], 1).detach(), search)
         pilot = None
         if each.pilot_noise is not None:

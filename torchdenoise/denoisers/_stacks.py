@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..ops import match_patches
-from ._passes import contrast, first_estimate, follow, frame_by_frame
+from ._passes import MATCHED_NOISE, contrast, first_estimate, follow, frame_by_frame
 from ._recipes import Recipe
 
 # Noise that neighbouring frames share by more than this would pass for picture in their groups, as
@@ -14,7 +14,7 @@ from ._recipes import Recipe
 _SHARED_NOISE = 0.3
 # Below this share of detailed patches whose nearest neighbour is in the next frame, there is none to gain.
 _FEWEST_MATCHES = 0.07
-_PATCH, _RADIUS, _MATCHED_NOISE = 8, 6, 0.2
+_PATCH, _RADIUS = 8, 6
 # A patch counts in full from this contrast, in units of the noise's variance.
 _DETAILED = 0.05
 # Slices that differ this many times more than neighbouring pixels do make no useful deep patches.
@@ -54,7 +54,7 @@ def _are_unrelated(noisy: Tensor, estimate: Tensor) -> Tensor:
     height, width = noisy.shape[3:]
     if min(height, width) < 2 * _PATCH:
         return noisy.new_zeros(len(noisy), dtype=torch.bool)
-    guide = torch.lerp(estimate, noisy, _MATCHED_NOISE)
+    guide = torch.lerp(estimate, noisy, MATCHED_NOISE)
     pairs = match_patches(guide, _PATCH, 2, _PATCH, _RADIUS, frames=(1, 1, 1), coarse=True)
     frames, centres = pairs // (height * width), pairs[..., 0] + _PATCH // 2 * (width + 1)
     weights = (contrast(estimate).flatten(1).gather(1, centres) / _DETAILED).clamp(max=1)
