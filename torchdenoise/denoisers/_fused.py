@@ -29,7 +29,8 @@ class FusedKSVD(MultiScaleKSVD):
         sigma: The noise to assume when a call names none, in the image's units. None measures it.
         atoms: The dictionary's size. None is that of `dictionary`, or 256.
         patch_size: The side of a patch in pixels. None is that of `dictionary`, or 8.
-        iterations: Rounds of learning per image; 0 freezes the dictionary.
+        iterations: Rounds of learning per image; 0 freezes the dictionary. An image or a band of
+            under 128 x 128 pixels gets its share of them.
         dictionary: Where learning starts: a saved dictionary, or "dct". Also a `Dictionary`.
         levels: Wavelet levels. None is that of `dictionary`, or 1, 2 or 3 for a short side of up
             to 550 pixels, up to 1200, or more.

@@ -49,7 +49,7 @@ _PASSES = 3
 # Larger samples move neither the centres nor the atoms.
 _KMEANS_SAMPLE, _PCA_SAMPLE, _SMALLEST_PCA_SAMPLE = 4096, 1 << 16, 4096
 # A small image gets fewer clusters, so that each has enough patches to learn from.
-_PIXELS_PER_CLUSTER = 1024
+_PIXELS_PER_CLUSTER = 1536
 # Only the last pass's estimate is seen, so the others fit fewer patches.
 _STRIDE, _LAST_STRIDE = 4, 3
 # Atoms beyond these hold little but noise.
@@ -121,7 +121,7 @@ class KLLD(Denoiser):
 
     Args:
         sigma: The noise to assume when a call names none, in the image's units. None measures it.
-        clusters: The number of clusters; at most one per 1024 pixels.
+        clusters: The number of clusters; at most one per 1536 pixels.
         patch_size: The side of a patch in pixels, odd.
         h: The width of the kernels that weight the fit. None suits `aggregate`.
         iterations: The number of passes. None is 1 after the `learned` estimate, and else 3.

@@ -3,6 +3,7 @@
 Equation numbers are those of Sulam, Ophir and Elad (2014).
 """
 
+import math
 import os
 from collections.abc import Iterable, Iterator
 from dataclasses import KW_ONLY, dataclass
@@ -26,6 +27,9 @@ _ERROR = 1.1
 _LEARNING_ERROR = 1.08
 # Each round learns on one patch in eight, within these bounds. More cost time and gain nothing.
 _PIXELS_PER_PATCH, _FEWEST_PATCHES, _PATCHES_PER_ROUND = 8, 512, 8000
+# Atoms would learn the noise of a plane with fewer pixels. So it gets fewer rounds, in proportion,
+# and up to this much inertia holds its atoms back.
+_PIXELS_FOR_ALL_ROUNDS, _MOST_INERTIA = 128 * 128, 400.0
 # What `learn` keeps of each band of a whole set of images, and the most atoms for a patch there.
 _POOL, _POOL_SPARSITY = 1 << 17, 8
 # The size of the dictionary that ships.
@@ -41,7 +45,8 @@ class KSVD(Denoiser):
         sigma: The noise to assume when a call names none, in the image's units. None measures it.
         atoms: The dictionary's size. None is that of `dictionary`, or 256.
         patch_size: The side of a patch in pixels. None is that of `dictionary`, or 8.
-        iterations: Rounds of learning per image; 0 freezes the dictionary.
+        iterations: Rounds of learning per image; 0 freezes the dictionary. An image or a band of
+            under 128 x 128 pixels gets its share of them.
         dictionary: Where learning starts: a saved dictionary, or "dct". Also a `Dictionary` or
             `(K, n)` atoms. None is the one that ships, or the DCT at other sizes.
         strength: Multiplies the noise level. Below 1 keeps some grain; 0 returns the input.
@@ -147,17 +152,17 @@ class KSVD(Denoiser):
         size, (count, height, width) = self._side, planes.shape
         padded, first_atoms = self._padded(planes), start.repeat(count // len(start), 1, 1)
         sample = min(_PATCHES_PER_ROUND, max(height * width // _PIXELS_PER_PATCH, _FEWEST_PATCHES))
+        share = min(height * width / _PIXELS_FOR_ALL_ROUNDS, 1)
+        iterations, inertia = math.ceil(share * self.iterations), (1 - share) * _MOST_INERTIA
         looser, results, dictionaries = error * _LEARNING_ERROR, [], []
         # Each plane keeps a Gram matrix of its atoms, and a set of coefficients while it learns.
         for run in chunks(count, start.shape[1] * (start.shape[1] + sample) // 4, planes.device):
             atoms = first_atoms[run]
-            if learn and self.iterations:
+            if learn and iterations:
                 # Eq. 2: code a sample of the patches, update the atoms, and repeat.
-                rounds = training_patches(
-                    padded[run], size, looser, centred, sample, self.iterations
-                )
+                rounds = training_patches(padded[run], size, looser, centred, sample, iterations)
                 atoms = learn_dictionary(
-                    rounds, atoms, tolerance=size * looser, sparsity=size**2 // 4
+                    rounds, atoms, tolerance=size * looser, sparsity=size**2 // 4, inertia=inertia
                 )
             # Eq. 1 for every patch, and Eq. 5 to average them.
             results.append(code_image(padded[run], atoms, error * self._error_scale, centred))
