@@ -1,10 +1,11 @@
 """Fits torchdenoise/data/shrinkage.npz, the dictionaries and gains of `Shrinkage`.
 
-It needs the `test` extra and takes about twenty minutes on one core. The pictures are the freely
+It needs the `test` extra and takes about half an hour on one core. The pictures are the freely
 licensed ones of made/photographs.py, and made ones; none is in a benchmark or in the demo.
 """
 
 import argparse
+import functools
 import math
 import time
 
@@ -24,22 +25,25 @@ WHOLE_SHARE = 0.65
 ERROR_FLOOR = 0.03
 
 
-def new_stage(channels, coarse, first):
+def new_stage(channels, coarse, first, axes):
     """The DCT, with a window on its way back, and gains near a Wiener filter's."""
-    atoms, size = ops.PATCH**2, ops.PATCH
-    analysis = ops.dct_basis(size, torch.ones(1))
+    stride = ops.STRIDES[axes]
+    size, atoms = 2 * stride, (2 * stride) ** axes
+    analysis = functools.reduce(torch.kron, [ops.dct_matrix(size, torch.ones(1))] * axes)
     analysis[0] = F.normalize(torch.randn(atoms), dim=0) * 0.3  # the mean is of no use
     window = torch.sin((torch.arange(size) + 0.5) * math.pi / size) ** 2
-    windowed = analysis.view(atoms, size, size) * window[:, None] * window
+    windowed = analysis * functools.reduce(torch.kron, [window] * axes)
     # A cell's pixels, from the patch above and to the left, to the one that begins at the cell.
-    synthesis = windowed.view(atoms, 2, ops.STRIDE, 2, ops.STRIDE).flip(1, 3).permute(2, 4, 1, 3, 0)
+    halves, within = tuple(range(1, 2 * axes, 2)), range(2, 2 * axes + 1, 2)
+    synthesis = windowed.view(atoms, *(2, stride) * axes).flip(halves).permute(*within, *halves, 0)
+    neighbourhood = 3**axes * FEATURES
     width = channels * atoms
     numbers = {
         "analysis": analysis,
-        "synthesis": synthesis.reshape(ops.STRIDE**2, -1),
+        "synthesis": synthesis.reshape(stride**axes, -1),
         "reduce": torch.randn(FEATURES, width) * 0.5 / width**0.5,
         "reduce_bias": torch.zeros(FEATURES),
-        "spread": torch.randn(FEATURES, 9 * FEATURES) * 0.5 / (9 * FEATURES) ** 0.5,
+        "spread": torch.randn(FEATURES, neighbourhood) * 0.5 / neighbourhood**0.5,
         "remove": torch.zeros(width, FEATURES),
         "remove_bias": torch.full((width,), 2.5 if first else -2.0 if coarse else -1.5),
     }
@@ -51,12 +55,13 @@ def new_stage(channels, coarse, first):
     return numbers
 
 
-def new_numbers(part, channels, shifts):
+def new_numbers(prefix, channels, shifts):
+    """The stages for the `shifts` of each scale. The first has no estimate to start from."""
     numbers = {}
-    for scale, own_shifts in (("fine", shifts), ("coarse", method.COARSE_SHIFTS)):
-        for index in range(len(own_shifts)):
-            stage = new_stage(channels, scale == "coarse", (scale, index) == ("fine", 0))
-            numbers |= {f"{part}.{scale}{index}.{name}": value for name, value in stage.items()}
+    for scale, own_shifts in shifts.items():
+        for index, shift in enumerate(own_shifts):
+            stage = new_stage(channels, scale == "coarse", first=not numbers, axes=len(shift))
+            numbers |= {f"{prefix}{scale}{index}.{name}": value for name, value in stage.items()}
     return {name: value.contiguous() for name, value in numbers.items()}
 
 
@@ -108,9 +113,10 @@ def errors_of(bank, numbers, colour, length=None):
 
 
 def fit_cascade(bank, steps, rate):
-    luminance = new_numbers("luminance", 1, method.LUMINANCE_SHIFTS)
+    coarse = {"coarse": method.COARSE_SHIFTS}
+    luminance = new_numbers("luminance.", 1, {"fine": method.LUMINANCE_SHIFTS} | coarse)
     luminance = minimise(luminance, errors_of(bank, luminance, False), steps, rate)
-    numbers = new_numbers("chrominance", 2, method.CHROMINANCE_SHIFTS)
+    numbers = new_numbers("chrominance.", 2, {"fine": method.CHROMINANCE_SHIFTS} | coarse)
     numbers["chrominance.guide"] = torch.eye(FEATURES) * 0.1
     errors = errors_of(bank, luminance | numbers, True)
     return luminance | minimise(numbers, errors, steps // 5, rate)
@@ -130,6 +136,10 @@ def fit_realtime(bank, whole, steps, rate):
     return fitted
 
 
+def save(path, numbers):
+    np.savez_compressed(path, **{name: value.half().numpy() for name, value in numbers.items()})
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=8000, help="for the luminance")
@@ -145,5 +155,5 @@ if __name__ == "__main__":
         fitted = {name: torch.from_numpy(value).float() for name, value in stored}
     else:
         fitted = fit_cascade(bank, arguments.steps, arguments.rate)
-    fitted |= fit_realtime(bank, fitted, arguments.steps // 5, arguments.rate / 2)
-    np.savez(arguments.output, **{name: value.half().numpy() for name, value in fitted.items()})
+    fitted |= fit_realtime(bank, fitted, arguments.steps, arguments.rate / 2)
+    save(arguments.output, fitted)

@@ -8,17 +8,21 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._core import shipped_arrays
-from ..ops import MARGIN, STRIDE, enlarge, mirror_pad, padded_length, reduce, shrink
+from ..ops import STRIDES, enlarge, reduce, shrink, with_margins, without_margins
 from ._base import Denoiser
 
-Shifts = tuple[tuple[int, int], ...]
+Shifts = tuple[tuple[int, ...], ...]
 
 # Each stage's grid is shifted against the last, which hides the patches' borders.
 LUMINANCE_SHIFTS = ((0, 0), (2, 2), (1, 3), (3, 1), (0, 2), (2, 0))
 CHROMINANCE_SHIFTS = ((1, 1), (3, 3))
 COARSE_SHIFTS = ((0, 0), (2, 2))
-# A patch keeps its mean, and with it the slow noise that shows in a sky. At this scale, that goes too.
-COARSE_SCALE = STRIDE
+# A volume's coarse stages cost an eighth each. Its last ones mend what enlarging their result blurs.
+VOLUME_SHIFTS = {
+    "fine": ((0, 0, 0),),
+    "coarse": ((0, 0, 0), (1, 1, 1), (0, 1, 0)),
+    "last": ((1, 1, 1), (0, 1, 0), (1, 0, 1), (0, 0, 0)),
+}
 
 
 class Cascade(NamedTuple):
@@ -32,7 +36,7 @@ class Cascade(NamedTuple):
 
 # `NonLocal` starts from the longer two, of which one is the other's first half.
 CASCADES = {
-    "realtime": Cascade(luminance=2, chrominance=1, coarse=1, prefix="realtime."),
+    "realtime": Cascade(luminance=2, chrominance=1, coarse=2, prefix="realtime."),
     "half": Cascade(luminance=3, chrominance=1, coarse=2),
     "whole": Cascade(luminance=6, chrominance=2, coarse=2),
 }
@@ -56,7 +60,10 @@ class Shrinkage(Denoiser):
 
 
 def shrink_image(image: Tensor, numbers: Mapping[str, Tensor], length: str = "realtime") -> Tensor:
-    """The luminance first, and then both chrominances together, guided by its features."""
+    """The luminance first, and then both chrominances together, guided by its features.
+
+    Further pairs of channels count as chrominances too.
+    """
     cascade = CASCADES[length]
     coarse, numbers = COARSE_SHIFTS[: cascade.coarse], _under(cascade.prefix, numbers)
     shifts = LUMINANCE_SHIFTS[: cascade.luminance], coarse
@@ -65,8 +72,17 @@ def shrink_image(image: Tensor, numbers: Mapping[str, Tensor], length: str = "re
         return luminance
     shifts = CHROMINANCE_SHIFTS[: cascade.chrominance], coarse
     guide = F.linear(features.relu(), numbers["chrominance.guide"])
-    chrominance, _ = _at_two_scales(image[:, 1:], _under("chrominance.", numbers), shifts, guide)
-    return torch.cat((luminance, chrominance), 1)
+    pairs = image[:, 1:].unflatten(1, (-1, 2))
+    guide = guide[:, None].expand(-1, pairs.shape[1], -1, -1, -1).flatten(0, 1)
+    pairs, _ = _at_two_scales(pairs.flatten(0, 1), _under("chrominance.", numbers), shifts, guide)
+    return torch.cat((luminance, pairs.reshape_as(image[:, 1:])), 1)
+
+
+def shrink_volume(volume: Tensor, numbers: Mapping[str, Tensor]) -> Tensor:
+    """`(B, 1, D, H, W)`, by the numbers that were fitted for volumes."""
+    fine, coarse, last = VOLUME_SHIFTS.values()
+    estimate, features = _at_two_scales(volume, numbers, (fine, coarse))
+    return _stages(volume, estimate, features, _under("last", numbers), last)[0]
 
 
 def _under(prefix: str, numbers: Mapping[str, Tensor]) -> dict[str, Tensor]:
@@ -81,9 +97,11 @@ def _at_two_scales(
 ) -> tuple[Tensor, Tensor]:
     """The stages at the image's own scale, and then those at the coarse one."""
     estimate, features = _stages(noisy, None, features, _under("fine", numbers), shifts[0])
-    small_noisy, small = reduce(noisy, COARSE_SCALE), reduce(estimate, COARSE_SCALE)
+    # A patch keeps its mean, and with it the slow noise that shows in a sky. At this scale, that goes too.
+    scale = STRIDES[noisy.ndim - 2]
+    small_noisy, small = reduce(noisy, scale), reduce(estimate, scale)
     smoothed, _ = _stages(small_noisy, small, None, _under("coarse", numbers), shifts[1])
-    return estimate + enlarge(smoothed - small, COARSE_SCALE, noisy.shape[2:]), features
+    return estimate + enlarge(smoothed - small, scale, noisy.shape[2:]), features
 
 
 def _stages(
@@ -93,11 +111,9 @@ def _stages(
     numbers: Mapping[str, Tensor],
     shifts: Shifts,
 ) -> tuple[Tensor, Tensor]:
-    height, width = noisy.shape[2:]
-    after = (padded_length(height) - height - MARGIN, padded_length(width) - width - MARGIN)
-    noisy = mirror_pad(noisy, MARGIN, after)
-    estimate = None if estimate is None else mirror_pad(estimate, MARGIN, after)
+    size, noisy = noisy.shape[2:], with_margins(noisy)
+    estimate = None if estimate is None else with_margins(estimate)
     for index, shift in enumerate(shifts):
         estimate, features = shrink(noisy, estimate, features, _under(f"{index}.", numbers), shift)
     assert estimate is not None and features is not None
-    return estimate.narrow(2, MARGIN, height).narrow(3, MARGIN, width), features
+    return without_margins(estimate, size), features

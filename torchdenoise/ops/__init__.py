@@ -33,11 +33,10 @@ from ._regression import (
 from ._resampling import enlarge as enlarge
 from ._resampling import evaluate_fit
 from ._resampling import reduce as reduce
-from ._shrinkage import MARGIN as MARGIN
-from ._shrinkage import PATCH as PATCH
-from ._shrinkage import STRIDE as STRIDE
-from ._shrinkage import padded_length as padded_length
+from ._shrinkage import STRIDES as STRIDES
 from ._shrinkage import shrink as shrink
+from ._shrinkage import with_margins as with_margins
+from ._shrinkage import without_margins as without_margins
 from ._sparse_coding import code_image
 from ._sparse_coding import training_patches as training_patches
 from ._steering import PAPER_SIGMA as PAPER_SIGMA

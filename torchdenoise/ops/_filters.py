@@ -19,17 +19,16 @@ def mirror_pad(image: Tensor, before: int, after: int | tuple[int, int] | None =
     tensor([2, 2, 1, 1, 2, 2, 1, 1])
     """
     after = before if after is None else after
-    for axis, extra in zip(
-        (-2, -1), (after, after) if isinstance(after, int) else after, strict=True
-    ):
-        size = image.shape[axis]
-        phase = torch.arange(-before, size + extra, device=image.device) % (2 * size)
-        source = torch.minimum(phase, 2 * size - 1 - phase)
-        head, tail = source[:before], source[before + size :]
-        image = torch.cat(
-            (image.index_select(axis, head), image, image.index_select(axis, tail)), axis
-        )
-    return image
+    below, beside = (after, after) if isinstance(after, int) else after
+    return mirror_pad_axis(mirror_pad_axis(image, -2, before, below), -1, before, beside)
+
+
+def mirror_pad_axis(values: Tensor, axis: int, before: int, after: int) -> Tensor:
+    size = values.shape[axis]
+    phase = torch.arange(-before, size + after, device=values.device) % (2 * size)
+    source = torch.minimum(phase, 2 * size - 1 - phase)
+    head, tail = (values.index_select(axis, x) for x in (source[:before], source[before + size :]))
+    return torch.cat((head, values, tail), axis)
 
 
 def correlate(image: Tensor, kernels: Tensor) -> Tensor:

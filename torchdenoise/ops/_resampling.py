@@ -4,21 +4,27 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ._filters import mirror_pad
+from ._filters import mirror_pad_axis
 
 
 def reduce(image: Tensor, scale: int) -> Tensor:
-    """Sum blocks of pixels, so that unit noise stays unit noise."""
+    """Sum blocks of `(B, C, H, W)` or `(B, C, D, H, W)`, so that unit noise stays unit noise."""
     if scale == 1:
         return image
-    padded = mirror_pad(image, 0, (-image.shape[2] % scale, -image.shape[3] % scale))
-    return F.avg_pool2d(padded, scale) * scale
+    for axis in range(2, image.ndim):
+        if extra := -image.shape[axis] % scale:
+            image = mirror_pad_axis(image, axis, 0, extra)
+    pool = F.avg_pool2d if image.ndim == 4 else F.avg_pool3d
+    return pool(image, scale) * scale ** (image.ndim / 2 - 1)
 
 
 def enlarge(image: Tensor, scale: int, size: torch.Size) -> Tensor:
     """Undo `reduce`, smoothly."""
-    large = F.interpolate(image / scale, scale_factor=scale, mode="bilinear")
-    return large[..., : size[0], : size[1]]
+    mode = "bilinear" if len(size) == 2 else "trilinear"
+    large = F.interpolate(image / scale ** (len(size) / 2), scale_factor=scale, mode=mode)
+    for axis, length in enumerate(size, 2):
+        large = large.narrow(axis, 0, length)
+    return large
 
 
 def evaluate_fit(fit: Tensor, rows: Tensor, columns: Tensor) -> Tensor:

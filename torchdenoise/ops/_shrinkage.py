@@ -1,9 +1,10 @@
 """Shrinking an image's coefficients in a dictionary, by gains that a small fitted function gives.
 
-A stage looks at 8 x 8 patches, 4 pixels apart. With c the coefficients of the estimate and r those
-of what has been removed so far, it adds S (g r - h c) to the estimate. The gains g and h lie
-between 0 and 1. They follow from the energies log(1 + c²) of the patch and its neighbours, through
-a few features for each patch, which each stage hands on to the next.
+A stage looks at patches that overlap by half: 8 x 8 in an image, and 4 x 4 x 4 in a volume. With c
+the coefficients of the estimate and r those of what has been removed so far, it adds S (g r - h c)
+to the estimate. The gains g and h lie between 0 and 1. They follow from the energies log(1 + c²) of
+the patch and its neighbours, through a few features for each patch, which each stage hands on to
+the next.
 """
 
 from collections.abc import Mapping
@@ -13,16 +14,28 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-PATCH, STRIDE = 8, 4
-# The margin that lets a grid with any shift under the stride cover the whole image.
-MARGIN = PATCH - 1
+from ._filters import mirror_pad_axis
+
+# By the number of axes. Either kind of patch has 64 values.
+STRIDES = {2: 4, 3: 2}
 # Beyond 150 sigmas, all coefficients are alike to the features.
 _LARGEST_ENERGY = 10.0
 
 
-def padded_length(length: int) -> int:
-    """The length, with both margins, that `shrink` needs for an image's side."""
-    return -(-(length + MARGIN + STRIDE) // STRIDE) * STRIDE + STRIDE - 1
+def with_margins(image: Tensor) -> Tensor:
+    """Mirror an image or a volume so far that a grid with any shift under the stride covers it."""
+    stride = STRIDES[image.ndim - 2]
+    for axis in range(2, image.ndim):
+        margin = 2 * stride - 1
+        image = mirror_pad_axis(image, axis, margin, margin + (1 - image.shape[axis]) % stride)
+    return image
+
+
+def without_margins(padded: Tensor, size: torch.Size) -> Tensor:
+    """Undo `with_margins`, for an image or a volume of this `size`."""
+    for axis, length in enumerate(size, 2):
+        padded = padded.narrow(axis, 2 * STRIDES[len(size)] - 1, length)
+    return padded
 
 
 def shrink(
@@ -30,29 +43,24 @@ def shrink(
     estimate: Tensor | None,
     features: Tensor | None,
     numbers: Mapping[str, Tensor],
-    shift: tuple[int, int],
+    shift: tuple[int, ...],
 ) -> tuple[Tensor, Tensor]:
-    """One stage on padded `(B, C, H, W)`. An `estimate` of None is the noisy image.
+    """One stage on padded `(B, C, H, W)` or `(B, C, D, H, W)`. An `estimate` of None is `noisy`.
 
-    `features` are `(B, h, w, F)`, or None for none yet. Returns the new estimate and features.
+    `features` are `(B, h, w, F)` or `(B, d, h, w, F)`, or None for none yet. Returns the new
+    estimate and features.
     """
-    images, channels, height, width = noisy.shape
-    window: Any = (
-        ...,
-        *(
-            slice(at, at + side - STRIDE + 1)
-            for at, side in zip(shift, (height, width), strict=True)
-        ),
-    )
+    stride, sides = STRIDES[len(shift)], noisy.shape[2:]
+    spans = (slice(at, at + side - stride + 1) for at, side in zip(shift, sides, strict=True))
+    window: Any = (..., *spans)
     analysis = numbers["analysis"] - numbers["analysis"].mean(1, keepdim=True)
-    coefficients = _analyse((noisy if estimate is None else estimate)[window], analysis)
+    coefficients = _analyse((noisy if estimate is None else estimate)[window], analysis, stride)
     energy = torch.addcmul(noisy.new_ones(()), coefficients, coefficients).log_()
 
     # Products, not convolutions, wherever the image's own contrast passes: CUDA rounds the latter.
     own = F.linear(energy.clamp(max=_LARGEST_ENERGY), numbers["reduce"], numbers["reduce_bias"])
     own = own if features is None else own.add_(features)
-    spread = _convolve(own.relu(), numbers["spread"], 3, padding=1)
-    features = spread.add_(own)
+    features = _convolve(own.relu(), numbers["spread"], 3).add_(own)
     active = features.relu()
 
     # With no features, this is the gain 1 / (1 + c²) of a Wiener filter's noise.
@@ -60,25 +68,35 @@ def shrink(
     change = removing * coefficients
     if estimate is not None:
         restoring = F.linear(active, numbers["restore"], numbers["restore_bias"]).sigmoid_()
-        removed = _analyse(noisy[window] - estimate[window], analysis)
+        removed = _analyse(noisy[window] - estimate[window], analysis, stride)
         change = change.addcmul_(restoring, removed, value=-1)
 
-    # Each 4 x 4 cell of pixels gets its share of the four patches that cover it.
-    planes = change.unflatten(3, (channels, -1)).permute(0, 3, 1, 2, 4).flatten(0, 1)
-    cells = _convolve(planes, numbers["synthesis"], 2, padding=1)
-    pixels = cells.unflatten(3, (STRIDE, STRIDE)).unflatten(0, (images, channels)).transpose(3, 4)
     result = (noisy if estimate is None else estimate).clone()
-    result[window].unflatten(3, (-1, STRIDE)).unflatten(2, (-1, STRIDE)).sub_(pixels)
+    _subtract_patches(result[window], change, numbers["synthesis"], stride)
     return result, features
 
 
-def _analyse(image: Tensor, analysis: Tensor) -> Tensor:
-    """`(B, C, H, W)` to `(B, h, w, C * atoms)`."""
-    patches = image.unfold(2, PATCH, STRIDE).unfold(3, PATCH, STRIDE).permute(0, 2, 3, 1, 4, 5)
-    return F.linear(patches.flatten(4), analysis).flatten(3)
+def _analyse(image: Tensor, analysis: Tensor, stride: int) -> Tensor:
+    """`(B, C, H, W)` to `(B, h, w, C * atoms)`, and a volume likewise."""
+    patches = image
+    for axis in range(2, image.ndim):
+        patches = patches.unfold(axis, 2 * stride, stride)
+    return F.linear(patches.movedim(1, image.ndim - 1).flatten(image.ndim), analysis).flatten(-2)
 
 
-def _convolve(values: Tensor, weights: Tensor, side: int, padding: int) -> Tensor:
-    """`(B, h, w, F)` by `(G, side * side * F)` weights, channels last, which is the fastest layout."""
-    kernel = weights.unflatten(1, (side, side, -1)).permute(0, 3, 1, 2)
-    return F.conv2d(values.permute(0, 3, 1, 2), kernel, padding=padding).permute(0, 2, 3, 1)
+def _subtract_patches(image: Tensor, coefficients: Tensor, synthesis: Tensor, stride: int) -> None:
+    """Each cell of pixels, a stride on a side, gets its share of the patches that cover it."""
+    planes = coefficients.unflatten(-1, (image.shape[1], -1)).movedim(-2, 1).flatten(0, 1)
+    pixels = _convolve(planes, synthesis, 2).unflatten(0, image.shape[:2])
+    pixels, cells = pixels.unflatten(-1, (stride,) * (image.ndim - 2)), image
+    for axis in range(2, image.ndim):
+        cells = cells.unflatten(axis, (-1, stride)).movedim(axis + 1, -1)
+    cells.sub_(pixels)
+
+
+def _convolve(values: Tensor, weights: Tensor, side: int) -> Tensor:
+    """`(B, ..., F)` by `(G, side ** axes * F)` weights, channels last, which is the fastest layout."""
+    axes = values.ndim - 2
+    kernel = weights.unflatten(1, (side,) * axes + (-1,)).movedim(-1, 1)
+    convolve = F.conv2d if axes == 2 else F.conv3d
+    return convolve(values.movedim(-1, 1), kernel, padding=1).movedim(1, -1)
