@@ -11,10 +11,11 @@ import json
 import numpy as np
 import torch
 from made.crops import PictureBank, unseen
-from made.stacks import made_clip, made_volume
+from made.stacks import made_clip, made_cube, made_volume
 
+from torchdenoise.denoisers._cubes import denoise_bands
 from torchdenoise.denoisers._passes import first_estimate, follow
-from torchdenoise.denoisers._recipes import RECIPES_FILE, recipes
+from torchdenoise.denoisers._recipes import RECIPES_FILE, Recipe, recipes
 from torchdenoise.ops import _groups, _linalg
 
 # How fast each number moves. Those in BY_RATIO stay positive, and are fitted as logarithms.
@@ -82,7 +83,17 @@ def with_numbers(recipe, part, numbers, convert=lambda value: value):
     return recipe._replace(**{part: tuple(map(filled, getattr(recipe, part), numbers))})
 
 
-def tune(recipe, part, next_clean, steps, rate=0.03):
+def before_and_after(recipe, noisy):
+    start = first_estimate(recipe, noisy)
+    return start, follow(recipe, noisy, start)
+
+
+def before_and_after_in_cubes(recipe, noisy):
+    single = recipes()["balanced"]
+    return [denoise_bands(single, each, noisy) for each in (Recipe(), recipe)]
+
+
+def tune(recipe, part, next_clean, run, steps, rate=0.03):
     """Fit the passes of the luminance with the blends, or those of the chrominance."""
     colour = part == "chrominance"
     numbers = [free_numbers(each) for each in getattr(recipe, part)]
@@ -95,13 +106,13 @@ def tune(recipe, part, next_clean, steps, rate=0.03):
     for _ in range(steps):
         clean = next_clean(colour)
         noisy = clean + torch.randn_like(clean)
-        start = first_estimate(recipe, noisy)
-        result = follow(with_numbers(recipe, part, numbers), noisy, start)
+        start, result = run(with_numbers(recipe, part, numbers), noisy)
         error, before = (
             (x - clean)[:, colour:].square().flatten(1).mean(1) for x in (result, start)
         )
         optimiser.zero_grad()
-        (error / (error.detach() + ERROR_FLOOR)).mean().backward()
+        if error.requires_grad:  # a cube of unrelated bands gets no joint pass
+            (error / (error.detach() + ERROR_FLOOR)).mean().backward()
         optimiser.step()
         schedule.step()
         gains.append(float(10 * (before / error.detach()).log10().mean()))
@@ -126,6 +137,8 @@ def source_of_crops(name):
     """A function from whether colour is wanted to clean images, or stacks, in units of the noise."""
     rng = np.random.default_rng(0)
     banks = PictureBank(rng, 500), PictureBank(rng, 300, {unseen: 1})
+    if name == "bands":
+        return lambda colour: made_cube(banks[rng.integers(2)], 80)[None]
     make = {"time": made_clip, "depth": made_volume}.get(name.partition(", ")[2])
     if make is None:
         return lambda colour: torch.cat([each.crops(2, 96, colour) for each in banks])
@@ -142,7 +155,8 @@ if __name__ == "__main__":
     torch.manual_seed(0)
     for name in arguments.names:
         recipe, next_clean = recipes()[name], source_of_crops(name)
+        run = before_and_after_in_cubes if name == "bands" else before_and_after
         for part, steps in (("luminance", arguments.steps), ("chrominance", arguments.steps // 3)):
             if getattr(recipe, part) and arguments.only in (None, part):
-                recipe = tune(recipe, part, next_clean, steps)
+                recipe = tune(recipe, part, next_clean, run, steps)
         save(name, recipe)

@@ -1,9 +1,9 @@
-"""Made clips and volumes, `(C, D, H, W)` in units of a random noise level."""
+"""Made clips, volumes and cubes, `(C, D, H, W)` in units of a random noise level."""
 
 import numpy as np
 import torch
 import torch.nn.functional as F
-from scipy import fft, ndimage
+from scipy import fft, ndimage, special
 
 from .crops import SIDE
 from .pictures import fractal, log_uniform
@@ -68,3 +68,29 @@ def made_volume(bank, colour):
         : FRAMES * spacing : spacing
     ]
     return torch.from_numpy((volume - volume.mean()) / log_uniform(rng, 8, 40)).float()[None]
+
+
+def made_cube(bank, side):
+    """`(1, bands, side, side)`: a picture's colours pick among smooth spectra, and its light scales them.
+
+    Faint other pictures and a sensor's own noise add what no material explains.
+    """
+    rng, bands = bank.rng, int(bank.rng.choice((4, 8, 16, 31, 31, 64, 128)))
+
+    def spectra(count):
+        waves = ndimage.gaussian_filter1d(rng.standard_normal((count, bands)), bands / 10)
+        return waves / waves.std()
+
+    top, left = rng.integers(SIDE - side + 1, size=2)
+    picture = bank.pictures[rng.integers(len(bank.pictures))]
+    colours = picture[:, top : top + side, left : left + side].flatten(1).T.numpy().clip(0) + 8
+    light = colours.mean(1, keepdims=True)
+    traits = np.hstack((colours / light, 0.3 * np.log(light)))
+    materials = traits[rng.integers(len(traits), size=rng.integers(4, 12))]
+    distances = np.square(traits[:, None] - materials).sum(2)
+    shares = special.softmax(-distances / (np.median(distances) + 1e-6) * log_uniform(rng, 1, 8), 1)
+    cube = light * (shares @ np.exp(rng.uniform(0.2, 0.8) * spectra(len(materials))))
+    others = bank.crops(3, side, colour=False).flatten(1).numpy()
+    cube *= 1 + log_uniform(rng, 0.005, 0.1) * (others.T / (others.std(1) + 0.1)) @ spectra(3)
+    cube = cube * (255 / cube.max()) + rng.normal(0, log_uniform(rng, 0.2, 2), cube.shape)
+    return torch.from_numpy(cube.T / log_uniform(rng, 8, 50)).float().view(1, bands, side, side)

@@ -9,8 +9,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..ops import dct_matrix, reduce
-from ._passes import first_estimate, follow, frame_by_frame, refine
-from ._recipes import Recipe, recipes
+from ._passes import first_estimate, follow, refine
+from ._recipes import Recipe
 
 # The bands' covariance is taken on sums of 2 x 2 pixels, where faint components stand out more.
 _COVARIANCE_SCALE = 2
@@ -19,13 +19,16 @@ _LEAST_CODING_GAIN = 1.25
 # A component with less signal than this, in units of the noise's variance, gets no passes of its own.
 _FAINT_COMPONENT = 0.5
 _FAINT_EXTRAS = 2
+# Only the first components gain from the first one's guidance, or from sharing their filters.
+_MOST_GUIDED, _JOINT_COMPONENTS = 9, 5
 # A spectrum keeps its first direction where its component has less variance than this.
 _REGRESSION_RIDGE = 0.002
 # A spectrum's cosine coefficients are shrunk by their energy over so many neighbours.
 _SPECTRAL_WINDOW, _SPECTRAL_THRESHOLD = 7, 1.3
 
 
-def denoise_bands(recipe: Recipe, stack: Tensor) -> Tensor:
+def denoise_bands(recipe: Recipe, together: Recipe, stack: Tensor) -> Tensor:
+    """By the `recipe` for an image, and then by the passes of `together`."""
     cubes = stack.flatten(0, 1)
     means = cubes.mean((2, 3), keepdim=True)
     centred = cubes - means
@@ -52,9 +55,11 @@ def denoise_bands(recipe: Recipe, stack: Tensor) -> Tensor:
     # 3. Each component alone, and as a chrominance of the first. Their errors differ, so the mean wins.
     components = components_in(basis)
     estimates = _alone(recipe, components, strong[:, :most_strong])
-    if any_related and most_kept >= 3:
-        guided = _guided(recipe, components, estimates)
-        estimates = torch.where(apart[..., None], estimates, (estimates + guided) / 2)
+    if any_related:
+        mean = (estimates + _guided(recipe, components, estimates)) / 2
+        # 4. Where two materials meet, all components change alike, so they share small groups.
+        joint = _jointly(together, components * kept, mean * kept)
+        estimates = torch.where(apart[..., None], estimates, joint)
     return ((basis.mT @ (estimates * kept).flatten(2)).view_as(cubes) + means).view_as(stack)
 
 
@@ -69,18 +74,19 @@ def _alone(recipe: Recipe, components: Tensor, strong: Tensor) -> Tensor:
 
 
 def _guided(recipe: Recipe, components: Tensor, alone: Tensor) -> Tensor:
-    """The first component and each next two make a colour image. One that is left over stays `alone`."""
-    end = 1 + (components.shape[1] - 1) // 2 * 2
-    pairs = components[:, 1:end].unflatten(1, (-1, 2)).transpose(1, 2)
-    colours = torch.cat((components[:, :1, None].expand_as(pairs[:, :1]), pairs), 1)
-    guided = frame_by_frame(lambda images: _chrominance(recipe, images), colours)
-    return torch.cat((alone[:, :1], guided.transpose(1, 2).flatten(1, 2), alone[:, end:]), 1)
+    """The first component and each next two make a colour image. What is left over stays `alone`."""
+    end = 1 + (min(components.shape[1], _MOST_GUIDED) - 1) // 2 * 2
+    guided = first_estimate(recipe, components[:, :end])
+    return torch.cat((alone[:, :1], guided[:, 1:], alone[:, end:]), 1)
 
 
-def _chrominance(recipe: Recipe, images: Tensor) -> Tensor:
-    start = first_estimate(recipe, images)
-    passes = recipes()["bands"].chrominance
-    return refine(passes, images[:, 1:], start[:, 1:], {}, start[:, :1])
+def _jointly(together: Recipe, components: Tensor, estimates: Tensor) -> Tensor:
+    """Always as many channels, so that a cube's result does not depend on the others in its batch."""
+    count = min(components.shape[1], _JOINT_COMPONENTS)
+    missing = (0, 0, 0, 0, 0, _JOINT_COMPONENTS - count)
+    noisy, start = (F.pad(each[:, :count], missing) for each in (components, estimates))
+    refined = refine(together.luminance, noisy, start, {})
+    return torch.cat((refined[:, :count], estimates[:, count:]), 1)
 
 
 def _refitted(basis: Tensor, components: Tensor, bands: Tensor) -> Tensor:

@@ -72,5 +72,5 @@ class NonLocal(Denoiser):
 
     def _denoise_stack(self, stack: Tensor, kind: str) -> Tensor:
         if kind == "band":
-            return denoise_bands(self._recipe, stack)
+            return denoise_bands(self._recipe, recipes()["bands"], stack)
         return denoise_frames(self._recipe, recipes()[f"{self.quality}, {kind}"], stack)

@@ -96,7 +96,7 @@ class Recipe(NamedTuple):
 def recipes() -> dict[str, Recipe]:
     """By quality, followed by ", time" or ", depth" for a stack, or by ", unlearned".
 
-    The chrominance of "bands" serves the components of a cube, at every quality.
+    The luminance passes of "bands" filter a cube's components together, at every quality.
     """
     return {name: _recipe(x) for name, x in json.loads(RECIPES_FILE.read_text("utf-8")).items()}
 
