@@ -138,7 +138,7 @@ def test_tiles_change_next_to_nothing(call, monkeypatch):
     monkeypatch.setattr(_memory, "CPU_TILE", 1)
     difference = call(grey(250, 300), 0) - whole
     assert rms(difference) < 0.2
-    assert difference.abs().max() < 4  # each tile scales its kernels by its own contrast
+    assert difference.abs().max() < 0.2
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 """Filling missing pixels: a smooth membrane first, then passes of steering kernel regression."""
 
+from collections.abc import Callable
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -13,6 +15,7 @@ from ..ops import (
     steering_matrices,
     steering_regression,
     steering_scale,
+    steering_unit,
 )
 
 _PASSES = 3
@@ -30,18 +33,20 @@ _TILE_SHARE = 0.5
 
 def fill_missing(batch: Tensor, known: Tensor, device: torch.device) -> Tensor:
     """`(B, C, H, W)` with a value wherever `known`, `(B, 1 or C, H, W)`, is false."""
-    failures, overviews = Failures(), {}
+    failures, overviews, units = Failures(), {}, {}
 
     def fill_tile(values: Tensor, tile: Tile) -> Tensor:
         held = tile.of(known).to(values.device)
         if values.shape[2:] == batch.shape[2:]:
             smooth = fill_smoothly(values, held)
+            centre, unit = steering_scale(smooth)
         else:
             image = tile.images.start
             if image not in overviews:
                 overviews[image] = _overview(batch[tile.images], known[tile.images])
+                units[image] = _unit_of_known(batch[tile.images], known[tile.images])
             smooth = _fill_part(values, held, overviews[image], tile)
-        centre, unit = steering_scale(smooth)
+            centre, unit = smooth.mean((2, 3), keepdim=True), units[image].to(smooth)
         fitted = _regress(((smooth - centre) / unit).float(), held).to(values) * unit + centre
         low, high = smooth.amin((2, 3), keepdim=True), smooth.amax((2, 3), keepdim=True)
         return torch.where(held, values, failures.mend(fitted, smooth).clamp(low, high))
@@ -63,6 +68,21 @@ def _overview(image: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
         weights.append(F.avg_pool2d(held.to(values.dtype), MARGIN, ceil_mode=True))
     weight = torch.cat(weights, 2)
     return fill_smoothly(torch.cat(sums, 2) / weight, weight > 0), weight > 0
+
+
+def _unit_of_known(image: Tensor, known: Tensor) -> Tensor:
+    """One contrast for all the tiles of an image, so that their kernels agree."""
+    dtype, strips = float_dtype(image.dtype), list(row_strips(image))
+    share = 1 / known.sum((2, 3), keepdim=True).to(dtype)
+
+    def mean_of(measure: Callable[[Tensor], Tensor]) -> Tensor:
+        terms = (
+            measure(image[:, :, rows].to(dtype)).where(known[:, :, rows], 0) for rows in strips
+        )
+        return torch.stack([(each * share).sum((2, 3), keepdim=True) for each in terms]).sum(0)
+
+    centre = mean_of(lambda values: values)
+    return steering_unit(mean_of(lambda values: (values - centre).abs()).mean(1, keepdim=True))
 
 
 def _fill_part(values: Tensor, held: Tensor, overview: tuple[Tensor, Tensor], tile: Tile) -> Tensor:

@@ -49,6 +49,7 @@ from ._steering import (
     structure_tensor,
 )
 from ._steering import steering_scale as steering_scale
+from ._steering import steering_unit as steering_unit
 from ._steering import with_log_height as with_log_height
 from ._wavelets import WAVELETS, inverse_wavelet_transform, wavelet_transform
 

@@ -22,8 +22,12 @@ _PAPER_CONTRAST = 50.0
 def steering_scale(image: Tensor) -> tuple[Tensor, Tensor]:
     """The centre and the unit that bring `(B, C, H, W)` to the contrast of the paper's pictures."""
     centre = image.mean((2, 3), keepdim=True)
-    unit = (image - centre).abs_().mean((1, 2, 3), keepdim=True) / _PAPER_CONTRAST
-    return centre, unit.clamp(min=torch.finfo(unit.dtype).tiny)
+    return centre, steering_unit((image - centre).abs_().mean((1, 2, 3), keepdim=True))
+
+
+def steering_unit(deviation: Tensor) -> Tensor:
+    """That unit, from the mean absolute `deviation` of the pixels."""
+    return (deviation / _PAPER_CONTRAST).clamp(min=torch.finfo(deviation.dtype).tiny)
 
 
 def pilot_gradients(image: Tensor) -> Tensor:
