@@ -1,6 +1,6 @@
 """Fits torchdenoise/data/shrinkage.npz, the dictionaries and gains of `Shrinkage`.
 
-It needs the `test` extra and takes about half an hour on one core. The pictures are the freely
+It needs the `test` extra and takes about 45 minutes on one core. The pictures are the freely
 licensed ones of made/photographs.py, and made ones; none is in a benchmark or in the demo.
 """
 
@@ -119,7 +119,7 @@ def fit_cascade(bank, steps, rate):
     numbers = new_numbers("chrominance.", 2, {"fine": method.CHROMINANCE_SHIFTS} | coarse)
     numbers["chrominance.guide"] = torch.eye(FEATURES) * 0.1
     errors = errors_of(bank, luminance | numbers, True)
-    return luminance | minimise(numbers, errors, steps // 5, rate)
+    return luminance | minimise(numbers, errors, steps, 0.75 * rate)
 
 
 def fit_realtime(bank, whole, steps, rate):
@@ -142,7 +142,7 @@ def save(path, numbers):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=8000, help="for the luminance")
+    parser.add_argument("--steps", type=int, default=8000, help="for each part")
     parser.add_argument("--rate", type=float, default=8e-3)
     parser.add_argument("--realtime-only", action="store_true", help="keep the longer cascade")
     parser.add_argument("-o", "--output", default=DATA_FOLDER / "shrinkage.npz")

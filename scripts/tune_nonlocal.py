@@ -139,7 +139,7 @@ def source_of_crops(name):
     banks = PictureBank(rng, 500), PictureBank(rng, 300, {unseen: 1})
     if name == "bands":
         return lambda colour: made_cube(banks[rng.integers(2)], 80)[None]
-    make = {"time": made_clip, "depth": made_volume}.get(name.partition(", ")[2])
+    make = made_clip if "time" in name.split(", ") else made_volume if "depth" in name else None
     if make is None:
         return lambda colour: torch.cat([each.crops(2, 96, colour) for each in banks])
     return lambda colour: torch.stack([make(each, colour) for each in banks])
@@ -155,8 +155,10 @@ if __name__ == "__main__":
     torch.manual_seed(0)
     for name in arguments.names:
         recipe, next_clean = recipes()[name], source_of_crops(name)
+        if name.endswith("depth, unlearned"):
+            recipe = recipe._replace(base=recipes()[name.replace(", depth", "")])
         run = before_and_after_in_cubes if name == "bands" else before_and_after
         for part, steps in (("luminance", arguments.steps), ("chrominance", arguments.steps // 3)):
             if getattr(recipe, part) and arguments.only in (None, part):
                 recipe = tune(recipe, part, next_clean, run, steps)
-        save(name, recipe)
+        save(name, recipe._replace(base=None))

@@ -154,6 +154,9 @@ def harm(images):
         as_tensor(make(rng, SIDE).pixels)
         for make in (made_pictures.text, made_pictures.drawing) * 4
     ]
+    pages = [as_tensor(made_pictures.small_print(rng, SIDE).pixels) for _ in range(16)]
+    pairs = [(with_white(page, 4, rng), page) for page in pages]
+    least = min(psnr([FAST(given)], [page]) - psnr([given], [page]) for given, page in pairs)
     as_saved = [as_jpeg(x, quality) for quality in (75, 90) for x in kodak]
     change = psnr((FAST(x.byte()) for x in as_saved), kodak * 2) - psnr(as_saved, kodak * 2)
 
@@ -171,6 +174,7 @@ def harm(images):
         ["`kodak`", "The largest RMS change, of 255", largest_change(kodak)],
         ["`kodak` as JPEG 75 and 90", "The mean change in PSNR", f"{change:+.2f} dB"],
         ["Made text and drawings", "The largest RMS change, of 255", largest_change(graphics)],
+        ["Made small print in colour, σ = 4", "The least gain in PSNR", f"{least:+.2f} dB"],
         [
             "A crowded star field",
             "Stars over 10 σ that lose half their height",

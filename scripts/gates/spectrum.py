@@ -115,7 +115,8 @@ def fit_spectrum(data):
             + 0.2 * odds(noiseless, silent, sure)
         )
 
-    fit_perceptron("spectrum", (128, 96, 2 * BANDS + 3), data["features"], loss, 12000, decay=0.3)
+    widths = (128, 96, 2 * BANDS + 3)
+    fit_perceptron("spectrum", widths, data["features"], loss, 12000, decay=0.3, members=4)
 
 
 def fit():
@@ -125,4 +126,4 @@ def fit():
     data = {name: joined(batches, name) for name in batches[0]}
     fit_spectrum(data)
     fit_classifier("clipping", data["ends"], data["clipped"])
-    fit_classifier("tone", data["overall"], data["tone"])
+    fit_classifier("tone", data["overall"], data["tone"], members=4)

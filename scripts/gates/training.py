@@ -1,5 +1,6 @@
 """What the fits of all gates share: batches of made examples, perceptrons and the optimiser."""
 
+import functools
 import itertools
 import multiprocessing
 import os
@@ -84,23 +85,27 @@ def minimise(label, gates, loss_of_a_batch, steps, rate=4e-3, decay=0.02):
             losses.clear()
 
 
-def fit_perceptron(name, widths, features, loss_of_rows, steps, decay=0.05):
+def fit_perceptron(name, widths, features, loss_of_rows, steps, decay=0.05, members=1):
     """Fit one gate on rows of `features`, of which the last twentieth is only scored.
 
-    `loss_of_rows(gates, features[rows], rows)` gives a mean loss.
+    `loss_of_rows(gates, features[rows], rows)` gives a mean loss. The mean of several `members`
+    depends less on the luck of one fit, which shows most on pictures unlike the made ones.
     """
-    gates, held = new_gates({name: (features.shape[1], *widths)}), len(features) * 19 // 20
+    held = len(features) * 19 // 20
     mean, spread = features.mean(0), features.std(0) + 0.2
     standard = (features - mean) / spread
 
-    def loss():
+    def loss(gates):
         rows = torch.randint(held, (384,))
         # The jitter keeps a gate from knowing an example by its features' last digits.
         jitter = JITTER * torch.randn(len(rows), features.shape[1])
         return loss_of_rows(gates, standard[rows] + jitter, rows)
 
-    minimise(name, gates, loss, steps, decay=decay)
+    fitted = [new_gates({name: (features.shape[1], *widths)}) for _ in range(members)]
+    for each in fitted:
+        minimise(name, each, functools.partial(loss, each), steps, decay=decay)
     with torch.no_grad():
+        gates = as_one(name, fitted, len(widths))
         weight, bias = gates.numbers[f"{name}.0.weight"], gates.numbers[f"{name}.0.bias"]
         weight /= spread
         bias -= weight @ mean
@@ -109,19 +114,33 @@ def fit_perceptron(name, widths, features, loss_of_rows, steps, decay=0.05):
     save(gates)
 
 
-def fit_classifier(name, features, labels, steps=4000):
+def as_one(name, members, layers):
+    """One wide perceptron that gives the mean of the members' outputs."""
+    numbers = {}
+    for layer in range(layers):
+        keys = f"{name}.{layer}.weight", f"{name}.{layer}.bias"
+        weights, biases = ([each.numbers[key] for each in members] for key in keys)
+        if layer == layers - 1:
+            joint = torch.cat(weights, 1) / len(members), torch.stack(biases).mean(0)
+        else:
+            joint = torch.block_diag(*weights) if layer else torch.cat(weights), torch.cat(biases)
+        numbers |= dict(zip(keys, joint, strict=True))
+    return Gates(numbers)
+
+
+def fit_classifier(name, features, labels, steps=4000, members=1):
     def loss(gates, inputs, rows):
         odds = gates(name, inputs)[:, 0]
         return torch.nn.functional.binary_cross_entropy_with_logits(odds, labels[rows].float())
 
-    fit_perceptron(name, (48, 24, 1), features, loss, steps)
+    fit_perceptron(name, (48, 24, 1), features, loss, steps, members=members)
 
 
 def save(gates):
     """Replace these gates in the package's file, in half precision."""
     arrays = dict(np.load(GATES_FILE)) if GATES_FILE.exists() else {}
     arrays |= {name: each.detach().half().numpy() for name, each in gates.numbers.items()}
-    np.savez(GATES_FILE, **dict(sorted(arrays.items())))
+    np.savez_compressed(GATES_FILE, **dict(sorted(arrays.items())))
 
 
 def level_error(estimate, truth, floor):

@@ -4,7 +4,10 @@ import numpy as np
 from scipy import ndimage
 
 from .noise import any_example, bayer_masks, normal, photons, white
-from .pictures import log_uniform, photograph, texture
+from .pictures import KINDS, log_uniform, photograph, point_sources, small_print, texture
+
+# Full stops and stars are the hardest to tell from impulses.
+LOOK_ALIKES = {small_print: 0.5, point_sources: 0.5}
 
 
 def with_impulses(rng, noisy):
@@ -24,14 +27,18 @@ def with_impulses(rng, noisy):
 
 
 def with_stripes(rng, noisy, sigma, axis):
-    """An offset for each row (`axis` 0) or column, now and then with a gain too."""
+    """An offset for each row (`axis` 0) or column, now and then with a gain too, or clipped."""
     shape = [1, 1, rng.choice((1, noisy.shape[2]))]
     shape[axis] = noisy.shape[axis]
     offsets = ndimage.gaussian_filter1d(normal(rng, shape), rng.choice((0.1, 0.1, 0.6)), axis)
     offsets *= max(sigma, 2) * log_uniform(rng, 0.25, 4) / offsets.std()
+    if rng.random() < 0.25:  # two amplifiers read the odd and the even lines
+        turns = (np.arange(shape[axis]) % 2 * 2 - 1).reshape(*shape[:2], 1)
+        offsets = offsets + offsets.std() * rng.normal(0, 1.5) * turns
     if rng.random() < 0.2:
         offsets = offsets * (0.5 + 0.5 * noisy.clip(0, 255) / (noisy.clip(0, 255).mean() + 1))
-    return np.float32(noisy + offsets)
+    striped = np.float32(noisy + offsets)
+    return striped.clip(*np.quantile(striped, (0.1, 0.95))) if rng.random() < 0.15 else striped
 
 
 def with_bars(rng, noisy):
@@ -60,7 +67,8 @@ def example_with_defects(rng, side, channels):
     truth = dict.fromkeys(("impulses", "row_stripes", "column_stripes", "mosaic"), False)
     if channels == 1 and rng.random() < 0.12:
         return raw_frame(rng, side), truth | {"mosaic": True}
-    example = any_example(rng, side, channels, plain=rng.random() < 0.5)
+    kinds = LOOK_ALIKES if rng.random() < 0.3 else KINDS
+    example = any_example(rng, side, channels, rng.random() < 0.5, kinds)
     noisy, sigma = example.noisy, example.noise.std()
     if rng.random() < 0.08:
         noisy = with_bars(rng, noisy)

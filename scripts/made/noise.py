@@ -11,7 +11,7 @@ from PIL import Image
 from scipy import fft, ndimage
 
 from .photographs import resized
-from .pictures import any_picture, draw, fractal, log_uniform, unrelated_channels
+from .pictures import KINDS, any_picture, draw, fractal, log_uniform, unrelated_channels
 
 RESAMPLERS = (Image.Resampling.BILINEAR, Image.Resampling.BICUBIC, Image.Resampling.LANCZOS)
 
@@ -295,6 +295,7 @@ GRAPHICS_SOURCES = {noiseless: 0.55, white: 0.3, correlated: 0.05, camera: 0.1}
 SOURCES_BY_PICTURE = {
     "text": GRAPHICS_SOURCES,
     "drawing": GRAPHICS_SOURCES,
+    "print": {noiseless: 0.15, white: 0.65, correlated: 0.05, camera: 0.15},
     "stars": {noiseless: 0.05, white: 0.35, photons: 0.35, correlated: 0.25},
     "stain": {noiseless: 0.05, white: 0.15, photons: 0.55, correlated: 0.15, camera: 0.1},
     "slice": {noiseless: 0.05, white: 0.15, speckle: 0.05, tomographic: 0.75},
@@ -306,12 +307,12 @@ COMPRESSED = {noiseless: 0.45, camera: 0.45, white: 0.22, correlated: 0.2}
 EXACT = ("stars", "stain", "slice", "leaves")
 
 
-def any_example(rng, side, channels, plain=False):
+def any_example(rng, side, channels, plain=False, kinds=KINDS):
     """A picture of an even `side` with any noise. A `plain` one is neither resampled nor compressed."""
     resize = not plain and rng.random() < 0.12
     first_side = 2 * round(side / 2 / rng.choice((0.7, 1.3, 1.5, 2, 2, 3))) if resize else side
     unrelated = channels == 3 and rng.random() < 0.1
-    picture = (unrelated_channels if unrelated else any_picture)(rng, first_side)
+    picture = any_picture(rng, first_side, {unrelated_channels: 1} if unrelated else kinds)
     while channels == 3 and picture.kind == "slice":
         picture = any_picture(rng, first_side)
     clean = np.float32(picture.pixels if channels == 3 else picture.pixels.mean(2, keepdims=True))

@@ -138,18 +138,25 @@ def paper_and_ink(rng):
     return (ink, paper) if rng.random() < 0.25 else (paper, ink)
 
 
-def text(rng, side):
+def text(rng, side, largest=30, widest_spacing=1.7):
     paper, ink = paper_and_ink(rng)
-    image, size = Image.new("RGB", (side, side), paper), int(log_uniform(rng, 7, 30))
+    image, size = Image.new("RGB", (side, side), paper), int(log_uniform(rng, 7, largest))
     font = ImageFont.truetype(FONTS / f"{rng.choice(FONT_NAMES)}.ttf", size)
     pen = ImageDraw.Draw(image)
     pen.fontmode = "L" if rng.random() < 0.8 else "1"
     letters = list("abcdefghijklmnopqrstuvwxyzeeiiAEHT0123.,:;-" + " " * rng.integers(2, 14))
-    for top in range(-rng.integers(size), side, int(size * rng.uniform(1, 1.7))):
+    for top in range(-rng.integers(size), side, int(size * rng.uniform(1, widest_spacing))):
         pen.text(
             (-rng.integers(size), top), "".join(rng.choice(letters, 3 * side // size)), ink, font
         )
     return Picture(np.float32(image), "text")
+
+
+def small_print(rng, side):
+    """Text that leaves no block flat, as sharp as on a screen or as soft as in a scan."""
+    pixels = text(rng, side, largest=15, widest_spacing=1.4).pixels
+    blur = rng.choice((0, rng.uniform(0.3, 0.7)))
+    return Picture(ndimage.gaussian_filter(pixels, (blur, blur, 0)), "print")
 
 
 def drawing(rng, side):
@@ -247,11 +254,12 @@ def blank(rng, side):
 
 
 KINDS = {
-    photograph: 0.3,
-    texture: 0.17,
+    photograph: 0.28,
+    texture: 0.16,
     aliased: 0.08,
     dead_leaves: 0.08,
-    text: 0.05,
+    text: 0.04,
+    small_print: 0.04,
     drawing: 0.05,
     point_sources: 0.09,
     stain: 0.07,
@@ -265,8 +273,8 @@ def draw(rng, choices):
     return list(choices)[rng.choice(len(choices), p=list(choices.values()))]
 
 
-def any_picture(rng, side):
-    return draw(rng, KINDS)(rng, side)
+def any_picture(rng, side, kinds=KINDS):
+    return draw(rng, kinds)(rng, side)
 
 
 def unrelated_channels(rng, side):

@@ -51,7 +51,10 @@ def solid_fractal(rng, shape, slope):
 
 
 def made_volume(bank, colour):
-    """Tissues, walls and texture, in slices that are as fine as the pixels, or up to six times thicker."""
+    """Tissues, walls and texture, in slices that are as fine as the pixels, or up to six times thicker.
+
+    They are made in another way than those of volumes.py, so the first estimate has not seen their like.
+    """
     rng = bank.rng
     if colour or rng.random() < 0.15:
         return made_clip(bank, colour)

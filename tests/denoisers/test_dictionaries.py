@@ -125,3 +125,10 @@ def test_damaged_newer_and_pickled_files_are_refused(tmp_path):
         with pytest.raises(ValueError, match=message):
             td.Dictionary.load(tmp_path / "file")
     assert not trap.path.exists()
+
+
+@pytest.mark.parametrize("kind", [td.KSVD, td.MultiScaleKSVD])
+def test_a_small_crop_does_not_learn_its_noise(kind):
+    clean = grey(128, 192).unfold(1, 64, 64).unfold(2, 64, 64).reshape(6, 1, 64, 64)
+    noisy = add_noise(clean, 25)
+    assert psnr(kind()(noisy, 25), clean) > psnr(kind(iterations=0)(noisy, 25), clean) - 0.1

@@ -5,11 +5,12 @@ import itertools
 import numpy as np
 import pytest
 import torch
-from pictures import add_noise, grey, normal, psnr
+from pictures import add_noise, colour, grey, normal, psnr
 
 import torchdenoise as td
 from torchdenoise import ops
 from torchdenoise._core import DATA_FOLDER, shipped_arrays
+from torchdenoise.denoisers._shrinkage import shrink_image
 
 
 def test_a_stage_matches_its_twin():
@@ -68,17 +69,65 @@ def test_a_stage_matches_its_twin():
     torch.testing.assert_close(fast, slow)
 
 
+def test_a_stage_on_a_volume_matches_its_twin():
+    own = shipped_arrays("volumes", torch.device("cpu")).items()
+    numbers = {k.removeprefix("fine0."): x.double() for k, x in own if k.startswith("fine0.")}
+    noisy = 3 * normal((1, 1, 7, 9, 11))
+    fast, _ = ops.shrink(noisy, None, None, numbers, (1, 0, 1))
+
+    atoms = numbers["analysis"] - numbers["analysis"].mean(1, keepdim=True)
+    shapes = numbers["synthesis"].view(*[2] * 6, 64).flip(3, 4, 5).permute(3, 0, 4, 1, 5, 2, 6)
+    places = {
+        (i, j, k): (
+            0,
+            0,
+            slice(1 + 2 * i, 5 + 2 * i),
+            slice(2 * j, 4 + 2 * j),
+            slice(1 + 2 * k, 5 + 2 * k),
+        )
+        for i, j, k in itertools.product(range(2), range(3), range(4))
+    }
+    coefficients = {place: atoms @ noisy[span].flatten() for place, span in places.items()}
+    energies = {place: each.square().log1p() for place, each in coefficients.items()}
+    reduced = {
+        place: numbers["reduce"] @ x + numbers["reduce_bias"] for place, x in energies.items()
+    }
+    slow, kernel = noisy.clone(), numbers["spread"].view(32, 3, 3, 3, 32)
+    for place, span in places.items():
+        features = reduced[place].clone()
+        for step in itertools.product(range(3), repeat=3):
+            if (other := tuple(np.add(place, step) - 1)) in places:
+                features += kernel[(slice(None), *step)] @ reduced[other].relu()
+        odds = numbers["remove"] @ features.relu() + numbers["remove_bias"] - energies[place]
+        slow[span] -= shapes.reshape(4, 4, 4, 64) @ (odds.sigmoid() * coefficients[place])
+    torch.testing.assert_close(fast, slow)
+
+
+def test_further_pairs_of_channels_are_chrominances_too():
+    image, numbers = (
+        2 * normal((2, 5, 20, 24)).float(),
+        shipped_arrays("shrinkage", torch.device("cpu")),
+    )
+    together = shrink_image(image, numbers)
+    for channels in ([0, 1, 2], [0, 3, 4]):
+        alone = shrink_image(image[:, channels], numbers)
+        torch.testing.assert_close(together[:, channels], alone, atol=1e-4, rtol=0)
+
+
 def test_realtime_is_shrinkage_and_has_no_state():
     noisy = add_noise(grey())
     assert torch.equal(td.denoise(noisy, quality="realtime"), td.denoise(noisy, method="shrinkage"))
+    blurred = ops.correlate(add_noise(colour()), torch.ones(3, 3) / 9)
+    assert torch.equal(td.denoise(blurred, quality="realtime"), td.Shrinkage()(blurred))
     assert not td.Shrinkage().state_dict()
     with pytest.raises(ValueError, match="pass 'fast'"):
         td.NonLocal(quality="realtime", learned=False)
 
 
-def test_its_numbers_are_small_plain_arrays():
-    assert (DATA_FOLDER / "shrinkage.npz").stat().st_size < 1e6
-    with np.load(DATA_FOLDER / "shrinkage.npz", allow_pickle=False) as archive:
+@pytest.mark.parametrize("file", ["shrinkage.npz", "volumes.npz"])
+def test_its_numbers_are_small_plain_arrays(file):
+    assert (DATA_FOLDER / file).stat().st_size < 1e6
+    with np.load(DATA_FOLDER / file, allow_pickle=False) as archive:
         assert {archive[name].dtype.name for name in archive.files} == {"float16"}
 
 

@@ -39,10 +39,10 @@ def cube(bands=16):
 CLEAN = {"time_axis": pan, "depth_axis": volume, "band_axis": cube}
 
 
-def gain_over_pages(clean, axis, quality="balanced", noisy=None):
+def gain_over_pages(clean, axis, quality="balanced", noisy=None, **options):
     noisy = add_noise(clean, 20) if noisy is None else noisy
-    together = td.denoise(noisy, 20, quality=quality, **{axis: 0})
-    return psnr(together, clean) - psnr(td.denoise(noisy, 20, quality=quality), clean)
+    together = td.denoise(noisy, 20, quality=quality, **{axis: 0}, **options)
+    return psnr(together, clean) - psnr(td.denoise(noisy, 20, quality=quality, **options), clean)
 
 
 @every_axis
@@ -68,6 +68,18 @@ def test_each_band_has_its_own_noise():
     assert psnr(model(noisy, td.NoiseModel.white(levels)), cube()) == pytest.approx(told, abs=0.05)
 
 
+@every_axis
+def test_together_is_better_with_nothing_learned(axis, monkeypatch):
+    monkeypatch.setattr("torchdenoise._core._shipped._stored", None)
+    assert gain_over_pages(CLEAN[axis](), axis, "fast", learned=False) > 1.5
+
+
+def fibres():
+    """Fine stripes that shift by half their period from each slice to the next."""
+    depth, down, across = torch.meshgrid(*map(torch.arange, (6.0, 48, 56)), indexing="ij")
+    return grey(48, 56) * (1 + 0.2 * (1.4 * across + 0.6 * down + 3 * depth).sin()[:, None])
+
+
 def unrelated():
     return torch.stack(
         [grey(48, 56), colour(48, 56)[:1], grey(56, 48).mT, colour(48, 156)[1:2, :, 100:]]
@@ -81,6 +93,7 @@ HARD = {
     "two frames": (lambda: pan(1, 2), "time_axis"),
     "two unlike frames": (lambda: unrelated()[:2], "time_axis"),
     "thick slices": (lambda: volume(8, 8), "depth_axis"),
+    "fibres": (fibres, "depth_axis"),
     "unlike slices": (unrelated, "depth_axis"),
     "two slices": (lambda: volume(1, 2), "depth_axis"),
     "unlike bands": (unrelated, "band_axis"),
@@ -90,10 +103,12 @@ HARD = {
 
 
 @pytest.mark.parametrize("name", HARD)
-@pytest.mark.parametrize("quality", ["fast", "balanced"])
-def test_a_hard_stack_is_no_worse_than_page_by_page(name, quality):
+@pytest.mark.parametrize(
+    ("quality", "learned"), [("fast", True), ("balanced", True), ("fast", False)]
+)
+def test_a_hard_stack_is_no_worse_than_page_by_page(name, quality, learned):
     make, axis = HARD[name]
-    assert gain_over_pages(make(), axis, quality) > -0.1
+    assert gain_over_pages(make(), axis, quality, learned=learned) > -0.1
 
 
 def test_noise_that_frames_share_is_not_taken_for_picture():
@@ -177,6 +192,14 @@ def test_ten_times_the_frames_take_the_same_scratch_memory(axis):
             td.NonLocal(20, quality="fast", **{axis: 0})(clip)
         peaks.append(gpu.memory.peak - clip.nbytes)
     assert peaks[1] < 1.2 * peaks[0] < 3e8
+
+
+@pytest.mark.parametrize("shape", [(2, 1, 1000, 1000), (3, 3, 600, 600)], ids=str)
+def test_a_thin_volume_keeps_to_the_budget(shape):
+    stack = torch.empty(shape, dtype=torch.uint8, device=DEVICE)
+    with td.set_memory_budget(5e8), ShapesOnly() as gpu:
+        td.NonLocal(20, quality="fast", depth_axis=0)(stack)
+    assert gpu.memory.peak < 5e8
 
 
 @every_axis

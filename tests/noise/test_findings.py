@@ -91,6 +91,15 @@ def test_stripes_are_removed(axis, picture, device):
     assert psnr(FAST(noisy), clean) > psnr(FAST(noisy, ignored), clean) + 2.5
 
 
+@pytest.mark.parametrize(("limits", "gain"), [((-1e3, 1e3), 11), ((40, 170), 8)])
+def test_stripes_of_two_amplifiers_go_and_a_clipped_area_gets_none(limits, gain):
+    clean = luminance()
+    offsets = 4 * normal((232,), 3).float() + 12 * (torch.arange(232) % 2 * 2 - 1)
+    noisy, clean = (add_noise(clean, 3) + offsets).clamp(*limits), clean.clamp(*limits)
+    assert "column stripes" in td.estimate_noise(noisy).summary()
+    assert psnr(FAST(noisy), clean) > psnr(noisy, clean) + gain
+
+
 def test_a_fence_is_no_stripe_noise():
     clean = luminance() * 0.6 + 40 * (torch.arange(232) % 9 < 3)
     noisy = add_noise(clean, 6)
@@ -248,20 +257,31 @@ def test_text_and_drawings_are_left_alone(picture, device):
 
 @pytest.mark.parametrize(
     "picture",
-    [
-        text_page,
-        lambda: text_page(9),
-        chart,
-        pytest.param(
-            lambda: text_page(20, "navy", "gold"),
-            marks=pytest.mark.xfail(
-                reason="with no flat patch, the text is measured as noise", strict=True
-            ),
-        ),
-    ],
+    [text_page, lambda: text_page(9), chart, lambda: text_page(20, "navy", "gold")],
     ids=["text", "small text", "lines", "coloured text"],
 )
 def test_noise_on_text_and_drawings_is_measured(picture):
     clean = picture()
     noisy = add_noise(clean, 12)
     assert psnr(FAST(noisy), clean) > psnr(FAST(noisy, 12), clean) - 1
+
+
+@pytest.mark.parametrize("colours", [("navy", "gold"), ("wheat", "darkred"), ("teal", "pink")])
+@pytest.mark.parametrize("size", [10, 16])
+def test_light_noise_on_dense_coloured_text_is_reduced(size, colours, device):
+    clean = text_page(size, *colours)
+    batch = add_noise(torch.stack((clean, colour(190, 230))), 4).to(device)
+    model = td.estimate_noise(batch)
+    assert psnr(FAST(batch)[0], clean) > psnr(batch[0], clean) + 0.3
+    torch.testing.assert_close(
+        model.sigma[1:], td.estimate_noise(batch[1]).sigma, rtol=1e-3, atol=0
+    )
+
+
+@pytest.mark.parametrize("colours", [("black", "white"), ("white", "black"), ("grey", "white")])
+@pytest.mark.parametrize("size", [8, 10, 12])
+def test_full_stops_are_no_hot_pixels(size, colours):
+    page = text_page(size, *colours)[:1]
+    paper, ink = page.median(), page.flatten()[(page - page.median()).abs().argmax()]
+    crisp = torch.where((page - paper).abs() > 0.4 * (ink - paper).abs(), ink, paper)
+    assert not td.estimate_noise(add_noise(crisp, 3)).impulses

@@ -53,7 +53,6 @@ class Denoiser(nn.Module):
     method_names: ClassVar[tuple[str, ...]] = ()
     # Whether the method adapts to the image. A fixed filter is returned exactly as it comes out.
     _adaptive: ClassVar[bool] = True
-    _whitening: ClassVar[Whitening] = TEMPERED
 
     def __new__(cls, *args: Any, **options: Any) -> Any:
         parameters = inspect.signature(cls.__init__).parameters
@@ -87,6 +86,10 @@ class Denoiser(nn.Module):
             The estimate, of the same shape.
         """
         raise NotImplementedError(f"{type(self).__name__} must define denoise_unit(image).")
+
+    @property
+    def _whitening(self) -> Whitening:
+        return TEMPERED
 
     @property
     def _stack_axis(self) -> StackAxis | None:

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from .._core import checks
-from ..noise import Sigma
+from ..noise import LESS_TEMPERED, TEMPERED, Sigma, Whitening
 from ._base import Denoiser, StackAxis
 from ._cubes import denoise_bands
 from ._passes import follow
@@ -64,6 +64,10 @@ class NonLocal(Denoiser):
         return StackAxis.one_of(self.time_axis, self.depth_axis, self.band_axis)
 
     @property
+    def _whitening(self) -> Whitening:
+        return LESS_TEMPERED if self.quality == "realtime" else TEMPERED
+
+    @property
     def _recipe(self) -> Recipe:
         return recipes()[self.quality + ("" if self.learned else ", unlearned")]
 
@@ -73,4 +77,6 @@ class NonLocal(Denoiser):
     def _denoise_stack(self, stack: Tensor, kind: str) -> Tensor:
         if kind == "band":
             return denoise_bands(self._recipe, recipes()["bands"], stack)
-        return denoise_frames(self._recipe, recipes()[f"{self.quality}, {kind}"], stack)
+        # A clip's passes suit either first estimate. A volume's two differ too much for that.
+        unlearned = ", unlearned" if kind == "depth" and not self.learned else ""
+        return denoise_frames(self._recipe, recipes()[f"{self.quality}, {kind}{unlearned}"], stack)

@@ -1,5 +1,6 @@
 """Following a recipe, on images `(B, C, H, W)` or on stacks `(B, C, D, H, W)` with unit noise."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -18,9 +19,9 @@ from ..ops import (
     sliding_dct,
 )
 from ._recipes import Blend, Pass, Recipe, Search
-from ._shrinkage import shrink_image
+from ._shrinkage import shrink_image, shrink_volume
 
-_DCT_SIZE = 8
+_DCT_SIZE, _DCT_DEPTH = 8, 4
 # Matching on an estimate alone favours patches that share its errors.
 MATCHED_NOISE = 0.2
 _LOCAL_WINDOW = 7
@@ -34,7 +35,8 @@ def follow(recipe: Recipe, image: Tensor, start: Tensor | None = None) -> Tensor
     if not recipe.luminance:
         return start
     if recipe.across is not None:
-        better = _across_slices(recipe, image, recipe.across.depth)
+        turns = recipe.across.turns
+        better = _as_volume(image, turns) if turns else _across_slices(recipe, image)
         start = _blended(recipe.across.blend, image, start, better)
     groups: dict[Search, Tensor] = {}
     luminance = refine(recipe.luminance, image[:, :1], start[:, :1], groups)
@@ -57,23 +59,33 @@ def frame_by_frame(denoise: Callable[[Tensor], Tensor], stack: Tensor) -> Tensor
 def first_estimate(recipe: Recipe, image: Tensor) -> Tensor:
     if image.ndim == 5:
         return frame_by_frame(lambda frames: first_estimate(recipe, frames), image)
+    if recipe.base:
+        return follow(recipe.base, image)
     height, width = image.shape[2:]
     if not recipe.shrinkage_turns:
         padded = mirror_pad(image, 0, (max(_DCT_SIZE - height, 0), max(_DCT_SIZE - width, 0)))
         return sliding_dct(padded, _DCT_SIZE, recipe.dct_stride)[..., :height, :width]
     numbers = shipped_arrays("shrinkage", image.device)
-    total = shrink_image(image, numbers, recipe.cascade)
-    for turns in range(1, recipe.shrinkage_turns):
-        total += shrink_image(image.rot90(turns, (2, 3)), numbers, recipe.cascade).rot90(
-            -turns, (2, 3)
-        )
-    return total / recipe.shrinkage_turns
+    denoise = functools.partial(shrink_image, numbers=numbers, length=recipe.cascade)
+    return _mean_of_turns(denoise, image, recipe.shrinkage_turns)
 
 
-def _across_slices(recipe: Recipe, stack: Tensor, depth: int) -> Tensor:
+def _mean_of_turns(denoise: Callable[[Tensor], Tensor], image: Tensor, count: int) -> Tensor:
+    total = denoise(image)
+    for turns in range(1, count):
+        total += denoise(image.rot90(turns, (-2, -1))).rot90(-turns, (-2, -1))
+    return total / count
+
+
+def _as_volume(stack: Tensor, turns: int) -> Tensor:
+    denoise = functools.partial(shrink_volume, numbers=shipped_arrays("volumes", stack.device))
+    return _mean_of_turns(denoise, stack.flatten(0, 1)[:, None], turns).reshape_as(stack)
+
+
+def _across_slices(recipe: Recipe, stack: Tensor) -> Tensor:
     """A DCT along the depth keeps the noise white, and gathers the picture into few images."""
     slices = stack.shape[2]
-    depth = min(depth, slices)
+    depth = min(_DCT_DEPTH, slices)
     steps = torch.arange(depth, device=stack.device)
     starts = torch.arange(0, slices - depth + depth // 2, depth // 2, device=stack.device)
     members = (starts.clamp(max=slices - depth)[:, None] + steps).flatten()
@@ -159,22 +171,22 @@ def _match(guide: Tensor, search: Search) -> Tensor:
 
 def _blended(blend: Blend, noisy: Tensor, old: Tensor, new: Tensor) -> Tensor:
     """Groups are better than the dictionary on what repeats, and worse where they match badly."""
-    difference = _local_mean((new - old).square()).clamp(max=_STRONG_ENERGY)
+    difference = local_mean((new - old).square()).clamp(max=_STRONG_ENERGY)
     detail = contrast(old).clamp(max=_STRONG_ENERGY)
     odds = blend.bias + blend.by_difference * (difference / _FAINT_ENERGY).log1p()
     odds = odds + blend.by_detail * (detail / _FAINT_ENERGY).log1p()
     if blend.by_residual:
-        more = _local_mean((noisy - new).square() - (noisy - old).square())
+        more = local_mean((noisy - new).square() - (noisy - old).square())
         odds = odds + blend.by_residual * more.clamp(-1, 1)
     if blend.by_change:
         steps = old.diff(dim=2).square()
         change = torch.cat((steps[:, :, :1], steps), 2) + torch.cat((steps, steps[:, :, -1:]), 2)
-        change = _local_mean(change).clamp(max=_STRONG_ENERGY)
+        change = local_mean(change).clamp(max=_STRONG_ENERGY)
         odds = odds + blend.by_change * (change / _FAINT_ENERGY).log1p()
     return torch.lerp(old, new, odds.sigmoid())
 
 
-def _local_mean(values: Tensor) -> Tensor:
+def local_mean(values: Tensor) -> Tensor:
     return box_sum(mirror_pad(values, _LOCAL_WINDOW // 2), _LOCAL_WINDOW) / _LOCAL_WINDOW**2
 
 

@@ -70,22 +70,28 @@ class Pass(NamedTuple):
 
 
 class Across(NamedTuple):
-    """A second first estimate, of the cosine components of every `depth` slices, and its `blend`."""
+    """A first estimate that sees across slices, and its `blend` with the one that does not.
 
-    depth: int
+    It is the mean of `Shrinkage` for volumes on `turns` turned copies. With none, the cosine
+    components of every few slices are denoised as images.
+    """
+
     blend: Blend
+    turns: int = 0
 
 
 class Recipe(NamedTuple):
     """A first estimate, the passes that refine it, and how the two are blended at the end.
 
     The first estimate is the mean of a `cascade` of `Shrinkage` on `shrinkage_turns` turned copies
-    of the image. With none, it is a sliding DCT of `dct_stride`. In a volume, `across` improves it.
+    of the image. With none, it is a sliding DCT of `dct_stride`. With a `base`, it is that
+    recipe's result instead. In a volume, `across` improves it.
     """
 
     shrinkage_turns: int = 0
     cascade: str = "whole"
     dct_stride: int = 0
+    base: "Recipe | None" = None
     across: Across | None = None
     luminance: tuple[Pass, ...] = ()
     chrominance: tuple[Pass, ...] = ()
@@ -94,7 +100,7 @@ class Recipe(NamedTuple):
 
 @functools.cache
 def recipes() -> dict[str, Recipe]:
-    """By quality, followed by ", time" or ", depth" for a stack, or by ", unlearned".
+    """By quality, followed by ", time" or ", depth" for a stack, and then by ", unlearned".
 
     The luminance passes of "bands" filter a cube's components together, at every quality.
     """

@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._core import shipped_arrays
+from ..noise import LESS_TEMPERED
 from ..ops import STRIDES, enlarge, reduce, shrink, with_margins, without_margins
 from ._base import Denoiser
 
@@ -54,6 +55,7 @@ class Shrinkage(Denoiser):
     """
 
     method_names = ("shrinkage",)
+    _whitening = LESS_TEMPERED
 
     def denoise_unit(self, image: Tensor) -> Tensor:
         return shrink_image(image, shipped_arrays("shrinkage", image.device))

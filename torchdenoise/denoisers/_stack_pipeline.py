@@ -31,8 +31,8 @@ _FRAME_MARGIN = 4
 _FEWEST_FRAMES, _FEWEST_BANDS = 24, 128
 # A stack's first estimate goes a few frames at a time, which leaves room for larger tiles.
 _TILE_SHARE = 2
-# A volume's transform across slices holds it twice over.
-_VOLUME_SHARE = 0.6
+# A volume's first estimate takes it whole, with so many mirrored slices at its ends.
+_VOLUME_SHARE, _MIRRORED_SLICES = 0.7, 5
 
 
 class _Run(NamedTuple):
@@ -86,13 +86,20 @@ def run_on_stacks(
             estimate = failures.mend(own.remove(flat, whole, method), flat).view_as(values)
             return estimate[:, run.kept.start - run.read.start : run.kept.stop - run.read.start]
 
-        share = _TILE_SHARE if device.type == "cpu" else 1
-        with budget_share(share * (_VOLUME_SHARE if axis.kind == "depth" else 1)):
+        with budget_share(_share_of_budget(axis.kind, length, device)):
             for run in _runs(stacks.shape, axis.kind, device):
                 process = functools.partial(denoise_tile, run)
                 map_tiles(process, stacks[:, run.read], device, progress, into=result[:, run.kept])
         failures.report("keep their noise")
     return from_stacks(result, image, axis)
+
+
+def _share_of_budget(kind: str, length: int, device: torch.device) -> float:
+    share = _TILE_SHARE if device.type == "cpu" else 1
+    if kind != "depth":
+        return share
+    slices = min(length, _FEWEST_FRAMES)
+    return share * _VOLUME_SHARE * slices / (slices + _MIRRORED_SLICES)
 
 
 def _denoise_frames(denoiser: "Denoiser", kind: str, frames: int, unit: Tensor) -> Tensor:

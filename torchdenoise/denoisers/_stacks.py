@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..ops import match_patches
-from ._passes import MATCHED_NOISE, contrast, first_estimate, follow, frame_by_frame
+from ._passes import MATCHED_NOISE, contrast, first_estimate, follow, frame_by_frame, local_mean
 from ._recipes import Recipe
 
 # Noise that neighbouring frames share by more than this would pass for picture in their groups, as
@@ -17,10 +17,13 @@ _FEWEST_MATCHES = 0.07
 _PATCH, _RADIUS = 8, 6
 # A patch counts in full from this contrast, in units of the noise's variance.
 _DETAILED = 0.05
-# Slices that differ this many times more than neighbouring pixels do make no useful deep patches.
+# Frames that differ this many times more than neighbouring pixels do make no useful deep patches.
 _LARGEST_ANISOTROPY = 4.0
 # The energy by which the first estimates of two equal frames differ.
 _OWN_CHANGE = 0.3
+# Slices whose detail correlates less than this are better denoised alone. Detail counts up to a
+# height, as strong edges are safe either way, and an empty volume has too little energy to judge.
+_LEAST_CORRELATION, _DETAIL_HEIGHT, _EMPTY_ENERGY = 0.3, 0.5, 0.001
 
 
 def denoise_frames(single: Recipe, together: Recipe, stack: Tensor) -> Tensor:
@@ -28,25 +31,34 @@ def denoise_frames(single: Recipe, together: Recipe, stack: Tensor) -> Tensor:
     one_by_one = functools.partial(frame_by_frame, functools.partial(follow, single))
     if stack.shape[2] == 1:
         return one_by_one(stack)
-    if not single.shrinkage_turns:
-        together = together._replace(shrinkage_turns=0, dct_stride=single.dct_stride)
+    if not single.shrinkage_turns:  # a sliding DCT alone is too poor a start for these passes
+        together = together._replace(base=single)
     start = first_estimate(together, stack)
-    apart = _are_far_apart(start[:, 0])
     if together.across is None:  # a clip's frames may differ by a motion that the search follows
-        apart &= _are_unrelated(stack[:, :1], start[:, :1])
+        apart = _are_far_apart(start[:, 0]) & _are_unrelated(stack[:, :1], start[:, :1])
+    else:
+        apart = _share_little_detail(start[:, 0])
+        if not together.across.turns:  # a DCT across slices has not learned to mistrust thick ones
+            apart |= _are_far_apart(start[:, 0])
     apart |= _share_their_noise(stack[:, 0] - start[:, 0])
     flags = apart.cpu().tolist()
+    if not any(flags):
+        return follow(together, stack, start)
+    alone = start if together.base else one_by_one(stack)
     if all(flags):
-        return one_by_one(stack)
-    result = follow(together, stack, start)
-    return (
-        torch.where(apart.view(-1, 1, 1, 1, 1), one_by_one(stack), result) if any(flags) else result
-    )
+        return alone
+    return torch.where(apart.view(-1, 1, 1, 1, 1), alone, follow(together, stack, start))
 
 
 def _share_their_noise(noise: Tensor) -> Tensor:
     shared = (noise[:, 1:] * noise[:, :-1]).mean((1, 2, 3))
     return shared > _SHARED_NOISE * noise.square().mean((1, 2, 3))
+
+
+def _share_little_detail(estimate: Tensor) -> Tensor:
+    detail = ((estimate - local_mean(estimate)) / _DETAIL_HEIGHT).tanh_().mul_(_DETAIL_HEIGHT)
+    shared, own = (detail[:, 1:] * detail[:, :-1]).mean((1, 2, 3)), detail.square().mean((1, 2, 3))
+    return shared + _EMPTY_ENERGY < _LEAST_CORRELATION * (own + _EMPTY_ENERGY)
 
 
 def _are_unrelated(noisy: Tensor, estimate: Tensor) -> Tensor:

@@ -18,6 +18,7 @@ from .measure._white import estimate_sigma as estimate_sigma
 from .remove._modelled import Frame as Frame
 from .remove._modelled import ModelledNoise as ModelledNoise
 from .remove._unit_noise import LARGEST_SPIKE as LARGEST_SPIKE
+from .remove._unit_noise import LESS_TEMPERED as LESS_TEMPERED
 from .remove._unit_noise import NEARLY_FULL as NEARLY_FULL
 from .remove._unit_noise import TEMPERED as TEMPERED
 from .remove._unit_noise import Method as Method

@@ -29,14 +29,23 @@ def without_stripes(image: Tensor, rows: Tensor, columns: Tensor, colour: Tensor
 
 def _in_planes(image: Tensor, colour: Tensor) -> Tensor:
     """Stripes that all colours share are measured better on the luminance."""
+    shown = _unclipped(image)
     if image.shape[1] != 3:
-        return column_offsets(image)
-    offsets = column_offsets(torch.where(colour, rgb_to_opponent(image), image))
-    return torch.where(colour, opponent_to_rgb(offsets), offsets)
+        return column_offsets(image, shown) * shown
+    planes = torch.where(colour, rgb_to_opponent(image), image)
+    offsets = column_offsets(planes, torch.where(colour, shown.mean(1, keepdim=True), shown))
+    return torch.where(colour, opponent_to_rgb(offsets), offsets) * shown
 
 
-def column_offsets(image: Tensor) -> Tensor:
-    """The offset of each column of `(B, C, H, W)`, `(B, C, 1, W)`.
+def _unclipped(image: Tensor) -> Tensor:
+    """The share of the pixels around each that are at neither end. Clipped areas have no stripes."""
+    low, high = image.amin((2, 3), keepdim=True), image.amax((2, 3), keepdim=True)
+    inside = ((image > low) & (image < high)).to(image.dtype)
+    return box_sum(mirror_pad(inside, 2), 5) / 25
+
+
+def column_offsets(image: Tensor, shown: Tensor) -> Tensor:
+    """The offset of each column of `(B, C, H, W)`, `(B, C, 1, W)`, from where they are `shown`.
 
     The step from each column to the next is a robust mean over the rows. Integrating the steps
     through a Wiener filter leaves the picture's own shading alone.
@@ -48,14 +57,19 @@ def column_offsets(image: Tensor) -> Tensor:
     along = F.pad((image.diff(dim=2) / unit).square(), (0, 0, 0, 1), "replicate")
     activity = box_sum(mirror_pad(along[..., 1:] + along[..., :-1], 2), 5) / 50
     activity = activity + typical_value(activity) + 1e-4
-    weights, step = 1 / activity.square(), torch.zeros_like(steps[:, :, :1])
+    weights = (shown[..., 1:].pow(4) + 1e-3) / activity.square()
+    step = torch.zeros_like(steps[:, :, :1])
     for done in range(_REWEIGHTINGS):
         trust = weights / (1 + (steps - step).square() / (2 * activity)) if done else weights
         trust = trust / trust.sum(2, keepdim=True)
         step = (steps * trust).sum(2, keepdim=True)
+    # Two amplifiers give the odd and the even columns offsets that are far from random.
+    turns = torch.arange(image.shape[3], device=image.device) % 2 - 0.5
+    alternation = (step * turns.diff()).mean(3, keepdim=True) * turns
     # The halves of the image agree on a stripe, and differ by the error of its measurement.
     signs = torch.arange(steps.shape[2], device=steps.device)[:, None] * 2 < steps.shape[2]
     error = ((steps - step) * trust * (2 * signs - 1)).sum(2, keepdim=True)
+    step = step - alternation.diff(dim=3)
     size, doubt = (_robust_variance(each.diff(dim=3)) for each in (step, error))
     variance = (size - doubt).clamp(min=0) / 6
     usual = _robust_variance(step).sqrt()
@@ -71,7 +85,8 @@ def column_offsets(image: Tensor) -> Tensor:
     gains = (2 * variance / power.clamp(min=1e-12)).clamp(max=1)
     gains = gains * frequency.square() / (frequency.square() + _LOWEST_FREQUENCY**2)
     gains = gains * (6 * variance / size.clamp(min=1e-12))
-    return torch.fft.irfft(spectrum * gains, norm="ortho")[..., : image.shape[3]] * unit
+    offsets = torch.fft.irfft(spectrum * gains, norm="ortho")[..., : image.shape[3]]
+    return (offsets + alternation) * unit
 
 
 def _robust_variance(values: Tensor) -> Tensor:

@@ -17,8 +17,9 @@ from ._spectrum import Spectrum
 # Patches with these shares of their pixels at an end of the range are described together.
 _PILES = ((0.01, 0.15), (0.15, 0.4), (0.4, 0.65), (0.65, 0.999))
 _ODDS_OF_CLIPPING = 1.0
-# Undoing a tone curve that is not there costs far less than leaving one that is.
-_ODDS_OF_A_TONE_CURVE = -1.5
+# Undoing a tone curve that is not there costs far less than leaving one that is. On made
+# examples, the gains and the losses balance at these log odds.
+_ODDS_OF_A_TONE_CURVE = -5.0
 # For a power law of exponent γ, the strength is (γ - 1) / 2.
 _SRGB_TONE = 0.6
 

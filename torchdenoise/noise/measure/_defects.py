@@ -92,13 +92,27 @@ def describe_impulses(values: Tensor) -> Tensor:
     weights = lone * prominence.clamp(0, 8)
     means = (torch.stack(traits, 1) * weights[:, None]).sum((2, 3))
     means = means / (weights.sum((1, 2))[:, None] + 1e-3)
+    kin = _kin_of_peaks(centre, spikes.height, weights, values[:, :, ::3].flatten(2))
     ends = [
         1 - (values[:, :, ::3] - end[..., None]).abs_().sign_().mean((1, 2, 3))
         for end in (low, high)
     ]
     piles = (torch.stack(ends, 1) + 1e-4).log() / 3
     channels = values.new_full((len(values), 1), float(values.shape[1] > 1))
-    return torch.cat((counts / 2, means, piles, channels, _log_sides(values).sum(1, True)), 1)
+    return torch.cat((counts / 2, means, kin, piles, channels, _log_sides(values).sum(1, True)), 1)
+
+
+def _kin_of_peaks(centre: Tensor, height: Tensor, weights: Tensor, pixels: Tensor) -> Tensor:
+    """How much else has the lone peaks' value. A full stop has the ink of the letters around it."""
+    shares = weights / (weights.sum(2, keepdim=True) + _TINY)
+    value, size, lean = ((shares * x).sum(2, keepdim=True) for x in (centre, height.abs(), height))
+    scatter = (shares * (centre - value).abs()).sum(2, keepdim=True)
+    strokes = ((centre - value) * lean.sign() > -size / 4) & (height * lean.sign() > size / 3)
+    inked = (pixels - value).abs_() < size / 4
+    found = [x.mean(2, keepdim=True, dtype=size.dtype) for x in (strokes & (weights == 0), inked)]
+    traits = [(each + 1e-3).log() / 2 + 2 for each in found]
+    traits += [3 * each / (size + _TINY) for each in (lean.abs(), scatter.minimum(size))]
+    return torch.cat(traits, 2).mean(1)
 
 
 def describe_columns(values: Tensor) -> Tensor:

@@ -34,7 +34,7 @@ from ._gaps import gaps_as_padding
 from ._gates import Gates, shipped_gates
 from ._levels import fit_levels
 from ._patches import cut_patches, describe_patches
-from ._spectrum import channel_noise, find_planes, measure_spectrum
+from ._spectrum import Planes, channel_noise, find_planes, measure_spectrum
 from ._survey import LARGEST_SIDE, Survey, cut_strips, mosaic_sites, patch_count, take_survey
 from ._white import channel_levels
 
@@ -161,9 +161,7 @@ def _measure(survey: Survey, findings: Findings, gates: Gates) -> Parts:
         some = _some_and_every(site_flags)[0]
         of_sites = _measure_planes(sites, site_flags, some, findings, gates)
         mosaic = flags["mosaic"].to(of_sites["levels"].device)
-        for name, plain in _with_four_sites(parts).items():
-            of_sites[name] = of_sites[name].where(mosaic.view(-1, *[1] * (plain.ndim - 1)), plain)
-        parts = of_sites | {"mosaic": mosaic}
+        parts = _either(mosaic, of_sites, _with_four_sites(parts)) | {"mosaic": mosaic}
     return parts
 
 
@@ -207,24 +205,41 @@ def _measure_planes(
     described = describe_patches(patches)
     levels = fit_levels(patches, described, gates, findings.position)
     planes = find_planes(patches, levels, unrelated | grey, findings.unrelated_channels is None)
-    spectrum = measure_spectrum(patches, described, levels, planes, gates, findings.direction)
-    clipped, tone = find_bias(patches, levels, spectrum, gates, findings)
-    sigma, correlation = channel_noise(spectrum, planes)
 
-    variance = mean_power(spectrum.power)
-    parts = flags | {
-        "levels": levels.curve * (sigma / levels.curve.mean(2, keepdim=True)),
-        "brightness": levels.knots,
-        "spectrum": torch.where(variance > 0, spectrum.power / variance, 1).sqrt(),
-        "direction": spectrum.lean,
-        "position": levels.by_position,
-        "clipping": clipped,
-        "tone_curve": tone,
+    def measured_in(planes: Planes) -> Parts:
+        spectrum = measure_spectrum(patches, described, levels, planes, gates, findings.direction)
+        clipped, tone = find_bias(patches, levels, spectrum, gates, findings)
+        sigma, correlation = channel_noise(spectrum, planes)
+        variance = mean_power(spectrum.power)
+        parts = {
+            "levels": levels.curve * (sigma / levels.curve.mean(2, keepdim=True)),
+            "spectrum": torch.where(variance > 0, spectrum.power / variance, 1).sqrt(),
+            "direction": spectrum.lean,
+            "clipping": clipped,
+            "tone_curve": tone,
+        }
+        if correlation is not None:
+            parts["correlation"] = torch.where(grey[:, None, None], 1, correlation)
+            parts["unrelated_channels"] = planes.unrelated & ~grey
+        return parts
+
+    parts = measured_in(planes)
+    if planes.factor is not None and planes.crowded.any().cpu():
+        # On dense print the covariance is that of the ink, but each channel alone shows its noise.
+        apart = measured_in(find_planes(patches, levels, torch.ones_like(unrelated)))
+        apart["unrelated_channels"] = unrelated & ~grey
+        alone, together = (each["levels"].mean(2).norm(dim=1) for each in (apart, parts))
+        parts = _either(planes.crowded & (alone < together), apart, parts)
+    parts |= {"brightness": levels.knots, "position": levels.by_position}
+    return _in_image_units(flags | parts, survey)
+
+
+def _either(chosen: Tensor, these: Parts, others: Parts) -> Parts:
+    """The rows of `these` for the `chosen` images, and of `others` for the rest."""
+    return these | {
+        name: these[name].where(chosen.view(-1, *[1] * (other.ndim - 1)), other)
+        for name, other in others.items()
     }
-    if correlation is not None:
-        parts["correlation"] = torch.where(grey[:, None, None], 1, correlation)
-        parts["unrelated_channels"] = planes.unrelated & ~grey
-    return _in_image_units(parts, survey)
 
 
 def _in_image_units(parts: Parts, survey: Survey) -> Parts:

@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...ops import opponent_to_rgb, rgb_to_opponent
-from .._bands import BANDS, FINE, MIDDLE, band_table, mean_power
+from .._bands import BANDS, BLOCK_SIDE, FINE, MIDDLE, band_table, mean_power
 from .._colour_planes import plane_factor, to_planes
 from ._gates import Gates
 from ._levels import Levels
@@ -20,11 +20,14 @@ from ._patches import TINY, Patches, PatchFeatures
 from ._sampling import masked_quantiles, shows_noise
 
 _CLASS_RANKS = (0.1, 0.3, 0.6)
+_QUIET_RANKS = (0.02, 0.08, 0.25)
 # Of a block's 64 values. Dim frames touch their floor often, and their noise is real.
 _MOST_CLIPPED = 12
 # Where chrominance explains all but this share of the luminance's noise, the three channels are
 # one tinted picture, and no luminance plane is left to match patches on.
 _LEAST_LUMINANCE = 0.03
+# Patches with this many times a channel's level show the picture's covariance, not the noise's.
+_MOST_EXCESS = 1.8
 # The log odds from which an image counts as noiseless: removing a little is the safer mistake.
 _SURELY_NOISELESS = 2.0
 _LEAST_LEAN = 0.1
@@ -35,12 +38,14 @@ class Planes(NamedTuple):
 
     `gains` `(B, C, N)` even out the level. For colour, `factor` is that of `plane_factor`, and it
     applies to the images that are not `unrelated`. `unit` `(B, C, 1)` leads back to the survey.
+    In an image that is `crowded`, even the flattest patches hold far more than the noise.
     """
 
     gains: Tensor
     unit: Tensor
     factor: Tensor | None
     unrelated: Tensor
+    crowded: Tensor
 
     def of(self, coefficients: Tensor) -> Tensor:
         even = coefficients * self.gains[..., None, None]
@@ -65,7 +70,8 @@ def find_planes(
     """`unrelated` `(B,)` marks the images whose channels are no colours; `may_split` adds to them."""
     typical = levels.curve.mean(2, keepdim=True)
     if typical.shape[1] != 3:
-        return Planes(1 / levels.at_patches, typical, None, torch.ones_like(unrelated))
+        apart = torch.ones_like(unrelated)
+        return Planes(1 / levels.at_patches, typical, None, apart, ~apart)
     unit = torch.where(unrelated[:, None, None], typical, typical.amax(1, keepdim=True))
     gains = typical / unit / levels.at_patches
     # Texture would rule the covariance at the lowest frequencies.
@@ -77,7 +83,9 @@ def find_planes(
     covariance = opponent @ opponent.mT
     factor = plane_factor(covariance)
     tinted = factor[:, 0, 0].square() < _LEAST_LUMINANCE * covariance[:, 0, 0]
-    return Planes(gains, unit, factor, unrelated | (tinted & may_split))
+    measured = opponent_to_rgb(factor[..., None])[..., 0].norm(dim=2, keepdim=True)
+    crowded = (measured * unit > _MOST_EXCESS * typical).flatten(1).any(1) & ~unrelated
+    return Planes(gains, unit, factor, unrelated | (tinted & may_split), crowded)
 
 
 def measure_spectrum(
@@ -141,7 +149,20 @@ def describe_classes(
     unevenness = levels.at_patches.log().std(2, keepdim=True)
     overall = torch.cat((described.features[:, :, 0, -2:], 3 * live, 3 * unevenness), 2)
     beside = _other_planes(by_class[:, :, 0], means, variance[..., 0], planes)
-    return class_power[:, :, 0], torch.cat((own, overall, beside), 2).clamp(-10, 10)
+    features = torch.cat((own, _quiet_cells(patches, levels), overall, beside), 2)
+    return class_power[:, :, 0], features.clamp(-10, 10)
+
+
+def _quiet_cells(patches: Patches, levels: Levels) -> Tensor:
+    """The log level in the quietest cells of 2 x 4 pixels, which fit between lines of small print."""
+    squares = patches.blocks.unflatten(4, (BLOCK_SIDE, BLOCK_SIDE))
+    halves = torch.cat((squares[:, :, :, 0, :, :4], squares[:, :, :, 3, :4].mT), 3)
+    cells = halves.reshape(*halves.shape[:3], -1, 8)  # four that lie, and four that stand
+    low, high = cells.amin(4), cells.amax(4)
+    usable = (low > patches.low[..., None]) & (high < patches.high[..., None]) & (low < high)
+    cells = (cells - cells.mean(4, keepdim=True)) / levels.at_patches[..., None, None]
+    quiet = masked_quantiles(cells.square().mean(4).flatten(2), usable.flatten(2), _QUIET_RANKS)
+    return (quiet + 1e-3).log() + 1
 
 
 def _classes(patches: Patches, levels: Levels, planes: Planes, power: Tensor) -> Tensor:

@@ -1,0 +1,51 @@
+"""Fits torchdenoise/data/volumes.npz, the dictionaries and gains of a volume's first estimate.
+
+It needs the `test` extra and takes about half an hour on one core. It sees no scan: only made
+volumes, and clips made from the photographs of fit_shrinkage.py.
+"""
+
+import argparse
+
+import numpy as np
+import torch
+from fit_shrinkage import minimise, new_numbers, save
+from made.crops import KINDS, PictureBank, patterned
+from made.stacks import made_clip
+from made.volumes import VolumeBank
+
+from torchdenoise._core import DATA_FOLDER
+from torchdenoise.denoisers._shrinkage import VOLUME_SHIFTS, shrink_volume
+
+SIDE = 27
+WITH_MORE_PATTERNS = {k: 0.8 * share + 0.2 * (k is patterned) for k, share in KINDS.items()}
+
+
+def clean_crops(volumes, pictures):
+    """Mostly deep volumes; else stacks of a few slices, or moving photographs."""
+    rng, luck = volumes.rng, volumes.rng.random()
+    if luck < 0.12:
+        clips = torch.stack([made_clip(pictures, colour=False) for _ in range(4)])
+        return clips[:, :, : rng.integers(4, 9), :SIDE, :SIDE]
+    count, depth = (4, int(rng.integers(2, 9))) if luck < 0.22 else (2, int(rng.integers(14, 20)))
+    side = SIDE - int(rng.integers(2))  # odd and even lengths have different margins
+    return torch.stack([volumes.crop(depth, side) for _ in range(count)])
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--steps", type=int, default=11000)
+    parser.add_argument("--rate", type=float, default=5e-3)
+    parser.add_argument("-o", "--output", default=DATA_FOLDER / "volumes.npz")
+    arguments = parser.parse_args()
+    torch.manual_seed(0)
+    torch.set_flush_denormal(True)
+    rng = np.random.default_rng(0)
+    banks = VolumeBank(rng), PictureBank(rng, 1000, WITH_MORE_PATTERNS)
+    numbers = new_numbers("", 1, VOLUME_SHIFTS)
+
+    def errors():
+        clean = clean_crops(*banks)
+        estimate = shrink_volume(clean + torch.randn_like(clean), numbers)
+        return (estimate - clean).square().flatten(1).mean(1)
+
+    save(arguments.output, minimise(numbers, errors, arguments.steps, arguments.rate))
