@@ -76,7 +76,7 @@ def test_together_is_better_with_nothing_learned(axis, monkeypatch):
 
 def fibres():
     """Fine stripes that shift by half their period from each slice to the next."""
-    depth, down, across = torch.meshgrid(*map(torch.arange, (6.0, 48, 56)), indexing="ij")
+    depth, down, across = torch.meshgrid(*map(torch.arange, (6, 48, 56)), indexing="ij")
     return grey(48, 56) * (1 + 0.2 * (1.4 * across + 0.6 * down + 3 * depth).sin()[:, None])
 
 

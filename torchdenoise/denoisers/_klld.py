@@ -48,8 +48,8 @@ _FIRST_RADIUS, _LATER_RADIUS = 4, 3
 _PASSES = 3
 # Larger samples move neither the centres nor the atoms.
 _KMEANS_SAMPLE, _PCA_SAMPLE, _SMALLEST_PCA_SAMPLE = 4096, 1 << 16, 4096
-# A small image gets fewer clusters, so that each has enough patches to learn from.
-_PIXELS_PER_CLUSTER = 1536
+# An image too small to give each cluster enough patches to learn from gets few, larger clusters.
+_FEWEST_PIXELS_PER_CLUSTER, _PIXELS_PER_CLUSTER = 1024, 1536
 # Only the last pass's estimate is seen, so the others fit fewer patches.
 _STRIDE, _LAST_STRIDE = 4, 3
 # Atoms beyond these hold little but noise.
@@ -121,7 +121,7 @@ class KLLD(Denoiser):
 
     Args:
         sigma: The noise to assume when a call names none, in the image's units. None measures it.
-        clusters: The number of clusters; at most one per 1536 pixels.
+        clusters: The number of clusters; at most one per 1024 pixels.
         patch_size: The side of a patch in pixels, odd.
         h: The width of the kernels that weight the fit. None suits `aggregate`.
         iterations: The number of passes. None is 1 after the `learned` estimate, and else 3.
@@ -231,7 +231,9 @@ class KLLD(Denoiser):
         pixels = noisy.shape[2] * noisy.shape[3]
         positions = sample_positions(noisy, self.patch_size, min(_KMEANS_SAMPLE, pixels // 8))
         kernels = kernels_from_planes(steering, positions, self.cluster_h, self.patch_size)
-        centres, _ = kmeans(kernels, min(self.clusters, max(pixels // _PIXELS_PER_CLUSTER, 1)))
+        enough = pixels >= self.clusters * _FEWEST_PIXELS_PER_CLUSTER
+        count = self.clusters if enough else max(pixels // _PIXELS_PER_CLUSTER, 1)
+        centres, _ = kmeans(kernels, count)
         return _Clusters(steering, centres)
 
     def _labels(self, clusters: _Clusters, positions: Tensor) -> Tensor:

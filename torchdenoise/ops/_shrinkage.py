@@ -61,15 +61,19 @@ def shrink(
     own = F.linear(energy.clamp(max=_LARGEST_ENERGY), numbers["reduce"], numbers["reduce_bias"])
     own = own if features is None else own.add_(features)
     features = _convolve(own.relu(), numbers["spread"], 3).add_(own)
+    del own  # this and those below are each a few times the image's size
     active = features.relu()
 
     # With no features, this is the gain 1 / (1 + c²) of a Wiener filter's noise.
     removing = F.linear(active, numbers["remove"], numbers["remove_bias"]).sub_(energy).sigmoid_()
+    del energy
     change = removing * coefficients
+    del removing, coefficients
     if estimate is not None:
-        restoring = F.linear(active, numbers["restore"], numbers["restore_bias"]).sigmoid_()
         removed = _analyse(noisy[window] - estimate[window], analysis, stride)
+        restoring = F.linear(active, numbers["restore"], numbers["restore_bias"]).sigmoid_()
         change = change.addcmul_(restoring, removed, value=-1)
+        del removed, restoring
 
     result = (noisy if estimate is None else estimate).clone()
     _subtract_patches(result[window], change, numbers["synthesis"], stride)
