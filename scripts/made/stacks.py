@@ -11,14 +11,14 @@ from .pictures import fractal, log_uniform
 FRAMES, FRAME_SIDE = 8, 48
 
 
-def moving(rng, picture, speed):
+def moving(rng, picture, speed, warp=1):
     """Frames of a `(C, SIDE, SIDE)` picture under a pan, with a little zoom, turn and ripple."""
     steps = (torch.arange(FRAME_SIDE) - FRAME_SIDE / 2) * rng.uniform(1, 1.3)
     places = torch.stack(torch.meshgrid(steps, steps, indexing="xy"), 2)
     velocity = torch.tensor(rng.normal(0, speed, 2) * (1, 0.5)).float()
-    flow = velocity + places @ torch.tensor(rng.normal(0, 0.006, (2, 2))).float()
+    flow = places @ torch.tensor(rng.normal(0, 0.006, (2, 2))).float()
     ripple = np.stack([fractal(rng, FRAME_SIDE, 2.5) for _ in range(2)], 2)
-    flow = flow + rng.choice((0, 0.25)) * torch.from_numpy(ripple)
+    flow = velocity + warp * (flow + rng.choice((0, 0.25)) * torch.from_numpy(ripple))
     grid = places + (torch.arange(FRAMES) - FRAMES / 2)[:, None, None, None] * flow
     pictures = picture.expand(FRAMES, -1, -1, -1)
     frames = F.grid_sample(
@@ -58,6 +58,8 @@ def made_volume(bank, colour):
     rng = bank.rng
     if colour or rng.random() < 0.15:
         return made_clip(bank, colour)
+    if rng.random() < 0.2:  # a part that hardly changes along its axis, as a pipe or a bone
+        return moving(rng, bank.crops(1, SIDE, colour)[0], 0.05, 0.1)
     spacing = rng.choice((1, 1, 1, 1, 2, 3, 6))
     shape = (max(FRAMES * spacing, 24), FRAME_SIDE, FRAME_SIDE)
     volume = np.zeros(shape)

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pytest
 import torch
+import torch.nn.functional as F
 from pictures import add_noise, colour, grey, normal, psnr
 
 import torchdenoise as td
@@ -101,6 +102,14 @@ def test_a_stage_on_a_volume_matches_its_twin():
         odds = numbers["remove"] @ features.relu() + numbers["remove_bias"] - energies[place]
         slow[span] -= shapes.reshape(4, 4, 4, 64) @ (odds.sigmoid() * coefficients[place])
     torch.testing.assert_close(fast, slow)
+
+
+def test_a_volume_changes_scale_as_in_three_dimensions():
+    volume, size = normal((2, 1, 6, 8, 10)), torch.Size((5, 7, 10))
+    small = ops.reduce(volume, 2)
+    torch.testing.assert_close(small, F.avg_pool3d(volume, 2) * 8**0.5)
+    large = F.interpolate(small / 8**0.5, scale_factor=2, mode="trilinear")
+    torch.testing.assert_close(ops.enlarge(small, 2, size), large[:, :, :5, :7])
 
 
 def test_further_pairs_of_channels_are_chrominances_too():

@@ -14,17 +14,21 @@ def reduce(image: Tensor, scale: int) -> Tensor:
     for axis in range(2, image.ndim):
         if extra := -image.shape[axis] % scale:
             image = mirror_pad_axis(image, axis, 0, extra)
-    pool = F.avg_pool2d if image.ndim == 4 else F.avg_pool3d
-    return pool(image, scale) * scale ** (image.ndim / 2 - 1)
+    if image.ndim == 4:
+        return F.avg_pool2d(image, scale) * scale
+    # The depth goes first and by itself, as MPS has long lacked pooling and resizing in 3-D.
+    thick = image.unflatten(2, (-1, scale)).sum(3) / scale**0.5
+    return reduce(thick.flatten(1, 2), scale).unflatten(1, thick.shape[1:3])
 
 
 def enlarge(image: Tensor, scale: int, size: torch.Size) -> Tensor:
     """Undo `reduce`, smoothly."""
-    mode = "bilinear" if len(size) == 2 else "trilinear"
-    large = F.interpolate(image / scale ** (len(size) / 2), scale_factor=scale, mode=mode)
-    for axis, length in enumerate(size, 2):
-        large = large.narrow(axis, 0, length)
-    return large
+    if image.ndim == 4:
+        large = F.interpolate(image / scale, scale_factor=scale, mode="bilinear")
+        return large[..., : size[0], : size[1]]
+    deep = F.interpolate(image.flatten(3) / scale**0.5, scale_factor=(scale, 1), mode="bilinear")
+    slices = deep[:, :, : size[0]].unflatten(3, image.shape[3:]).flatten(1, 2)
+    return enlarge(slices, scale, size[1:]).unflatten(1, (-1, size[0]))
 
 
 def evaluate_fit(fit: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
