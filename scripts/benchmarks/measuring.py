@@ -26,6 +26,7 @@ MODELS = {
     "NonLocal unlearned": td.NonLocal(learned=False),
 }
 METHOD_ORDER = tuple(MODELS)
+SHORT_CALL = 0.3
 
 
 class Images:
@@ -67,14 +68,20 @@ def denoised(model, cleans, sigma):
     return [model(noisy(clean, sigma), sigma) for clean in cleans]
 
 
+def _seconds(call):
+    start = time.perf_counter()
+    own = call()  # a peer in another process reports its own time
+    return own if isinstance(own, float) else time.perf_counter() - start
+
+
 def race(calls, rounds=3):
     """Each call's median seconds. They take turns, so that a slow spell hits them alike."""
     times = {name: [] for name in calls}
     for _ in range(rounds):
         for name, call in calls.items():
-            start = time.perf_counter()
-            own = call()  # a peer in another process reports its own time
-            times[name].append(own if isinstance(own, float) else time.perf_counter() - start)
+            seconds = _seconds(call)
+            # A short call would mostly measure the caches that the last contestant emptied.
+            times[name].append(_seconds(call) if seconds < SHORT_CALL else seconds)
     return {name: float(np.median(each)) for name, each in times.items()}
 
 

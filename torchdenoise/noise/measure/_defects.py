@@ -177,8 +177,10 @@ def describe_channels(values: Tensor) -> Tensor:
         size = edges.abs().mean(2, keepdim=True) + _TINY
         # Once as they are, and once with the few strongest edges held back.
         for each in (edges, (edges / (2 * size)).tanh()):
-            unit = F.normalize(each, dim=2)
-            features.append(3 * (unit * unit.roll(1, 1)).sum(2))
+            products = each @ each.mT
+            norms = products.diagonal(dim1=1, dim2=2).sqrt().clamp(min=1e-12)
+            with_last = products.roll(1, 2).diagonal(dim1=1, dim2=2)
+            features.append(3 * with_last / norms / norms.roll(1, 1))
         sizes.append(size[..., 0].log())
     # Noise halves at each scale, and a picture does not.
     features += [coarser - finer for finer, coarser in itertools.pairwise(sizes)]

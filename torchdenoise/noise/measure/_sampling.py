@@ -32,10 +32,12 @@ def shows_noise(patches: Tensor, clipped_limit: int = 3) -> Tensor:
     """
     low, high = patches.amin(3), patches.amax(3)
     square = patches.unflatten(3, (BLOCK_SIDE, BLOCK_SIDE))
-    clipped = (patches == low.amin(2)[..., None, None]) | (patches == high.amax(2)[..., None, None])
+    # Signs, because a CPU compares and counts booleans one at a time.
+    above = (patches - low.amin(2)[..., None, None]).sign_()
+    inside = above.mul_((high.amax(2)[..., None, None] - patches).sign_()).sum(3)
     rims = torch.cat((square[..., :: BLOCK_SIDE - 1, :], square[..., :: BLOCK_SIDE - 1].mT), 3)
     padded = (rims.amin(4) == rims.amax(4)).any(3)
-    good = ~padded & (clipped.sum(3) < clipped_limit)
+    good = ~padded & (patches.shape[3] - inside < clipped_limit)
     # Where noise reaches the extremes everywhere, or is below one level, take what there is.
     enough = good.sum(2, keepdim=True) * 20 >= (high > low).sum(2, keepdim=True)
     return torch.where(enough, good, high > low)

@@ -51,8 +51,10 @@ class Planes(NamedTuple):
         even = coefficients * self.gains[..., None, None]
         if self.factor is None:
             return even
-        colours = to_planes(rgb_to_opponent(even.flatten(3)), self.factor).view_as(even)
-        return torch.where(self.unrelated.view(-1, 1, 1, 1, 1), even, colours)
+        identity = torch.eye(3, device=even.device, dtype=even.dtype).expand_as(self.factor)
+        colours = to_planes(rgb_to_opponent(identity[..., None]), self.factor)[..., 0]
+        mixing = torch.where(self.unrelated[:, None, None], identity, colours)
+        return (mixing @ even.flatten(2)).view_as(even)
 
 
 class Spectrum(NamedTuple):
