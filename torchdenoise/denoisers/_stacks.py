@@ -21,9 +21,11 @@ _DETAILED = 0.05
 _LARGEST_ANISOTROPY = 4.0
 # The energy by which the first estimates of two equal frames differ.
 _OWN_CHANGE = 0.3
-# Slices whose detail correlates less than this are better denoised alone. Detail counts up to a
-# height, as strong edges are safe either way, and an empty volume has too little energy to judge.
-_LEAST_CORRELATION, _DETAIL_HEIGHT, _EMPTY_ENERGY = 0.3, 0.5, 0.001
+# Slices whose detail correlates less than this are better denoised alone. A DCT across them needs
+# more, as it has not learned to mistrust thick slices.
+_LEAST_CORRELATION, _LEAST_UNLEARNED_CORRELATION = 0.3, 0.5
+# Detail counts up to a height, as strong edges are safe either way. Less energy is an empty volume.
+_DETAIL_HEIGHT, _EMPTY_ENERGY = 0.5, 0.001
 
 
 def denoise_frames(single: Recipe, together: Recipe, stack: Tensor) -> Tensor:
@@ -37,9 +39,8 @@ def denoise_frames(single: Recipe, together: Recipe, stack: Tensor) -> Tensor:
     if together.across is None:  # a clip's frames may differ by a motion that the search follows
         apart = _are_far_apart(start[:, 0]) & _are_unrelated(stack[:, :1], start[:, :1])
     else:
-        apart = _share_little_detail(start[:, 0])
-        if not together.across.turns:  # a DCT across slices has not learned to mistrust thick ones
-            apart |= _are_far_apart(start[:, 0])
+        least = _LEAST_CORRELATION if together.across.turns else _LEAST_UNLEARNED_CORRELATION
+        apart = _share_little_detail(start[:, 0], least)
     apart |= _share_their_noise(stack[:, 0] - start[:, 0])
     flags = apart.cpu().tolist()
     if not any(flags):
@@ -55,10 +56,10 @@ def _share_their_noise(noise: Tensor) -> Tensor:
     return shared > _SHARED_NOISE * noise.square().mean((1, 2, 3))
 
 
-def _share_little_detail(estimate: Tensor) -> Tensor:
+def _share_little_detail(estimate: Tensor, least: float) -> Tensor:
     detail = ((estimate - local_mean(estimate)) / _DETAIL_HEIGHT).tanh_().mul_(_DETAIL_HEIGHT)
     shared, own = (detail[:, 1:] * detail[:, :-1]).mean((1, 2, 3)), detail.square().mean((1, 2, 3))
-    return shared + _EMPTY_ENERGY < _LEAST_CORRELATION * (own + _EMPTY_ENERGY)
+    return shared + _EMPTY_ENERGY < least * (own + _EMPTY_ENERGY)
 
 
 def _are_unrelated(noisy: Tensor, estimate: Tensor) -> Tensor:
