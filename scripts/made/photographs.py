@@ -64,10 +64,9 @@ def random_crop(rng, pixels, side, scales):
     span = min(round(side / rng.choice(scales)), *pixels.shape[:2])
     top, left = (rng.integers(length - span + 1) for length in pixels.shape[:2])
     crop = np.atleast_3d(pixels[top : top + span, left : left + span]).astype(np.float32)
-    if span != side:
+    if span > side:
         crop = resized(crop, side, Image.Resampling.LANCZOS)
-    if span < side:  # enlarging would blur it, so the photograph is mirrored instead
-        crop = np.atleast_3d(pixels[top : top + span, left : left + span]).astype(np.float32)
+    elif span < side:  # enlarging would blur it, so the photograph is mirrored instead
         crop = np.pad(crop, ((0, side - span), (0, side - span), (0, 0)), "symmetric")
     return np.rot90(crop, rng.integers(4))[:: rng.choice((1, -1))].clip(0, 255)
 

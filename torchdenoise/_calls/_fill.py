@@ -8,10 +8,9 @@ from torch import Tensor
 
 from .._core import MARGIN, Failures, Tile, budget_share, float_dtype, map_tiles, row_strips
 from ..ops import (
-    box_sum,
+    box_mean,
     classic_regression,
     fill_smoothly,
-    mirror_pad,
     steering_matrices,
     steering_regression,
     steering_scale,
@@ -104,9 +103,7 @@ def _regress(start: Tensor, known: Tensor) -> Tensor:
     apart = known.shape[1]  # channels with masks of their own are fitted as images of their own
     shape = (-1, start.shape[1] // apart, *start.shape[2:])
     weights = known.flatten(0, 1)[:, None].float()
-    density = (
-        box_sum(mirror_pad(weights, _DENSITY_WINDOW // 2), _DENSITY_WINDOW) / _DENSITY_WINDOW**2
-    )
+    density = box_mean(weights, _DENSITY_WINDOW)
     narrowing = (density.clamp(min=_LOWEST_DENSITY) / _PAPER_DENSITY).sqrt()
     # A kernel's height grows as it narrows, which would favour the well-sampled side.
     confidence = (weights + _GUESS_WEIGHT) / narrowing

@@ -5,6 +5,7 @@ from typing import TypeAlias
 
 from .._core import checks
 from ..noise import Findings, NoiseModel
+from ._messages import flag
 from ._parser import FINDING_FLAGS
 
 GivenNoise: TypeAlias = float | NoiseModel | Findings
@@ -32,9 +33,8 @@ def given_noise(arguments: Namespace) -> GivenNoise:
         model = NoiseModel.white(sigma)
     for name in _MEASURED:
         if stated.get(name):
-            flag = "--" + name.replace("_", "-")
             raise ValueError(
-                f"{flag} has to be measured, but the noise is given; leave out {flag}, or leave "
-                "out --sigma and --noise."
+                f"{flag(name)} has to be measured, but the noise is given; leave out {flag(name)}, "
+                "or leave out --sigma and --noise."
             )
     return model.replace(**stated)

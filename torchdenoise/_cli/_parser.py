@@ -4,6 +4,7 @@ import argparse
 
 from .. import __version__
 from .._formats import FORMATS, MAX_PIXELS
+from ._messages import flag
 from ._methods import method_names, method_options
 
 # Each has a --no- form too. They are the arguments of `Findings`.
@@ -49,11 +50,12 @@ def build_parser() -> argparse.ArgumentParser:
     )
     options = run.add_argument_group("options of the methods")
     for name, option in method_options().items():
-        flag = "--" + name.replace("_", "-")
         if option.kind is bool:
-            options.add_argument(flag, action=argparse.BooleanOptionalAction, help=option.help)
+            options.add_argument(
+                flag(name), action=argparse.BooleanOptionalAction, help=option.help
+            )
         else:
-            options.add_argument(flag, type=option.kind, help=option.help, metavar="X")
+            options.add_argument(flag(name), type=option.kind, help=option.help, metavar="X")
 
     inpaint = command("inpaint", "._run", "fill missing pixels, and denoise")
     _add_files(inpaint)
@@ -156,8 +158,7 @@ def _add_findings(parser: argparse.ArgumentParser) -> None:
         "what to state or switch off, and not leave to the measurement"
     )
     for name, text in FINDING_FLAGS.items():
-        flag = "--" + name.replace("_", "-")
-        group.add_argument(flag, action=argparse.BooleanOptionalAction, help=text)
+        group.add_argument(flag(name), action=argparse.BooleanOptionalAction, help=text)
 
 
 def _add_device(parser: argparse.ArgumentParser) -> None:

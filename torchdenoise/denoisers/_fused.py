@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core import checks
-from ..ops import box_sum, code_image, mirror_pad
+from ..ops import box_mean, code_image
 from ._ksvd import KSVD
 from ._multiscale import MultiScaleKSVD
 
@@ -70,9 +70,6 @@ class FusedKSVD(MultiScaleKSVD):
 
 
 def _local_beta(estimate: Tensor) -> Tensor:
-    padded = mirror_pad(estimate, _CONTRAST_WINDOW // 2)
-    mean, square = (
-        box_sum(torch.stack((padded, padded.square())), _CONTRAST_WINDOW) / _CONTRAST_WINDOW**2
-    )
+    mean, square = box_mean(torch.stack((estimate, estimate.square())), _CONTRAST_WINDOW)
     variance = (square - mean.square()).clamp(min=0)
     return _BUSY_BETA + (1 - _BUSY_BETA) / (1 + variance / _HALF_CONTRAST**2)

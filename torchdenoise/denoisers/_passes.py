@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._core import chunks, shipped_arrays
 from ..ops import (
+    box_mean,
     box_sum,
     dct_matrix,
     enlarge,
@@ -171,23 +172,19 @@ def _match(guide: Tensor, search: Search) -> Tensor:
 
 def _blended(blend: Blend, noisy: Tensor, old: Tensor, new: Tensor) -> Tensor:
     """Groups are better than the dictionary on what repeats, and worse where they match badly."""
-    difference = local_mean((new - old).square()).clamp(max=_STRONG_ENERGY)
+    difference = box_mean((new - old).square(), _LOCAL_WINDOW).clamp(max=_STRONG_ENERGY)
     detail = contrast(old).clamp(max=_STRONG_ENERGY)
     odds = blend.bias + blend.by_difference * (difference / _FAINT_ENERGY).log1p()
     odds = odds + blend.by_detail * (detail / _FAINT_ENERGY).log1p()
     if blend.by_residual:
-        more = local_mean((noisy - new).square() - (noisy - old).square())
+        more = box_mean((noisy - new).square() - (noisy - old).square(), _LOCAL_WINDOW)
         odds = odds + blend.by_residual * more.clamp(-1, 1)
     if blend.by_change:
         steps = old.diff(dim=2).square()
         change = torch.cat((steps[:, :, :1], steps), 2) + torch.cat((steps, steps[:, :, -1:]), 2)
-        change = local_mean(change).clamp(max=_STRONG_ENERGY)
+        change = box_mean(change, _LOCAL_WINDOW).clamp(max=_STRONG_ENERGY)
         odds = odds + blend.by_change * (change / _FAINT_ENERGY).log1p()
     return torch.lerp(old, new, odds.sigmoid())
-
-
-def local_mean(values: Tensor) -> Tensor:
-    return box_sum(mirror_pad(values, _LOCAL_WINDOW // 2), _LOCAL_WINDOW) / _LOCAL_WINDOW**2
 
 
 def contrast(image: Tensor) -> Tensor:

@@ -5,8 +5,8 @@ import functools
 import torch
 from torch import Tensor
 
-from ..ops import match_patches
-from ._passes import MATCHED_NOISE, contrast, first_estimate, follow, frame_by_frame, local_mean
+from ..ops import box_mean, match_patches
+from ._passes import MATCHED_NOISE, contrast, first_estimate, follow, frame_by_frame
 from ._recipes import Recipe
 
 # Noise that neighbouring frames share by more than this would pass for picture in their groups, as
@@ -25,7 +25,7 @@ _OWN_CHANGE = 0.3
 # more, as it has not learned to mistrust thick slices.
 _LEAST_CORRELATION, _LEAST_UNLEARNED_CORRELATION = 0.3, 0.5
 # Detail counts up to a height, as strong edges are safe either way. Less energy is an empty volume.
-_DETAIL_HEIGHT, _EMPTY_ENERGY = 0.5, 0.001
+_DETAIL_WINDOW, _DETAIL_HEIGHT, _EMPTY_ENERGY = 7, 0.5, 0.001
 
 
 def denoise_frames(single: Recipe, together: Recipe, stack: Tensor) -> Tensor:
@@ -57,7 +57,11 @@ def _share_their_noise(noise: Tensor) -> Tensor:
 
 
 def _share_little_detail(estimate: Tensor, least: float) -> Tensor:
-    detail = ((estimate - local_mean(estimate)) / _DETAIL_HEIGHT).tanh_().mul_(_DETAIL_HEIGHT)
+    detail = (
+        ((estimate - box_mean(estimate, _DETAIL_WINDOW)) / _DETAIL_HEIGHT)
+        .tanh_()
+        .mul_(_DETAIL_HEIGHT)
+    )
     shared, own = (detail[:, 1:] * detail[:, :-1]).mean((1, 2, 3)), detail.square().mean((1, 2, 3))
     return shared + _EMPTY_ENERGY < least * (own + _EMPTY_ENERGY)
 

@@ -12,7 +12,6 @@ from ._image_file import ImageFile, grey_volume
 from ._pages import runs_of
 from ._source import Source
 
-_REAL_MODES = (0, 1, 2, 6, 12)
 _FORMAT_VERSION = 20141
 
 
@@ -27,7 +26,7 @@ def read(file: BinaryIO, source: Source) -> ImageFile:
         warnings.simplefilter("ignore")  # microscopes leave the signature or the stamp out
         with mrcfile.open(source.path, header_only=True, permissive=True) as opened:
             header = opened.header.copy()
-    if header.mode not in _REAL_MODES and header.mode in (3, 4, 16, 101):
+    if header.mode in (3, 4, 16, 101):
         raise refuse(f"an MRC file of mode {header.mode} (complex, colour or 4-bit values)")
     shape = tuple(map(int, mrcfile.utils.data_shape_from_header(header)))
     dtype = np.dtype(mrcfile.utils.data_dtype_from_header(header))

@@ -5,8 +5,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._core import typical_value
-from ..ops import box_sum, mirror_pad, opponent_to_rgb, rgb_to_opponent, running_sum
+from ..ops import box_mean, opponent_to_rgb, rgb_to_opponent, running_sum
 
+STRIPES = ("row_stripes", "column_stripes")
 _SHORTEST = 8
 _REWEIGHTINGS = 3
 # A step between columns of more than this many times the usual one is an edge in the picture.
@@ -18,13 +19,16 @@ _SPECTRUM_WINDOW = 9
 _MEDIAN_SIZE = 0.67449
 
 
-def without_stripes(image: Tensor, rows: Tensor, columns: Tensor, colour: Tensor) -> Tensor:
-    """Subtract the stripes from the images of `(B, C, H, W)` that the `(B,)` flags mark."""
+def without_stripes(image: Tensor, flags: dict[str, Tensor], colour: Tensor) -> Tensor:
+    """Subtract from `(B, C, H, W)` each of the `STRIPES` in `flags`, where its `(B,)` flag is set."""
     if min(image.shape[2:]) < _SHORTEST:
         return image
-    rows, columns, colour = (each.view(-1, 1, 1, 1) for each in (rows, columns, colour))
-    image = image - _in_planes(image.mT, colour).mT * rows
-    return image - _in_planes(image, colour) * columns
+    colour = colour.view(-1, 1, 1, 1)
+    if "row_stripes" in flags:
+        image = image - _in_planes(image.mT, colour).mT * flags["row_stripes"].view_as(colour)
+    if "column_stripes" in flags:
+        image = image - _in_planes(image, colour) * flags["column_stripes"].view_as(colour)
+    return image
 
 
 def _in_planes(image: Tensor, colour: Tensor) -> Tensor:
@@ -41,7 +45,7 @@ def _unclipped(image: Tensor) -> Tensor:
     """The share of the pixels around each that are at neither end. Clipped areas have no stripes."""
     low, high = image.amin((2, 3), keepdim=True), image.amax((2, 3), keepdim=True)
     inside = ((image > low) & (image < high)).to(image.dtype)
-    return box_sum(mirror_pad(inside, 2), 5) / 25
+    return box_mean(inside, 5)
 
 
 def column_offsets(image: Tensor, shown: Tensor) -> Tensor:
@@ -55,7 +59,7 @@ def column_offsets(image: Tensor, shown: Tensor) -> Tensor:
     steps = steps / unit
     # Stripes do not show along a column, so the differences there say where the picture is calm.
     along = F.pad((image.diff(dim=2) / unit).square(), (0, 0, 0, 1), "replicate")
-    activity = box_sum(mirror_pad(along[..., 1:] + along[..., :-1], 2), 5) / 50
+    activity = box_mean(along[..., 1:] + along[..., :-1], 5) / 2
     activity = activity + typical_value(activity) + 1e-4
     weights = (shown[..., 1:].pow(4) + 1e-3) / activity.square()
     step = torch.zeros_like(steps[:, :, :1])

@@ -8,6 +8,7 @@ from ._dct import dct_basis, dct_matrix, sliding_dct
 from ._derivatives import derivatives, orientation
 from ._dictionary import ksvd_update, learn_dictionary, overcomplete_dct
 from ._filling import fill_smoothly, scattered_regression
+from ._filters import box_mean as box_mean
 from ._filters import box_sum as box_sum
 from ._filters import correlate, limit_spikes, mirror_pad
 from ._filters import fast_fft_length as fast_fft_length

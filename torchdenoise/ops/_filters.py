@@ -58,6 +58,11 @@ def box_sum(image: Tensor, size: int) -> Tensor:
     return image
 
 
+def box_mean(image: Tensor, size: int) -> Tensor:
+    """The mean of the `size` x `size` window around each pixel, for an odd `size`."""
+    return box_sum(mirror_pad(image, size // 2), size) / size**2
+
+
 def running_sum(values: Tensor) -> Tensor:
     """`cumsum` along the last axis, by doubling: CUDA's own is not always deterministic."""
     reach = 1

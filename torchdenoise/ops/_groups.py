@@ -79,8 +79,8 @@ def filter_groups(
     """
     (images, channels), (height, width) = image.shape[:2], image.shape[-2:]
     count, area, pixels = groups.shape[2], depth * size**2, image.shape[2:].numel()
-    prows = (image if pilot is None else torch.cat((image, pilot), 1)).transpose(0, 1)
-    prows = prows.reshape(len(prows), -1)
+    planes = (image if pilot is None else torch.cat((image, pilot), 1)).transpose(0, 1)
+    planes = planes.reshape(len(planes), -1)
     learned_from = slice(0 if pilot is None else channels, None)
     firsts = torch.arange(images, device=image.device)[:, None, None] * pixels
     corners = (groups + firsts).flatten(0, 1)
@@ -98,7 +98,7 @@ def filter_groups(
     narrow = torch.int32 if images * pixels < 2**31 else torch.int64  # adds five times faster
     for run in chunks(len(corners), count * max(area, count), image.device):
         places = (corners[run, :, None].to(narrow) + offsets.to(narrow)).long().view(rows, -1)
-        patches = [each.expand(rows, -1).gather(1, places).view(-1, count, area) for each in prows]
+        patches = [each.expand(rows, -1).gather(1, places).view(-1, count, area) for each in planes]
         gram = functools.reduce(torch.add, map(_gram, patches[learned_from]))
         filters = group_filters(gram, ridge * area * channels, sharpen)
         # The squared norm of each row of I - M.

@@ -27,7 +27,7 @@ from .._findings import Findings
 from .._impulses import without_impulses
 from .._model import NoiseModel
 from .._model_checks import BY_CHANNEL, FLAGS
-from .._stripes import without_stripes
+from .._stripes import STRIPES, without_stripes
 from ._bias import find_bias
 from ._defects import find_defects
 from ._gaps import gaps_as_padding
@@ -197,9 +197,8 @@ def _measure_planes(
     if some["impulses"]:
         hit = survey.each_frame(flags["impulses"]).view(-1, 1, 1, 1)
         values = torch.where(hit, without_impulses(values), values)
-    if some["row_stripes"] or some["column_stripes"]:
-        striped = (flags["row_stripes"], flags["column_stripes"], ~unrelated)
-        values = without_stripes(values, *map(survey.each_frame, striped))
+    if striped := {name: survey.each_frame(flags[name]) for name in STRIPES if some[name]}:
+        values = without_stripes(values, striped, survey.each_frame(~unrelated))
 
     patches = cut_patches(survey._replace(values=values))
     described = describe_patches(patches)

@@ -12,7 +12,7 @@ from .._impulses import without_impulses
 from .._model import NoiseModel
 from .._model_checks import FLAGS
 from .._rician import true_signal
-from .._stripes import without_stripes
+from .._stripes import STRIPES, without_stripes
 from ._brightness import tone_shift, unclipped
 from ._random import Channels, remove_random
 from ._unit_noise import Method, Noise, in_sigmas
@@ -133,9 +133,8 @@ def _remove_from_planes(
     model = model._with_channels(values.shape[1])
     if "impulses" in needs:
         values = torch.where(model.impulses.view(-1, 1, 1, 1), without_impulses(values), values)
-    if needs & {"row_stripes", "column_stripes"}:
-        colour = ~model.unrelated_channels
-        values = without_stripes(values, model.row_stripes, model.column_stripes, colour)
+    if striped := {name: getattr(model, name) for name in STRIPES if name in needs}:
+        values = without_stripes(values, striped, ~model.unrelated_channels)
 
     estimate = remove_random(values, model, by_position, channels, needs, method)
 

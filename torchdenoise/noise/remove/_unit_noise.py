@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._core import Tile, typical_value
-from ...ops import box_sum, mirror_pad
+from ...ops import box_mean
 
 # Beyond this many sigmas float32 cannot resolve the noise, and fourth powers would overflow.
 LARGEST_UNIT = 1e6
@@ -101,6 +101,4 @@ def evened_out(image: Tensor, level: Tensor) -> Tensor:
 
 
 def _smooth(image: Tensor) -> Tensor:
-    for _ in range(2):
-        image = box_sum(mirror_pad(image, _BASE_WINDOW // 2), _BASE_WINDOW) / _BASE_WINDOW**2
-    return image
+    return box_mean(box_mean(image, _BASE_WINDOW), _BASE_WINDOW)
