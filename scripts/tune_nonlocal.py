@@ -37,6 +37,9 @@ RATES = {
     "step": 1,
     "guidance": 2,
     "caution": 5,
+    "tolerance": 3,
+    "doubt": 3,
+    "level": 1,
     "bias": 3,
     "by_difference": 1,
     "by_detail": 0.7,
@@ -44,7 +47,7 @@ RATES = {
     "by_change": 1,
     "by_support": 3,
 }
-BY_RATIO = ("ridge", "guidance", "caution")
+BY_RATIO = ("ridge", "guidance", "caution", "tolerance", "doubt")
 # A pass that does not use one of these has None or 0 there, and that stays.
 OPTIONAL = (
     "pilot_noise",
@@ -92,8 +95,9 @@ def with_numbers(recipe, part, numbers, convert=lambda value: value):
         return row._replace(**values, **blend)
 
     if part == "luminance":
-        if recipe.across:
-            recipe = recipe._replace(across=filled(recipe.across, numbers[-2]))
+        for name in ("across", "fusion"):  # no recipe has both
+            if row := getattr(recipe, name):
+                recipe = recipe._replace(**{name: filled(row, numbers[-2])})
         recipe = filled(recipe, numbers[-1])
     return recipe._replace(**{part: tuple(map(filled, getattr(recipe, part), numbers))})
 
@@ -107,7 +111,7 @@ def before_and_after_in_clips(recipe, noisy):
     shifts = common_shifts(noisy)
     aligned = shifted(noisy, shifts)
     lifted = lifted_estimate(recipe, aligned, shifts)
-    return [shifted(each, -shifts) for each in (lifted.estimate, refined(recipe, aligned, lifted))]
+    return shifted(lifted.estimate, -shifts), refined(recipe, aligned, lifted, shifts)
 
 
 def before_and_after_in_cubes(recipe, noisy):
@@ -120,7 +124,7 @@ def tune(recipe, part, next_clean, run, steps, rate=0.03):
     colour = part == "chrominance"
     numbers = [free_numbers(each) for each in getattr(recipe, part)]
     if not colour:
-        numbers += [free_numbers(each) for each in (recipe.across, recipe) if each]
+        numbers += [free_numbers(each) for each in (recipe.across, recipe.fusion, recipe) if each]
     groups = [{"params": [v], "lr": rate * RATES[k]} for own in numbers for k, v in own.items()]
     optimiser = torch.optim.Adam(groups, betas=(0.85, 0.98))
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)

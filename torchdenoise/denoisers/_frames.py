@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..ops import box_mean, match_patches
+from ._fusing import with_fusion
 from ._lifting import Lifted, common_shifts, denoise_lifted, shifted
 from ._passes import MATCHED_NOISE, contrast, first_estimate, follow, frame_by_frame
 from ._recipes import Recipe
@@ -45,21 +46,24 @@ def denoise_clip(single: Recipe, together: Recipe, stack: Tensor) -> Tensor:
     # A clip's frames may differ by a motion that the search follows.
     apart = _are_far_apart(start[:, 0]) & _are_unrelated(aligned[:, :1], start[:, :1])
     apart |= _share_their_noise(aligned[:, 0] - start[:, 0])
-    return _unless(
-        apart, single, stack, lambda: shifted(refined(together, aligned, lifted), -shifts)
-    )
+    return _unless(apart, single, stack, lambda: refined(together, aligned, lifted, shifts))
 
 
 def lifted_estimate(recipe: Recipe, stack: Tensor, shifts: Tensor) -> Lifted:
     return denoise_lifted(functools.partial(first_estimate, recipe), stack, shifts)
 
 
-def refined(recipe: Recipe, stack: Tensor, lifted: Lifted) -> Tensor:
-    """Where nothing changes, the lifted estimate holds all frames, and a group only some of them."""
-    start = lifted.estimate
+def refined(recipe: Recipe, aligned: Tensor, lifted: Lifted, shifts: Tensor) -> Tensor:
+    """The passes and the fusion, with the frames back in their places."""
+    start, support = lifted.estimate, lifted.support()
+    # Where nothing changes, the lifted estimate holds all frames, and a group only some of them.
     change = box_mean(start[:, :1].diff(dim=2).square(), _CHANGE_WINDOW).mean(2, keepdim=True)
-    share = (change / _LEAST_CHANGE - 1).clamp(0, 1)
-    return torch.lerp(start, follow(recipe, stack, start, lifted.support()), share)
+    share = (change / _LEAST_CHANGE - 1).clamp(0, 1).expand_as(support)
+    grouped = follow(recipe, aligned, start, support)
+    stack, start, grouped, support, share = (
+        shifted(each, -shifts) for each in (aligned, start, grouped, support, share)
+    )
+    return torch.lerp(start, with_fusion(recipe, stack, grouped, shifts, support), share)
 
 
 def denoise_volume(single: Recipe, together: Recipe, stack: Tensor) -> Tensor:

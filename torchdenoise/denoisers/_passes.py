@@ -38,13 +38,13 @@ def follow(
     if recipe.across is not None:
         turns = recipe.across.turns
         better = _as_volume(image, turns) if turns else _across_slices(recipe, image)
-        start = _blended(recipe.across.blend, image, start, better)
+        start = blended(recipe.across.blend, image, start, better)
     if not recipe.luminance:
         return start
     groups: dict[Search, Tensor] = {}
     luminance = refine(recipe.luminance, image[:, :1], start[:, :1], groups)
     if recipe.blend is not None:
-        luminance = _blended(recipe.blend, image[:, :1], start[:, :1], luminance, support)
+        luminance = blended(recipe.blend, image[:, :1], start[:, :1], luminance, support)
     if image.shape[1] == 1:
         return luminance
     chrominance = refine(recipe.chrominance, image[:, 1:], start[:, 1:], groups, luminance)
@@ -146,7 +146,7 @@ def refine(
             change = (change * flatness).flatten(1, -3)
             change = enlarge(change, search.scale, noisy.shape[-2:]).view_as(noisy)
         new = estimate + change
-        estimate = new if each.blend is None else _blended(each.blend, noisy, estimate, new)
+        estimate = new if each.blend is None else blended(each.blend, noisy, estimate, new)
     return estimate
 
 
@@ -180,7 +180,7 @@ def _match(guide: Tensor, search: Search) -> Tensor:
     )
 
 
-def _blended(
+def blended(
     blend: Blend, noisy: Tensor, old: Tensor, new: Tensor, support: Tensor | None = None
 ) -> Tensor:
     """Groups are better than the dictionary on what repeats, and worse where they match badly."""

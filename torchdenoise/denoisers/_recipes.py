@@ -81,12 +81,26 @@ class Across(NamedTuple):
     turns: int = 0
 
 
+class Fusion(NamedTuple):
+    """The mean of each frame with those within `reach`, which is denoised and enters by a `blend`.
+
+    A frame's weight falls to a quarter where its estimate differs by the energy `tolerance`. At the
+    energy `doubt`, half of that difference is taken out of it. `level` multiplies the mean's noise.
+    """
+
+    reach: int
+    tolerance: float
+    doubt: float
+    level: float
+    blend: Blend
+
+
 class Recipe(NamedTuple):
     """A first estimate, the passes that refine it, and how the two are blended at the end.
 
     The first estimate is the mean of a `cascade` of `Shrinkage` on `shrinkage_turns` turned copies
     of the image. With none, it is a sliding DCT of `dct_stride`. With a `base`, it is that
-    recipe's result instead. In a volume, `across` improves it.
+    recipe's result instead. In a volume, `across` improves it. In a clip, a `fusion` comes last.
     """
 
     shrinkage_turns: int = 0
@@ -97,6 +111,7 @@ class Recipe(NamedTuple):
     luminance: tuple[Pass, ...] = ()
     chrominance: tuple[Pass, ...] = ()
     blend: Blend | None = None
+    fusion: Fusion | None = None
 
 
 @functools.cache
@@ -112,8 +127,9 @@ def _recipe(fields: dict[str, Any]) -> Recipe:
     for part in ("luminance", "chrominance"):
         rows = (row | {"search": Search(**row["search"])} for row in fields.get(part, ()))
         fields[part] = tuple(Pass(**_with_blend(row)) for row in rows)
-    if "across" in fields:
-        fields["across"] = Across(**_with_blend(fields["across"]))
+    for part, kind in (("across", Across), ("fusion", Fusion)):
+        if part in fields:
+            fields[part] = kind(**_with_blend(fields[part]))
     return Recipe(**_with_blend(fields))
 
 

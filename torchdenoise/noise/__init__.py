@@ -27,4 +27,5 @@ from .remove._unit_noise import Description as Description
 from .remove._unit_noise import Noise as Noise
 from .remove._unit_noise import Treatment as Treatment
 from .remove._unit_noise import Whitening as Whitening
+from .remove._unit_noise import evened_out as evened_out
 from .remove._white import WhiteNoise as WhiteNoise

@@ -13,6 +13,10 @@ from ._filters import box_sum as box_sum
 from ._filters import correlate, limit_spikes, mirror_pad
 from ._filters import fast_fft_length as fast_fft_length
 from ._filters import running_sum as running_sum
+from ._flow import chained_flow as chained_flow
+from ._flow import rough_flow as rough_flow
+from ._flow import stepped_flow as stepped_flow
+from ._flow import warped as warped
 from ._groups import filter_groups, group_filters
 from ._kmeans import kmeans, nearest_centre
 from ._linalg import solve_many as solve_many
