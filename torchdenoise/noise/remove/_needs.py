@@ -6,6 +6,7 @@ from enum import Enum
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from .._model import NoiseModel
 from .._model_checks import FLAGS
@@ -55,18 +56,21 @@ class Needs(NamedTuple):
         return Channels.COLOURS if count == 3 and not self.unrelated_channels else Channels.APART
 
 
+def sparse_planes(model: NoiseModel) -> Tensor:
+    """`(B, C)`: whether the noise is as of a few photons."""
+    gaps = model.brightness.diff().maximum(model.levels[..., 1:])
+    is_steep = (model.levels.diff().abs() > _STEEP * gaps).any(2)
+    rise, span = (x[..., -1] - x[..., 0] for x in (model.levels, model.brightness))
+    if model.levels.shape[2] <= 2:  # a stated line may begin at no light at all
+        return is_steep | (rise > 0)
+    return is_steep | (rise > _STEEP / 2 * span) | (span < model.levels[..., 0])
+
+
 def needs_of(model: NoiseModel) -> list[Needs]:
     """For each image. It waits for the device once."""
     tests = {name: getattr(model, name) for name in FLAGS}
     tests["curve"] = model.levels != model.levels[..., :1]
-    gaps = model.brightness.diff().maximum(model.levels[..., 1:])
-    tests["sparse"] = model.levels.diff().abs() > _STEEP * gaps
-    rise, span = (x[..., -1:] - x[..., :1] for x in (model.levels, model.brightness))
-    # A stated line of two knots may begin at no light at all.
-    overall = rise > 0
-    if model.levels.shape[2] > 2:
-        overall = (rise > _STEEP / 2 * span) | (span < model.levels[..., :1])
-    tests["sparse"] = torch.cat((tests["sparse"], overall), 2)
+    tests["sparse"] = sparse_planes(model)
     tests["spectrum"] = model.spectrum != model.spectrum[..., :1]
     if model.position is not None:
         tests["position"] = model.position != 1

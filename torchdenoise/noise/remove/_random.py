@@ -8,7 +8,7 @@ from .._colour_planes import from_planes, is_grey, opponent_covariance, plane_fa
 from .._model import NoiseModel
 from .._stabiliser import Stabiliser
 from ._brightness import local_level, mean_shift
-from ._needs import Channels, Needs
+from ._needs import Channels, Needs, sparse_planes
 from ._unit_noise import LARGEST_SPIKE, Steps, Treatment, evened_out, in_sigmas
 from ._whitening import treated_bands, whiten
 
@@ -34,7 +34,8 @@ def add_random_steps(
     if needs.curve:
         _stabilise(steps, model, centre, needs.sparse, min(strength, 1))
     elif needs.sparse:
-        steps.then(steps.unit, lambda found: found - mean_shift(found))
+        sparse = sparse_planes(model)[..., None, None]
+        steps.then(steps.unit, lambda found: found - mean_shift(found) * sparse)
     even = steps.unit - treatment.centre(steps.unit)
     even = even if by_position is None else evened_out(even, by_position)
     steps.then(
