@@ -9,7 +9,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ._filters import box_mean
+from .._core import constant
+from ._filters import box_mean, fast_fft_length
 from ._linalg import solve_many
 from ._resampling import reduce
 
@@ -25,6 +26,7 @@ _STEP_SCALES, _CELL = (4, 2, 2), 8
 _SIGNIFICANT_FIT = 25.0
 # A shift by part of a pixel leaves the very highest frequencies alone, or it would ring far from an edge.
 _PHASE_TAPER = 9
+_LONGEST_PRODUCT = 400
 
 
 def whole_shift(first: Tensor, second: Tensor) -> Tensor:
@@ -148,9 +150,21 @@ def _slid(lines: Tensor, shifts: Tensor) -> Tensor:
     phase = torch.addcmul(
         whole * (math.pi * frequency), part, math.pi * (frequency - frequency**_PHASE_TAPER)
     )
-    return torch.fft.irfft(
-        torch.fft.rfft(lines).mul_(torch.complex(phase.cos(), phase.sin())), length
-    )
+    turn = torch.complex(phase.cos(), phase.sin())
+    if length > _LONGEST_PRODUCT or fast_fft_length(length) == length:
+        return torch.fft.irfft(torch.fft.rfft(lines).mul_(turn), length)
+    # An FFT is slow at lengths with a large prime factor, and padding could not be undone.
+    forward, back = _fourier_matrices(lines, length)
+    spectra = torch.view_as_complex((lines @ forward.T).unflatten(3, (-1, 2))).mul_(turn)
+    return torch.view_as_real(spectra).flatten(3) @ back
+
+
+@constant
+def _fourier_matrices(length: int) -> Tensor:
+    """`rfft` and `irfft`, with a row for each real and each imaginary part."""
+    forward = torch.view_as_real(torch.fft.rfft(torch.eye(length, dtype=torch.float64))).flatten(1)
+    parts = torch.eye(forward.shape[1], dtype=torch.float64).unflatten(1, (-1, 2))
+    return torch.stack((forward.T, torch.fft.irfft(torch.view_as_complex(parts), length)))
 
 
 def _from_middle(length: int, like: Tensor) -> Tensor:
