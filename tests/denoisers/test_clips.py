@@ -11,6 +11,7 @@ from scipy import ndimage
 import torchdenoise as td
 from torchdenoise import ops
 from torchdenoise.denoisers._lifting import denoise_lifted
+from torchdenoise.noise import Findings, measure_cubes
 
 QUALITIES = ("realtime", "fast", "balanced", "best")
 qualities, seeds = st.sampled_from(QUALITIES), st.integers(0, 99)
@@ -67,11 +68,31 @@ def test_a_still_scene_is_never_worse_than_its_mean(quality, blur, contrast, sig
     assert rms(result - clean) <= 1.01 * rms(noisy.mean(0) - clean)
 
 
-@pytest.mark.parametrize("quality", ["realtime", "balanced"])
-def test_a_shaken_burst_gains_and_is_not_moved(quality):
+def test_a_shaken_burst_gains_and_is_not_moved():
     places = np.random.default_rng(0).uniform(-1, 1, (8, 3)) * (30, 30, 0.5)
     clean = filmed(grey(340, 340), places, 256)
-    assert gain_over_pages(clean, add_noise(clean, 20), quality) > 2
+    noisy = add_noise(clean, 20)
+    quick, default = (gain_over_pages(clean, noisy, each) for each in ("realtime", "balanced"))
+    assert default > quick > 2
+
+
+@pytest.mark.parametrize("start", [(0, 0), (-20, 25)])
+def test_the_flow_follows_a_turn_to_a_tenth_of_a_pixel(start):
+    places = [(0, 0, 0), (start[0] + 2.4, start[1] - 3.3, 1.5)]
+    first, second = filmed(texture(220, 2, 3), places, 128)[:, None]
+    flow = ops.rough_flow(first, second, -torch.tensor([start]))
+    moved, inside = ops.warped(second, ops.stepped_flow(first, second, flow))
+    errors = (moved - first)[inside > 0].abs()
+    assert errors.median() < 0.1 * first.diff().abs().median()
+    assert 0.6 < inside.mean() < 0.97
+
+
+def test_the_levels_of_a_textured_cube_are_measured_outside_its_spectra():
+    bands, levels = torch.linspace(0, 1, 40).view(-1, 1, 1, 1), torch.linspace(4, 6, 40)
+    clean = 100 + texture(80, 0.7, 4) * (1 + bands) + texture(80, 2, 9, seed=2) * bands**2
+    noisy = add_noise(clean, levels.view(-1, 1, 1, 1))
+    measured, known = (td.denoise(noisy, x, quality="fast", band_axis=0) for x in (None, levels))
+    assert psnr(measured, clean) > psnr(known, clean) - 0.15
 
 
 @pytest.mark.parametrize(
@@ -85,6 +106,13 @@ def test_the_noise_is_followed_from_frame_to_frame(levels):
         min(psnr(x, z) - psnr(y, z) for x, y, z in zip(together, alone, clean, strict=True)) > -0.5
     )
     assert psnr(together, clean) > psnr(alone, clean)
+
+
+def test_noise_that_neighbouring_bands_share_is_not_taken_for_less():
+    noise = normal((25, 1, 80, 80)).float()
+    cube = 100 + texture(80, 3, 20) + 5 * (noise[1:] + noise[:-1]) / 2**0.5
+    model = measure_cubes(cube[None], Findings(), cube.device)
+    assert (model.sigma / 5 - 1).abs().max() < 0.1
 
 
 def test_hot_pixels_go_although_every_frame_shows_them():
@@ -117,8 +145,9 @@ def test_what_is_rare_stays(axis, where, height, quality):
     assert together > 0.8 * alone
 
 
-def test_moving_a_frame_keeps_its_noise_and_can_be_undone():
-    noise, motion = normal((1, 2, 40, 51)).float(), torch.tensor([[1.3, -0.8, 0.5, 0.8]])
+@pytest.mark.parametrize("size", [(40, 51), (46, 64)])
+def test_moving_a_frame_keeps_its_noise_and_can_be_undone(size):
+    noise, motion = normal((1, 2, *size)).float(), torch.tensor([[1.3, -0.8, 0.5, 0.8]])
     moved = ops.sheared(noise, motion)
     assert rms(moved) == pytest.approx(rms(noise), rel=1e-4)
     assert rms(ops.sheared(moved, motion, back=True) - noise) < 1e-5

@@ -17,6 +17,7 @@ from ..noise import (
     cut_strips,
     gaps_as_padding,
     measure_clips,
+    measure_cubes,
     measure_noise,
     measure_pooled,
 )
@@ -150,11 +151,13 @@ class Task(ABC):
         if piece.known is not None:
             known = cut_strips(piece.known.flatten(0, 1))
             batch = gaps_as_padding(cut_strips(batch).where(known, torch.nan))
-        if piece.layout.kind in (None, "band"):
+        if piece.layout.kind is None:
             return measure_noise(batch, findings, piece.device)
         stacks = batch.unflatten(0, (count, length))
         if piece.layout.kind == "time":
             return measure_clips(stacks, findings, piece.device)
+        if piece.layout.kind == "band":
+            return measure_cubes(stacks, findings, piece.device)
         model = measure_pooled(stacks, findings, piece.device)
         return model[[stack for stack in range(count) for _ in range(length)]]
 

@@ -7,6 +7,7 @@ from ._sigma import Sigma as Sigma
 from ._sigma import check_sigma as check_sigma
 from ._sigma import given_noise as given_noise
 from .measure._clips import measure_clips as measure_clips
+from .measure._cubes import measure_cubes as measure_cubes
 from .measure._estimate import measure_noise as measure_noise
 from .measure._holes import gaps_as_padding as gaps_as_padding
 from .measure._inpainted import measure_filled as measure_filled

@@ -5,42 +5,28 @@ by less than one frame's own grain, the random noise is measured on that differe
 """
 
 import math
-from dataclasses import replace
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._core import as_indexable, chunks, device_for, evenly_spaced, float_dtype, retrying
+from ..._core import as_indexable, chunks, evenly_spaced, retrying
 from ...ops import box_mean, fine_motion, rolled, sheared, whole_shift
 from .._bands import BLOCK_SIDE
 from .._findings import Findings
 from .._model import NoiseModel
 from ._estimate import measure_noise, patches_in
-from ._parts import either
 from ._sampling import masked_quantiles
+from ._stand_ins import CLEARLY_QUIETER, REPEATED, as_floats, measured_again, without_detail
 from ._survey import cut_strips
 
 # More would add time and no accuracy.
-_MOST_PATCHES, _MOST_FRAMES = 3000, 6
+_MOST_PATCHES, _MOST_FRAMES = 800, 6
 # Frames share a model if their levels lie within this ratio, or within what chance gives.
 _LIKE_LEVELS = 1.12
-_QUIET_RANK, _GRAIN_WINDOW, _BASE_WINDOW = 0.25, 5, 9
+_QUIET_RANK, _GRAIN_WINDOW = 0.25, 5
 # A frame is compared with one this far on, past any repeats and interpolated frames.
 _LAG = 3
-# A difference is measured if it has such a share of the frame's own grain. With less, it is a repeat.
-_REPEATED, _CLEARLY_QUIETER = 0.02, 0.88
-# A sensor's defects are the same in every frame, so they are still found in the frames themselves.
-_RANDOM_PARTS = (
-    "levels",
-    "brightness",
-    "spectrum",
-    "direction",
-    "correlation",
-    "position",
-    "doubts",
-)
-_NO_DEFECTS = {"impulses": False, "row_stripes": False, "column_stripes": False, "mosaic": False}
 _SMALLEST_SIDE = 16
 
 
@@ -74,7 +60,7 @@ def _grain_of(frames: Tensor, device: torch.device) -> Tensor:
     """The amplitude of fine detail in each frame's quiet blocks, `(N,)`."""
     levels = []
     for run in chunks(len(frames), frames[0].numel(), device):
-        planes = _as_floats(frames[run], device).mean(1, keepdim=True)
+        planes = as_floats(frames[run], device).mean(1, keepdim=True)
         detail = planes - box_mean(planes, _GRAIN_WINDOW)
         unit = detail.abs().mean((1, 2, 3), keepdim=True).clamp(min=torch.finfo(detail.dtype).tiny)
         sizes = (F.avg_pool2d(detail.div_(unit).square_(), BLOCK_SIDE).sqrt_() * unit).flatten(1)
@@ -119,20 +105,16 @@ def _by_differences(
 
     stand_ins = retrying(attempt, device)
     ratio = (_grain_of(stand_ins[:, frames.shape[1] :], device) / grain).view(-1, count)
-    quieter = (ratio.mean(1) < _CLEARLY_QUIETER) & (ratio.amin(1) > _REPEATED)
+    quieter = (ratio.mean(1) < CLEARLY_QUIETER) & (ratio.amin(1) > REPEATED)
     if not quieter.any().cpu():
         return model
     base, noise = stand_ins.chunk(2, 1)
-    other = measure_noise(base + noise, replace(findings, **_NO_DEFECTS), device, count)._parts()
-    own = {name: part for name, part in model._parts().items() if part is not None}
-    random = {name: other[name].to(own[name]) for name in _RANDOM_PARTS if name in own}
-    chosen = either(quieter.to(model.levels.device), random, {name: own[name] for name in random})
-    return NoiseModel._from_parts(**own | chosen)
+    return measured_again(model, quieter, base + noise, findings, device)
 
 
 def _stand_ins(frames: Tensor, partners: Tensor, grain: Tensor, device: torch.device) -> Tensor:
     """Each frame without its detail, and in further channels the noise that it and its partner show."""
-    frames, partners = _as_floats(frames, device), _as_floats(partners, device)
+    frames, partners = as_floats(frames, device), as_floats(partners, device)
     centre = frames.mean((2, 3), keepdim=True)
     unit = grain.to(frames).view(-1, 1, 1, 1).clamp(min=torch.finfo(frames.dtype).tiny)
 
@@ -144,9 +126,4 @@ def _stand_ins(frames: Tensor, partners: Tensor, grain: Tensor, device: torch.de
     moved = sheared(partners - centre, motion.to(frames.dtype)) + centre
     moved = moved.where((motion != 0).any(1).view(-1, 1, 1, 1), partners)
     noise = (frames - moved) / math.sqrt(2)
-    return cut_strips(torch.cat((box_mean(box_mean(frames, _BASE_WINDOW), _BASE_WINDOW), noise), 1))
-
-
-def _as_floats(frames: Tensor, device: torch.device) -> Tensor:
-    dtype = float_dtype(frames.dtype)
-    return frames.to(device_for(dtype, device)).to(dtype)
+    return cut_strips(torch.cat((without_detail(frames), noise), 1))
