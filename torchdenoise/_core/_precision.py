@@ -25,8 +25,10 @@ class _Setting(NamedTuple):
 
 
 def _backends() -> list[Any]:
-    found = (torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None))
-    return list(found) if hasattr(torch.backends, "fp32_precision") else []
+    if not hasattr(torch.backends, "fp32_precision"):
+        return []
+    on_a_cpu = (getattr(torch.backends.mkldnn, each) for each in ("matmul", "conv"))
+    return [torch.backends.cuda.matmul, *on_a_cpu]
 
 
 def _is_exact() -> bool:

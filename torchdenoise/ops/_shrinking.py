@@ -59,21 +59,20 @@ def shrink(
     coefficients = _analyse((noisy if estimate is None else estimate)[window], analysis, stride)
     energy = torch.addcmul(noisy.new_ones(()), coefficients, coefficients).log_()
 
-    # Products, not convolutions, wherever the image's own contrast passes: CUDA rounds the latter.
-    own = F.linear(energy.clamp(max=_LARGEST_ENERGY), numbers["reduce"], numbers["reduce_bias"])
+    own = _linear(energy.clamp(max=_LARGEST_ENERGY), numbers["reduce"], numbers["reduce_bias"])
     own = own if features is None else own.add_(features)
     features = _convolve(own.relu(), numbers["spread"], 3).add_(own)
     del own  # this and those below are each a few times the image's size
     active = features.relu()
 
     # With no features, this is the gain 1 / (1 + c²) of a Wiener filter's noise.
-    removing = F.linear(active, numbers["remove"], numbers["remove_bias"]).sub_(energy).sigmoid_()
+    removing = _linear(active, numbers["remove"], numbers["remove_bias"]).sub_(energy).sigmoid_()
     del energy
     change = removing * coefficients
     del removing, coefficients
     if estimate is not None:
         removed = _analyse(noisy[window] - estimate[window], analysis, stride)
-        restoring = F.linear(active, numbers["restore"], numbers["restore_bias"]).sigmoid_()
+        restoring = _linear(active, numbers["restore"], numbers["restore_bias"]).sigmoid_()
         change = change.addcmul_(restoring, removed, value=-1)
         del removed, restoring
 
@@ -83,6 +82,8 @@ def shrink(
 
 def _analyse(image: Tensor, analysis: Tensor, stride: int) -> Tensor:
     """`(B, C, H, W)` to `(B, h, w, C * atoms)`, and a volume likewise."""
+    if _convolves_faster(image) and image.ndim == 4:
+        return _analyse_by_convolution(image, analysis, stride)
     patches = image
     for axis in range(2, image.ndim):
         patches = patches.unfold(axis, 2 * stride, stride)
@@ -90,6 +91,26 @@ def _analyse(image: Tensor, analysis: Tensor, stride: int) -> Tensor:
     if is_capturing():  # the exporter cannot prove that the channels join
         return torch.cat([F.linear(each.contiguous(), analysis) for each in rows.unbind(-2)], -1)
     return F.linear(rows, analysis).flatten(-2)
+
+
+def _analyse_by_convolution(image: Tensor, analysis: Tensor, stride: int) -> Tensor:
+    count, channels = image.shape[:2]
+    # A last axis of one channel makes the result come out with its atoms last.
+    planes = image.flatten(0, 1).contiguous()[..., None].movedim(-1, 1)
+    atoms = analysis.view(-1, 2 * stride, 2 * stride, 1).movedim(-1, 1)
+    coefficients = F.conv2d(planes, atoms, stride=stride).movedim(1, -1)
+    return coefficients.unflatten(0, (count, channels)).movedim(1, -2).flatten(-2)
+
+
+def _linear(values: Tensor, weights: Tensor, bias: Tensor) -> Tensor:
+    if _convolves_faster(values) and values.ndim == 4:
+        return F.conv2d(values.movedim(-1, 1), weights[..., None, None], bias).movedim(1, -1)
+    return F.linear(values, weights, bias)
+
+
+def _convolves_faster(values: Tensor) -> bool:
+    """A CPU takes half the time of the same product. CUDA would round away the image's contrast."""
+    return not is_capturing() and values.device.type == "cpu"
 
 
 def _synthesise(coefficients: Tensor, synthesis: Tensor, channels: int) -> Tensor:
