@@ -46,8 +46,9 @@ def to_planes(opponent: Tensor, factor: Tensor) -> Tensor:
     return torch.stack(planes, 1)
 
 
-def from_planes(planes: Tensor, factor: Tensor) -> Tensor:
-    return (factor @ planes.flatten(2)).view_as(planes)
+def mixed(planes: Tensor, matrix: Tensor) -> Tensor:
+    """`(B, C, ...)` planes, combined by the rows of a `(B, C, C)` or `(C, C)` matrix."""
+    return (matrix @ planes.flatten(2)).view_as(planes)
 
 
 def is_grey(image: Tensor) -> Tensor:

@@ -1,5 +1,8 @@
 """The transform that makes the noise's variance 1 at every brightness."""
 
+import functools
+from collections.abc import Callable
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -10,7 +13,8 @@ from ._curve import curve_pieces
 # The lowest variance, relative to the highest, that a transform will magnify to 1.
 _LOWEST_VARIANCE = 1e-4
 # In sigmas.
-_NOISE_WIDTH = 1.0
+_NOISE_WIDTH, _TABLE_STEP = 1.0, 1 / 16
+_MOST_STEPS = 1 << 16
 
 
 class Stabiliser:
@@ -33,7 +37,13 @@ class Stabiliser:
         self._heights = torch.cat((rises[..., :1], running_sum(rises)), 2)
 
     def forward(self, image: Tensor) -> Tensor:
-        values = image.flatten(2)
+        return _at_each(self._forward, image)
+
+    def inverse(self, image: Tensor, variance: float = 0.0) -> Tensor:
+        """With a `variance`, the mean of the inverse over noise of that variance, to second order."""
+        return _at_each(functools.partial(self._inverse, variance=variance), image)
+
+    def _forward(self, values: Tensor) -> Tensor:
         piece = torch.searchsorted(self._knots, values, right=True)
         along = values - self._starts.gather(2, piece)
         first = self._levels.gather(2, piece)
@@ -42,13 +52,9 @@ class Stabiliser:
             .clamp_(min=0)
             .sqrt_()
         )
-        return (
-            self._heights.gather(2, piece).addcdiv_(along, last.add_(first), value=2).view_as(image)
-        )
+        return self._heights.gather(2, piece).addcdiv_(along, last.add_(first), value=2)
 
-    def inverse(self, image: Tensor, variance: float = 0.0) -> Tensor:
-        """With a `variance`, the mean of the inverse over noise of that variance, to second order."""
-        values = image.flatten(2)
+    def _inverse(self, values: Tensor, variance: float) -> Tensor:
         piece = torch.searchsorted(self._heights[..., 1:].contiguous(), values, right=True)
         along = values - self._heights.gather(2, piece)
         pace = self._levels.gather(2, piece).addcmul_(
@@ -59,4 +65,19 @@ class Stabiliser:
             # A piece that is narrower than the noise bends only the part of it that falls there.
             widths = F.pad(self._heights[..., 1:].diff(), (1, 1), value=_NOISE_WIDTH)
             starts = starts + self._slopes * (widths / _NOISE_WIDTH).clamp(max=1) * (variance / 4)
-        return starts.gather(2, piece).addcmul_(pace, along).view_as(image)
+        return starts.gather(2, piece).addcmul_(pace, along)
+
+
+def _at_each(function: Callable[[Tensor], Tensor], image: Tensor) -> Tensor:
+    """A CPU searches the knots one value at a time, so it reads a table instead, if that is small."""
+    values = image.flatten(2)
+    if values.device.type == "cpu":
+        low = values.amin(2, keepdim=True)
+        steps = float((values.amax(2, keepdim=True) - low).amax()) / _TABLE_STEP
+        if steps < min(values.shape[2] / 4, _MOST_STEPS):
+            table = function(low + _TABLE_STEP * torch.arange(int(steps) + 3, device="cpu"))
+            places = (values - low).div_(_TABLE_STEP)
+            before = places.long()
+            found = table.gather(2, before).addcmul_(table.diff().gather(2, before), places.frac_())
+            return found.view_as(image)
+    return function(values).view_as(image)

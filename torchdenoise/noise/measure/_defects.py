@@ -26,13 +26,17 @@ _ODDS_TO_ACT = 1.0
 _ODDS_OF_UNRELATED = 0.25
 
 
-def find_defects(values: Tensor, gates: Gates, wanted: list[str], frames: int) -> dict[str, Tensor]:
-    """For each `wanted` finding, whether it holds of each pool of `frames`, `(B,)`."""
-    found = {}
-    for name in wanted:
-        odds = gates(GATE_NAMES[name], joined(DESCRIPTIONS[name](values)))[:, 0]
-        odds = odds.view(-1, frames).mean(1)
-        found[name] = odds > (_ODDS_OF_UNRELATED if name == "unrelated_channels" else _ODDS_TO_ACT)
+def find_defects(
+    values: Tensor, gates: Gates, suspects: dict[str, list[bool]], frames: int
+) -> dict[str, Tensor]:
+    """For each finding, whether it holds of each pool of `frames`, `(B,)`. Only `suspects` are asked."""
+    found, pools = {}, values.unflatten(0, (-1, frames))
+    for name, row in suspects.items():
+        asked = slice(None) if all(row) else [at for at, is_suspect in enumerate(row) if is_suspect]
+        odds = gates(GATE_NAMES[name], joined(DESCRIPTIONS[name](pools[asked].flatten(0, 1))))
+        least = _ODDS_OF_UNRELATED if name == "unrelated_channels" else _ODDS_TO_ACT
+        found[name] = values.new_zeros(len(pools), dtype=torch.bool)
+        found[name][asked] = odds.view(-1, frames).mean(1) > least
     return found
 
 

@@ -102,17 +102,15 @@ def _decide(survey: Survey, findings: Findings, gates: Gates) -> _Decided:
         stated["mosaic"] = False
     if channels != 3:
         stated["unrelated_channels"] = False
-    signs = screen(values)
-    suspected = _some_and_every(signs)[0] | {"unrelated_channels"}
-    wanted = [name for name in FLAGS if name in suspected and name not in stated]
-    flags = find_defects(values, gates, wanted, survey.frames)
-    # So that an image's findings do not depend on the others in its batch.
-    for name in flags.keys() & signs.keys():
-        flags[name] &= signs[name].view(-1, survey.frames).any(1)
+    signs = _on_the_host({k: x.view(-1, survey.frames).any(1) for k, x in screen(values).items()})
+    suspected = {name for name, row in signs.items() if any(row)}
+    suspects = {name: signs[name] for name in FLAGS if name in suspected and name not in stated}
+    flags = find_defects(values, gates, suspects, survey.frames)
     if "unrelated_channels" in flags:
         pools = values.unflatten(0, (-1, survey.frames))
         flags["unrelated_channels"] |= (pools.amax((1, 3, 4)) == pools.amin((1, 3, 4))).any(1)
-    some, every = _some_and_every(flags) if flags else (set(), set())
+    found = _on_the_host(flags) if flags else {}
+    some, every = ({name for name, row in found.items() if test(row)} for test in (any, all))
 
     true = {name for name in FLAGS if stated.get(name)}
     never = values.new_zeros(len(survey.centre), dtype=torch.bool)
@@ -120,10 +118,9 @@ def _decide(survey: Survey, findings: Findings, gates: Gates) -> _Decided:
     return _Decided(flags, some | true, every | true, suspected)
 
 
-def _some_and_every(flags: Parts) -> tuple[set[str], set[str]]:
-    """The flags that hold of some image, and of every image, for one wait on the device."""
-    rows = dict(zip(flags, torch.stack(list(flags.values())).cpu().tolist(), strict=True))
-    return {k for k, row in rows.items() if any(row)}, {k for k, row in rows.items() if all(row)}
+def _on_the_host(flags: Parts) -> dict[str, list[bool]]:
+    """For one wait on the device."""
+    return dict(zip(flags, torch.stack(list(flags.values())).cpu().tolist(), strict=True))
 
 
 def _measure_planes(survey: Survey, decided: _Decided, findings: Findings, gates: Gates) -> Parts:

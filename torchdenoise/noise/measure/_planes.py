@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...ops import opponent_to_rgb, rgb_to_opponent
 from .._bands import BANDS, band_table
-from .._colour_planes import plane_factor, to_planes
+from .._colour_planes import mixed, plane_factor, to_planes
 from ._levels import Levels
 from ._patch_features import TINY, Patches
 
@@ -39,7 +39,7 @@ class Planes(NamedTuple):
         identity = torch.eye(3, device=even.device, dtype=even.dtype).expand_as(self.factor)
         colours = to_planes(rgb_to_opponent(identity[..., None]), self.factor)[..., 0]
         mixing = torch.where(self.unrelated[:, None, None], identity, colours)
-        return (mixing @ even.flatten(2)).view_as(even)
+        return mixed(even, mixing)
 
 
 def find_planes(

@@ -9,11 +9,12 @@ from ._parts import Parts
 # A pixel stands out if it bends along both axes by this times the usual amount, as one of 6 sigmas does.
 _OUTSTANDING, _FEWEST_OUTSTANDING = 9.0, 1e-5
 # Salt and pepper need not stand out of heavy noise, but they pile up at the ends of the range.
-_FEWEST_AT_THE_ENDS = 2.5
+_FEWEST_AT_THE_ENDS, _LEAST_SHARE_AT_THE_ENDS = 2.5, 2e-4
 # The halves of a picture agree on its stripes by more than this.
 _LEAST_AGREEMENT = 0.15
 # A mosaic's pattern has more than this share of the finest detail.
 _LEAST_PATTERN = 0.1
+_SHAPE_STEP, _SHARED_SHAPES = 8, 0.45
 
 
 def screen(values: Tensor) -> Parts:
@@ -22,17 +23,19 @@ def screen(values: Tensor) -> Parts:
     It may also be "piled" at an end of its range, and be "flat" somewhere.
     """
     down, across = values.diff(n=2, dim=2)[..., 1:-1], values.diff(n=2, dim=3)[..., 1:-1, :]
-    bends = torch.minimum(down.abs(), across.abs())
+    sizes = down.abs(), across.abs()
+    bends = torch.minimum(*sizes)
     # By strips, as the noise's level may vary.
     usual = bends.mean(3, keepdim=True).minimum(bends.mean(2, keepdim=True))
-    flat = F.avg_pool2d(bends, 3).amin((1, 2, 3)) == 0
+    flat = F.avg_pool2d(sizes[0].add_(sizes[1]).sum(1, keepdim=True), 3).amin((1, 2, 3)) == 0
     outstanding = bends.sub_(usual, alpha=_OUTSTANDING).sign_().add_(1).mean((1, 2, 3)) / 2
 
     pixels = values.flatten(2)
     inside = (
         (pixels - pixels.amin(2, keepdim=True)).mul_(pixels.amax(2, keepdim=True) - pixels).sign_()
     )
-    piled = inside.sum(2).amin(1) < pixels.shape[2] - _FEWEST_AT_THE_ENDS
+    fewest = max(_FEWEST_AT_THE_ENDS, _LEAST_SHARE_AT_THE_ENDS * pixels.shape[2])
+    piled = inside.sum(2).amin(1) < pixels.shape[2] - fewest
     signs = {
         "piled": piled,
         "flat": flat,
@@ -42,6 +45,8 @@ def screen(values: Tensor) -> Parts:
     }
     if values.shape[1] == 1:
         signs["mosaic"] = _alternates(down, across)
+    if values.shape[1] == 3:
+        signs["unrelated_channels"] = ~_share_their_shapes(values)
     return signs
 
 
@@ -51,6 +56,13 @@ def _halves_agree(bends: Tensor) -> Tensor:
     profiles = bends[:, :, : 2 * half].sign().unflatten(2, (2, half)).sum(3)
     products = profiles @ profiles.mT
     return (products[..., 0, 1] >= _LEAST_AGREEMENT * products[..., 0, 0]).any(1)
+
+
+def _share_their_shapes(values: Tensor) -> Tensor:
+    """Over a few pixels, the channels of a photograph mostly rise and fall together."""
+    sample = values[..., ::_SHAPE_STEP, ::_SHAPE_STEP]
+    signs = torch.cat([sample.diff(dim=axis).sign_().flatten(2) for axis in (2, 3)], 2)
+    return (signs * signs.roll(1, 1)).mean(2).amin(1) > _SHARED_SHAPES
 
 
 def _alternates(down: Tensor, across: Tensor) -> Tensor:

@@ -12,12 +12,11 @@ from .._bands import BLOCK_SIDE
 
 PATCH_SIDE = 2 * BLOCK_SIDE
 # Whole rows and columns are kept, in even strips, so stripes and a mosaic survive the cut.
-STRIP, _STRIPS = 64, 12
+STRIP, _STRIPS = 64, 8
 LARGEST_SIDE = STRIP * _STRIPS
-_MOST_PATCHES_A_SIDE = 48
 # A small image needs overlapping patches, up to this many a side; a larger one is covered once.
 # The dense stride is odd, so that patches fall on every phase of JPEG's grid.
-_DENSE_PATCHES, _DENSE_STRIDE, _SPARSE_STRIDE = 14, 7, 13
+_DENSE_PATCHES, _DENSE_STRIDE = 14, 7
 # Fourth powers of values up to this stay within float32's range.
 LARGEST_VALUE = 1e6
 
@@ -57,7 +56,7 @@ def mosaic_sites(image: Tensor) -> Tensor:
 
 
 def cut_strips(batch: Tensor) -> Tensor:
-    """Evenly spaced strips of `(B, C, H, W)`, joined, at most 768 pixels a side."""
+    """Evenly spaced strips of `(B, C, H, W)`, joined, at most 512 pixels a side."""
     bits = as_indexable(batch)
     for axis in (2, 3):
         if bits.shape[axis] > LARGEST_SIDE:
@@ -126,7 +125,7 @@ def _patch_places(height: int, width: int, tall: int, wide: int) -> Tensor:
 def patch_count(length: int) -> int:
     """How many patches lie along a survey's side."""
     dense = -(-(length - PATCH_SIDE) // _DENSE_STRIDE) + 1
-    return min(dense, max(-(-length // _SPARSE_STRIDE), _DENSE_PATCHES), _MOST_PATCHES_A_SIDE)
+    return min(dense, max(-(-length // PATCH_SIDE), _DENSE_PATCHES))
 
 
 def _patch_starts(length: int, strip: int) -> Tensor:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ...ops import dct_basis, limit_spikes, opponent_to_rgb, rgb_to_opponent
-from .._colour_planes import from_planes, is_grey, opponent_covariance, plane_factor, to_planes
+from .._colour_planes import is_grey, mixed, opponent_covariance, plane_factor, to_planes
 from .._model import NoiseModel
 from .._stabiliser import Stabiliser
 from ._brightness import local_level, mean_shift
@@ -51,10 +51,13 @@ def add_random_steps(
         spectrum, lean = spectrum.mean(1, keepdim=True).expand(-1, 4, -1), None
 
     if needs.spectrum or needs.direction:
-        bands, chrominance = (treated_bands(spectrum, each) for each in treatment.whitening)
-        if channels is Channels.COLOURS:
-            bands = torch.cat((bands[:, :1], chrominance[:, 1:]), 1)
-        lean = None if lean is None else lean * treatment.whitening.luminance.exponent
+        whitening, is_colour = treatment.whitening, channels is Channels.COLOURS
+        first = whitening.luminance if is_colour else whitening.other
+        bands = treated_bands(spectrum, first)
+        if is_colour:
+            chrominance = treated_bands(spectrum[:, 1:], whitening.chrominance)
+            bands = torch.cat((bands[:, :1], chrominance), 1)
+        lean = None if lean is None else lean * first.exponent
         whiten(steps, bands * strength, lean)
     elif strength != 1:
         steps.then(steps.unit / strength, lambda found: found * strength)
@@ -94,16 +97,12 @@ def _decorrelate_colours(steps: Steps, model: NoiseModel, grey: Tensor) -> None:
     correlation = torch.where(grey[:, None, None], 1, correlation)
     factor, share = plane_factor(opponent_covariance(share, correlation)), share[..., None, None]
     inverse = torch.where(share > 0, 1 / share, 0)
-    steps.then(
-        to_planes(rgb_to_opponent(steps.unit * share), factor),
-        lambda found: opponent_to_rgb(from_planes(found, factor)) * inverse,
-    )
+    there = to_planes(rgb_to_opponent(identity[..., None] * share), factor)[..., 0]
+    back = (opponent_to_rgb(factor[..., None]) * inverse)[..., 0]
+    steps.then(mixed(steps.unit, there), lambda found: mixed(found, back))
 
 
 def _rotate_sites(steps: Steps) -> None:
     """The sites show nearly one picture, so their sum and differences are denoised."""
     rotation = dct_basis(2, steps.unit)
-    steps.then(
-        (rotation @ steps.unit.flatten(2)).view_as(steps.unit),
-        lambda found: (rotation.T @ found.flatten(2)).view_as(found),
-    )
+    steps.then(mixed(steps.unit, rotation), lambda found: mixed(found, rotation.T))

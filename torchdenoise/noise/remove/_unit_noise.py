@@ -31,16 +31,24 @@ class Tempering(NamedTuple):
 
 
 class Whitening(NamedTuple):
+    """For the planes of a colour image, and for any `other` plane."""
+
     luminance: Tempering
     chrominance: Tempering
+    other: Tempering
 
 
-# Whitening in full would magnify the picture's finest detail until patches no longer match.
-TEMPERED = Whitening(Tempering(exponent=0.8, margin=0.55), Tempering(exponent=0.7, margin=1.0))
+# Whitening in full would magnify the picture's finest detail until patches no longer match. A colour
+# camera's processing leaves heavier tails than a scanner's linear filters do.
+TEMPERED = Whitening(
+    Tempering(0.8, margin=0.6), Tempering(0.7, margin=1.0), Tempering(0.8, margin=0.25)
+)
 # For a method with no groups, which would lose real colour at so wide a margin.
-LESS_TEMPERED = TEMPERED._replace(chrominance=Tempering(exponent=0.7, margin=0.6))
+LESS_TEMPERED = TEMPERED._replace(chrominance=Tempering(0.7, margin=0.6))
 # For methods that drop a fixed energy from each patch: what the noise lacks, the picture would pay.
-NEARLY_FULL = Whitening(Tempering(exponent=0.9, margin=0.05), Tempering(exponent=0.85, margin=0.3))
+NEARLY_FULL = Whitening(
+    Tempering(0.9, margin=0.05), Tempering(0.85, margin=0.3), Tempering(0.9, margin=0.05)
+)
 
 
 class Treatment(NamedTuple):

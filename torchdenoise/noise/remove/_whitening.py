@@ -49,12 +49,13 @@ def _response(bands: Tensor, lean: Tensor | None, size: list[int]) -> Tensor:
     entries = (radius * (_TABLE_SIZE / _TABLE_END)).round().long()
     # Below the first band the amplitude goes on as it came.
     lowest = bands[..., :1] * (bands[..., :1] / bands[..., 1:2]).clamp(min=1)
-    response = _tabulated(lowest, bands)[:, :, entries]
+    entries, shape = entries.flatten().expand(*bands.shape[:2], -1), radius.shape
+    response = _tabulated(lowest, bands).gather(2, entries).unflatten(2, shape)
     if lean is None:
         return response
     double_angle = (across.square() - down.square()) / radius.square().clamp(min=1e-12)
     leans = _tabulated(torch.ones_like(lowest), lean + 1) - 1
-    return response * (leans[:, :, entries] * double_angle).exp()
+    return response * leans.gather(2, entries).unflatten(2, shape).mul_(double_angle).exp_()
 
 
 def _tabulated(at_zero: Tensor, bands: Tensor) -> Tensor:
