@@ -12,7 +12,7 @@ from ._linalg import invert
 
 # Added to a Gram matrix's diagonal, relative to its trace, where contrast dwarfs the ridge.
 _ROUNDING = 4e-6
-# A CPU gathers and scatters each row on one thread, so the work is dealt into a few rows.
+# A CPU scatters each row on one thread, so the work is dealt into a few rows.
 _SCATTER_ROWS = 2
 
 
@@ -80,13 +80,14 @@ def filter_groups(
     (images, channels), (height, width) = image.shape[:2], image.shape[-2:]
     count, area, pixels = groups.shape[2], depth * size**2, image.shape[2:].numel()
     planes = (image if pilot is None else torch.cat((image, pilot), 1)).transpose(0, 1)
-    planes = planes.reshape(len(planes), -1)
+    planes = planes.contiguous().flatten(1)
     learned_from = slice(0 if pilot is None else channels, None)
     firsts = torch.arange(images, device=image.device)[:, None, None] * pixels
     corners = (groups + firsts).flatten(0, 1)
     steps = torch.arange(size, device=image.device)
-    frames = torch.arange(depth, device=image.device)[:, None, None]
-    offsets = ((frames * height + steps[:, None]) * width + steps).flatten()
+    frames = torch.arange(depth, device=image.device)[:, None]
+    row_offsets = ((frames * height + steps) * width).flatten()
+    offsets = (row_offsets[:, None] + steps).flatten()
     bell = (-taper * ((2 * steps.to(image.dtype) + 1) / size - 1) ** 2).exp()
     window = torch.outer(bell, bell).flatten().repeat(depth)
 
@@ -98,7 +99,8 @@ def filter_groups(
     narrow = torch.int32 if images * pixels < 2**31 else torch.int64  # adds five times faster
     for run in chunks(len(corners), count * max(area, count), image.device):
         places = (corners[run, :, None].to(narrow) + offsets.to(narrow)).long().view(rows, -1)
-        patches = [each.expand(rows, -1).gather(1, places).view(-1, count, area) for each in planes]
+        starts = (corners[run, :, None] + row_offsets).flatten()
+        patches = [_rows_from(each, starts, size).view(-1, count, area) for each in planes]
         gram = functools.reduce(torch.add, map(_gram, patches[learned_from]))
         filters = group_filters(gram, ridge * area * channels, sharpen)
         # The squared norm of each row of I - M.
@@ -112,6 +114,11 @@ def filter_groups(
     totals = _spread(totals.view(images, -1, height, width), bell, depth).clamp(min=1e-20)
     found = sums.sum(1).view(channels, *totals.shape) / totals
     return image - found.transpose(0, 1).reshape(image.shape)
+
+
+def _rows_from(plane: Tensor, starts: Tensor, size: int) -> Tensor:
+    """A patch's rows are copied whole, which is twice as fast as pixel by pixel."""
+    return plane.unfold(0, size, 1).index_select(0, starts)
 
 
 def _gram(patches: Tensor) -> Tensor:

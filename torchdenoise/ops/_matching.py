@@ -1,5 +1,6 @@
 """Finding each patch's nearest neighbours."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -167,7 +168,8 @@ def _scores(pixels: Tensor, own: Tensor, spans: list[int], step: int, room: int)
     patches, norms = pixels, pixels.square().sum(1, keepdim=True)
     for axis in (2, 3, 4):
         patches = candidates(patches, axis)
-        norms = candidates(norms, axis).sum(axis).movedim(-1, axis)
+        taps = range(0, norms.shape[axis] - spans[axis - 2] + 1, step if axis > 2 else 1)
+        norms = functools.reduce(torch.add, [norms.narrow(axis, x, spans[axis - 2]) for x in taps])
     # One candidate per column, with its own term of the distance as the last row.
     places = math.prod(spans)
     table = pixels.new_empty(len(pixels), math.prod(patches.shape[1:5]) + 1, room)
