@@ -6,7 +6,8 @@ import pickle
 import pytest
 import torch
 from noises import FAST, correlated, photons, scene
-from pictures import add_noise, grey, psnr
+from pictures import add_noise, grey, normal, psnr
+from scipy import ndimage
 
 import torchdenoise as td
 from torchdenoise.noise._model_checks import PARTS
@@ -130,6 +131,16 @@ def test_a_dark_frame_s_model_on_a_bright_frame_warns():
     for source, image in ((dark, bright), (add_noise(scene(), 30), add_noise(scene(), 3))):
         with pytest.warns(UserWarning, match="does not fit this image"):
             FAST(image, td.estimate_noise(source))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_picture_fits_the_model_that_was_measured_on_it():
+    grain = ndimage.gaussian_filter(normal((96, 96)).numpy(), 0.5)
+    lawn = 100 + 14 * torch.from_numpy(grain / grain.std()).float()[None]
+    lawn[:, :, :16] = 100
+    noisy = add_noise(lawn, 1, seed=3)
+    model = td.estimate_noise(noisy)
+    torch.testing.assert_close(FAST(noisy, model), FAST(noisy))
 
 
 @pytest.mark.filterwarnings("error")

@@ -6,7 +6,9 @@ from torch import Tensor
 from ..._core import warn
 from ...ops import dct_basis
 from .._bands import BANDS, BLOCK_SIDE, FINE, MIDDLE, band_table
+from .._findings import Findings
 from .._model import NoiseModel
+from ._estimate import measure_noise
 from ._sampling import masked_quantiles, sample_patches, shows_noise
 
 _BLOCKS = 512
@@ -17,6 +19,7 @@ _QUIET_RANK, _QUIET_AMPLITUDE = 0.2, 0.88
 # or if the model never saw such brightness.
 _TOO_QUIET, _TOO_LOUD, _LOUD_AND_UNSEEN = 0.4, 1.8, 1.4
 _WHITE_ENOUGH = 0.6
+_SAME_LEVEL, _MOST_MEASURED = 0.1, 8
 
 
 def warn_of_misfit(model: NoiseModel, batch: Tensor) -> None:
@@ -52,8 +55,7 @@ def warn_of_misfit(model: NoiseModel, batch: Tensor) -> None:
     if model.doubts is not None:  # it is meant to be lower than the picture looks
         misfit &= (model.doubts == 0)[:, None, None]
     misfit = (misfit & usable.any(2, keepdim=True)).all(1)[:, 0]
-    if misfit.any():
-        image = int(misfit.int().argmax())
+    if misfit.any() and (image := _confirmed(model, batch, misfit)) is not None:
         factor = float(ratio[image].mean())
         seen = model.brightness.expand(len(misfit), -1, -1)[image]
         warn(
@@ -62,3 +64,12 @@ def warn_of_misfit(model: NoiseModel, batch: Tensor) -> None:
             f"{float(seen.max()):.5g}, and the image is around {float(typical[image].mean()):.5g}. "
             "Measure it on frames like this one, or leave it out.",
         )
+
+
+def _confirmed(model: NoiseModel, batch: Tensor, suspects: Tensor) -> int | None:
+    """The first suspect whose own measurement differs too. Fine grain fools the quick test alone."""
+    images = suspects.nonzero()[:_MOST_MEASURED, 0].tolist()
+    own = measure_noise(batch[images], Findings(mosaic=False), batch.device).sigma.mean(1)
+    stored = model.sigma.expand(len(batch), -1)[images].mean(1)
+    differs = ((own.to(stored) - stored).abs() > _SAME_LEVEL * stored).tolist()
+    return images[differs.index(True)] if any(differs) else None
