@@ -145,7 +145,7 @@ def _measure_planes(survey: Survey, decided: _Decided, findings: Findings, gates
     def measure(values: Tensor) -> Parts:
         return _measure_random(survey._replace(values=values), unrelated, piled, findings, gates)
 
-    parts = checked(measure(values), values, survey.frames, measure)
+    parts = checked(measure(values), values, survey.frames, measure, piled)
     # A picture that is no noise at all has no defects either, but for those that are stated.
     for name in decided.some & {"impulses", *STRIPES} - findings._stated().keys():
         flags = flags | {name: flags[name] & (parts["doubts"] < Doubt.ANY_NOISE)}

@@ -25,7 +25,7 @@ _KEPT_ENERGY, _KEPT_HEIGHT = 1.5, 6.0
 # Uniform noise has an excess kurtosis of -1.2, and two values have -2.
 _FLATTEST = -1.35
 # Speckle of one look and dim fluorescence have up to 8. Crowded stars have over 30.
-_MOST_PEAKED = 12.0
+_MOST_PEAKED, _SLIGHT = 12.0, 0.03
 # Light that comes in grains has about (σ / mean)² more, times this if the grains differ in size.
 _GRAININESS = 6.0
 # A photon lands in one pixel, at least along one axis. A star's light is spread along both.
@@ -53,8 +53,8 @@ class Evidence(NamedTuple):
     tails: Tensor
 
 
-def examine(values: Tensor, parts: Parts) -> Evidence:
-    """For `(B, C, H, W)`, and the `parts` of its model in the same units."""
+def examine(values: Tensor, parts: Parts, piled: bool = True) -> Evidence:
+    """For `(B, C, H, W)`, and the `parts` of its model in the same units. See `screen` for `piled`."""
     plane, knots, variances = _as_one_plane(values, parts)
     level = _by_position(parts, plane)
     if (variances != variances[..., :1]).any().cpu():
@@ -81,7 +81,9 @@ def examine(values: Tensor, parts: Parts) -> Evidence:
     noisy = (parts["levels"].amax((1, 2)) > 0) & (variance > 1e-6)
     matters = noisy & (share.mean((1, 2, 3)) > _FULL_SAY / 2)
     has_peaks = matters & (peak_share(found) > _MOST_IN_PEAKS)
-    is_noise = (kurtosis > _FLATTEST) & ~_has_two_values(values)
+    is_noise = kurtosis > _FLATTEST
+    if piled:
+        is_noise &= ~_has_two_values(values)
     heavy = matters & (dark > _HEAVY_SHARE)
     if not (heavy | (kurtosis > _MOST_PEAKED)).any().cpu():
         return Evidence(is_noise | ~noisy, has_peaks, heavy[:, None].expand(-1, 2))
@@ -91,7 +93,10 @@ def examine(values: Tensor, parts: Parts) -> Evidence:
     light = plane.mean((1, 2, 3)) - sample.sort(1).values[:, sample.shape[1] // 4]
     as_light_predicts = (kurtosis - _MOST_PEAKED) * light.square() < _GRAININESS * power
     are_photons = as_light_predicts & (spread < _SPREAD_OF_PHOTONS)
-    is_noise &= (kurtosis < _MOST_PEAKED) | are_photons
+    # Dense print leaves noise only in small gaps, so what is removed is peaked, but it is next to nothing.
+    steps = plane.diff(dim=3).abs_().mean((1, 2, 3))
+    is_slight = removed.abs().mean((1, 2, 3)) < _SLIGHT * steps
+    is_noise &= (kurtosis < _MOST_PEAKED) | are_photons | is_slight
     # Stars and beads make a bright tail too, so that one counts only beside as heavy a dark one.
     bright = ((even > _TAIL) * say).sum((1, 2, 3))
     heavy &= (dark > 0.8 * bright) & (spread < _SPREAD_OF_SPECKS)

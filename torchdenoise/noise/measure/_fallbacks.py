@@ -17,14 +17,20 @@ _SMALLEST_SIDE = 16
 _CLEARLY_LOWER = 0.8
 
 
-def checked(parts: Parts, values: Tensor, frames: int, measure: Callable[[Tensor], Parts]) -> Parts:
+def checked(
+    parts: Parts,
+    values: Tensor,
+    frames: int,
+    measure: Callable[[Tensor], Parts],
+    piled: bool = True,
+) -> Parts:
     """`parts` is what `measure` made of `values`, whose runs of so many `frames` are pooled."""
     images = len(parts["levels"])
     parts = parts | {"doubts": parts["levels"].new_zeros(images)}
     if min(values.shape[2:]) < _SMALLEST_SIDE:
         return parts | {"tails": parts["levels"].new_zeros(images, 2)}
     shown = values[frames // 2 :: frames]
-    evidence = examine(shown, parts)
+    evidence = examine(shown, parts, piled)
     some_peaks, some_fail = (
         torch.stack((evidence.has_peaks, ~evidence.is_noise)).any(1).cpu().tolist()
     )

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._core import constant
 from .._bands import BANDS, BLOCK_SIDE, FINE, MIDDLE, band_table, block_basis
 from ._gates import Features, joined, log_feature
 from ._sampling import masked_quantiles
@@ -110,8 +111,7 @@ def describe_patches(patches: Patches) -> PatchFeatures:
 def _gradient_signs(blocks: Tensor, reference: Tensor) -> Features:
     """Diagonal grain, which a DCT cannot see; heavy tails; skew; and equal neighbours."""
     # In a flattened block, the diagonal neighbours below lie 9 and 7 places on.
-    inside = torch.arange(BLOCK_SIDE**2 - BLOCK_SIDE - 1, device=blocks.device)
-    inside = (inside % BLOCK_SIDE < BLOCK_SIDE - 1).to(blocks.dtype)
+    inside = _has_a_diagonal_neighbour(blocks)
     count = len(inside)
     falling = (blocks[..., BLOCK_SIDE + 1 :] - blocks[..., :count]).mul_(inside).square_()
     rising = (blocks[..., BLOCK_SIDE:-1] - blocks[..., 1 : count + 1]).mul_(inside).square_()
@@ -126,3 +126,8 @@ def _gradient_signs(blocks: Tensor, reference: Tensor) -> Features:
     skew = squares.mul_(centred).mean(3) / variance.pow(1.5)
     tails = 3 * tails.clamp(min=1).log() - 1
     return {"diagonal": 3 * diagonal, "tails": tails, "skew": skew.asinh(), "equal": 3 * equal}
+
+
+@constant
+def _has_a_diagonal_neighbour() -> Tensor:
+    return (torch.arange(BLOCK_SIDE**2 - BLOCK_SIDE - 1) % BLOCK_SIDE < BLOCK_SIDE - 1).double()

@@ -24,7 +24,6 @@ LARGEST_VALUE = 1e6
 class Survey(NamedTuple):
     """Float32 `values` `(B, C, h, w)`, which are the image's less `centre`, over `scale`.
 
-    `strips` is the height and the width of a strip, or 0 along an axis that was kept whole.
     `ends` `(B, 2)` are the lowest and the highest value, in the image's units. Pooled frames
     share one row of `centre`, `scale` and `ends`.
     """
@@ -33,7 +32,6 @@ class Survey(NamedTuple):
     centre: Tensor
     scale: Tensor
     ends: Tensor
-    strips: tuple[int, int]
 
     @property
     def frames(self) -> int:
@@ -45,8 +43,7 @@ class Survey(NamedTuple):
 
     def sites(self) -> "Survey":
         """The four sites of a 2 x 2 mosaic, as channels."""
-        strips = (self.strips[0] // 2, self.strips[1] // 2)
-        return self._replace(values=mosaic_sites(self.values), strips=strips)
+        return self._replace(values=mosaic_sites(self.values))
 
 
 def mosaic_sites(image: Tensor) -> Tensor:
@@ -96,28 +93,27 @@ def take_survey(batch: Tensor, device: torch.device, frames: int = 1) -> Survey:
         .float()
         .to(device)
     )
-    tall, wide = (STRIP if side >= LARGEST_SIDE else 0 for side in batch.shape[2:])
-    return Survey(values, centre, scale, ends, (tall, wide))
+    return Survey(values, centre, scale, ends)
 
 
 def survey_patches(survey: Survey) -> tuple[Tensor, Tensor]:
     """Patches of 2 x 2 blocks, `(B, C, N, 4, 64)`, and their rows and columns from -1 to 1, `(N, 2)`."""
-    values, geometry = survey.values, (*survey.values.shape[2:], *survey.strips)
+    values, geometry = survey.values, survey.values.shape[2:]
     blocks = extract_patches(values, _block_positions(values, *geometry), BLOCK_SIDE)
     return blocks.unflatten(2, (-1, 4)), _patch_places(values, *geometry)
 
 
 @constant
-def _block_positions(height: int, width: int, tall: int, wide: int) -> Tensor:
-    rows, columns = _patch_starts(height, tall), _patch_starts(width, wide)
+def _block_positions(height: int, width: int) -> Tensor:
+    rows, columns = _patch_starts(height), _patch_starts(width)
     halves = torch.arange(2) * BLOCK_SIDE
     corners = (rows[:, None] * width + columns).view(-1, 1, 1)
     return (corners + (halves[:, None] * width + halves)).flatten()
 
 
 @constant
-def _patch_places(height: int, width: int, tall: int, wide: int) -> Tensor:
-    rows, columns = _patch_starts(height, tall).float(), _patch_starts(width, wide).float()
+def _patch_places(height: int, width: int) -> Tensor:
+    rows, columns = _patch_starts(height).float(), _patch_starts(width).float()
     down, across = (2 * rows + PATCH_SIDE) / height - 1, (2 * columns + PATCH_SIDE) / width - 1
     return torch.cartesian_prod(down, across)
 
@@ -128,12 +124,10 @@ def patch_count(length: int) -> int:
     return min(dense, max(-(-length // PATCH_SIDE), _DENSE_PATCHES))
 
 
-def _patch_starts(length: int, strip: int) -> Tensor:
+def _patch_starts(length: int) -> Tensor:
     count = patch_count(length)
     if (count - 1) * _DENSE_STRIDE >= length - PATCH_SIDE:
         return (torch.arange(count) * _DENSE_STRIDE).clamp(max=length - PATCH_SIDE)
-    each = strip // PATCH_SIDE or count
-    strip = strip or length
-    index = torch.arange(length // strip * each)
-    along = index % each * (strip - PATCH_SIDE - BLOCK_SIDE) // (each - 1)
-    return index // each * strip + along // BLOCK_SIDE * BLOCK_SIDE + 3 * index % BLOCK_SIDE
+    index = torch.arange(count)
+    along = index * (length - PATCH_SIDE - BLOCK_SIDE) // (count - 1)
+    return along // BLOCK_SIDE * BLOCK_SIDE + 3 * index % BLOCK_SIDE

@@ -38,10 +38,11 @@ def add_random_steps(
         steps.then(steps.unit, lambda found: found - mean_shift(found) * sparse)
     even = steps.unit - treatment.centre(steps.unit)
     even = even if by_position is None else evened_out(even, by_position)
-    steps.then(
-        limit_spikes(even, LARGEST_SPIKE * max(strength, 1)),
-        lambda found: found if by_position is None else found * by_position,
-    )
+    if needs.spectrum or needs.direction or channels is not Channels.APART:
+        even = limit_spikes(
+            even, LARGEST_SPIKE * max(strength, 1)
+        )  # or the next steps would spread them
+    steps.then(even, lambda found: found if by_position is None else found * by_position)
 
     spectrum, lean = model.spectrum, model.direction if needs.direction else None
     if channels is Channels.COLOURS:
