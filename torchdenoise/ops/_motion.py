@@ -95,9 +95,8 @@ def fine_motion(first: Tensor, second: Tensor) -> Tensor:
         step = solve_many(matrix + ridge.expand(-1, 4).diag_embed(), right[..., None])[..., 0]
         motion = motion + scale * step.clamp(-1, 1)
     explained = (motion[:, None] @ matrix @ motion[..., None])[:, 0] / scale**2
-    helps = _misfit(one, sheared(levels[scale][:, 1:], motion / scale)) < _misfit(
-        one, levels[scale][:, 1:]
-    )
+    # The last step is small, so the frame that it started from stands for its result.
+    helps = _misfit(one, other) < _misfit(one, levels[scale][:, 1:])
     return motion * ((explained > _SIGNIFICANT_FIT) & helps)
 
 
@@ -136,7 +135,7 @@ def sheared(frames: Tensor, motion: Tensor, back: bool = False) -> Tensor:
     for axis in (2, 3) if back else (3, 2):
         shift, slope = motion[:, :2].unbind(1) if axis == 3 else motion[:, 2:].unbind(1)
         shifts = shift[:, None] + slope[:, None] * _from_middle(frames.shape[5 - axis], frames)
-        lines = frames if axis == 3 else frames.mT
+        lines = frames if axis == 3 else frames.mT.contiguous()
         slid = _slid(lines, -shifts if back else shifts)
         frames = slid if axis == 3 else slid.mT
     return frames

@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._core import as_indexable, chunks, evenly_spaced, retrying
+from ..._core import as_indexable, chunks, retrying
 from ...ops import box_mean, fine_motion, rolled, sheared, whole_shift
 from .._bands import BLOCK_SIDE
 from .._findings import Findings
@@ -19,6 +19,7 @@ from ._estimate import measure_noise, patches_in
 from ._sampling import masked_quantiles
 from ._stand_ins import CLEARLY_QUIETER, REPEATED, as_floats, measured_again, without_detail
 from ._survey import cut_strips
+from ._white_level import channel_levels
 
 # More would add time and no accuracy.
 _MOST_PATCHES, _MOST_FRAMES = 800, 6
@@ -27,6 +28,7 @@ _LIKE_LEVELS = 1.12
 _QUIET_RANK, _GRAIN_WINDOW = 0.25, 5
 # A frame is compared with one this far on, past any repeats and interpolated frames.
 _LAG = 3
+_SAME_LEVEL = 0.95
 _SMALLEST_SIDE = 16
 
 
@@ -39,7 +41,8 @@ def measure_clips(clips: Tensor, findings: Findings, device: torch.device) -> No
         levels = retrying(lambda: _grain_of(cut_strips(frames), device), device)
     chance = 1 / math.sqrt(max(cut_strips(frames[:1])[0, 0].numel() // BLOCK_SIDE**2, 1))
     scenes = _scenes(levels.cpu().tolist(), length, _LIKE_LEVELS + chance)
-    count = min(max(_MOST_PATCHES // patches_in(frames), 1), _MOST_FRAMES, length)
+    # A frame that stood twice would pass for more evidence than it is.
+    count = min(max(_MOST_PATCHES // patches_in(frames), 1), _MOST_FRAMES, *map(len, scenes))
     pairs = [pair for scene in scenes for pair in _pairs(scene, count)]
     chosen, partners = (
         as_indexable(frames)[list(each)].view(frames.dtype) for each in zip(*pairs, strict=True)
@@ -83,10 +86,10 @@ def _scenes(levels: list[float], length: int, ratio: float) -> list[list[int]]:
 
 
 def _pairs(scene: list[int], count: int) -> list[tuple[int, int]]:
-    """So many of a scene's frames, each with a partner. A short scene repeats its frames."""
-    places = list(range(len(scene))[evenly_spaced(len(scene), count)]) * count
+    """So many of a scene's frames, each with a partner."""
+    places = [(2 * each + 1) * len(scene) // (2 * count) for each in range(count)]
     lag = min(_LAG, len(scene) // 2)
-    return [(scene[x], scene[x + lag if x + lag < len(scene) else x - lag]) for x in places[:count]]
+    return [(scene[x], scene[x + lag if x + lag < len(scene) else x - lag]) for x in places]
 
 
 def _by_differences(
@@ -106,9 +109,12 @@ def _by_differences(
     stand_ins = retrying(attempt, device)
     ratio = (_grain_of(stand_ins[:, frames.shape[1] :], device) / grain).view(-1, count)
     quieter = (ratio.mean(1) < CLEARLY_QUIETER) & (ratio.amin(1) > REPEATED)
+    base, noise = stand_ins.chunk(2, 1)
+    # The model has mostly told the frames' grain from their noise already.
+    shown = channel_levels(noise[::count]).to(model.levels)
+    quieter &= (shown < _SAME_LEVEL * model.sigma).any(1).to(quieter.device)
     if not quieter.any().cpu():
         return model
-    base, noise = stand_ins.chunk(2, 1)
     return measured_again(model, quieter, base + noise, findings, device)
 
 
