@@ -17,10 +17,11 @@ from .measuring import MODELS, noisy, psnr
 PROGRAM = """
 import re, sys, time, torch
 model, image = (torch.load(path, weights_only=False) for path in sys.argv[1:])
+torch.set_num_threads(1)
 model(image[:, :64, :64])
-start = time.perf_counter()
+start = time.process_time()
 model(image)
-print(time.perf_counter() - start, re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+print(time.process_time() - start, re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 """
 
 
@@ -38,7 +39,7 @@ def large_images(images):
             "Method",
             "6 MP grey",
             "24 MP colour",
-            "Seconds",
+            "CPU seconds",
             "Per pixel, against 2.4 MP",
             "Cost of tiles",
         ]
@@ -67,10 +68,13 @@ def large_images(images):
 
 
 def in_tiles(model, clean):
-    """The seconds that it takes, and the PSNR that it loses against one piece."""
-    given = noisy(clean, 25)
+    """The seconds that it takes on one thread, and the PSNR that it loses against one piece."""
+    given, threads = noisy(clean, 25), torch.get_num_threads()
+    torch.set_num_threads(1)
     with patch.object(_memory, "CPU_TILE", clean.numel()):
         whole = model(given)
-    start = time.perf_counter()
+    start = time.process_time()
     tiled = model(given)
-    return time.perf_counter() - start, psnr([whole], [clean]) - psnr([tiled], [clean])
+    taken = time.process_time() - start
+    torch.set_num_threads(threads)
+    return taken, psnr([whole], [clean]) - psnr([tiled], [clean])
