@@ -115,6 +115,13 @@ def test_noise_that_neighbouring_bands_share_is_not_taken_for_less():
     assert (model.sigma / 5 - 1).abs().max() < 0.1
 
 
+def test_a_blank_border_does_not_lower_a_cube_s_levels():
+    cube = add_noise((100 + texture(80, 3, 20)).expand(24, -1, -1, -1), 5)
+    cube[..., :14] = 0
+    model = measure_cubes(cube[None], Findings(), cube.device)
+    assert model.sigma.mean() == pytest.approx(5, rel=0.03)
+
+
 def test_hot_pixels_go_although_every_frame_shows_them():
     clean = (100 + texture(96, 0.5, 8)).expand(6, -1, -1, -1)
     hot = 150 * (normal((96, 96), 5) > 2.6)

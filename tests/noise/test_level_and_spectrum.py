@@ -11,6 +11,7 @@ from skimage import data as photographs
 
 import torchdenoise as td
 from torchdenoise.noise._stabiliser import Stabiliser
+from torchdenoise.noise._stabiliser import Stabiliser
 
 
 @pytest.mark.parametrize("shape", [(1, 256, 256), (3, 200, 231), (4, 1, 256, 256), (2, 200, 200)])
@@ -170,3 +171,13 @@ def test_a_map_may_be_even_zero_or_one_per_image():
     assert torch.equal(result[0, ..., :30], noisy[0, ..., :30])
     assert torch.equal(result[1], noisy[1])
     assert psnr(result[0, ..., 30:], colour()[..., 30:]) > 26
+
+
+def test_the_stabiliser_s_table_agrees_with_its_formula():
+    knots = torch.tensor([[[0.0, 1, 2.5, 30, 90]]])
+    stabiliser = Stabiliser(knots, 0.1 + knots / 20)
+    many = torch.linspace(-3, 120, 40_000).view(1, 1, 200, 200)
+    few = many[..., ::10, ::10]  # too few to be worth a table
+    for transform in (stabiliser.forward, stabiliser.inverse):
+        error = (transform(many)[..., ::10, ::10] - transform(few)).abs().max()
+        assert 0 < error < 0.002

@@ -54,6 +54,7 @@ def measure_cubes(cubes: Tensor, findings: Findings, device: torch.device) -> No
         model = measured_again(model, quieter, stand_ins.flatten(0, 1), findings, device)
     is_near = (levels / model.sigma[..., None] - 1).abs() < 1 - CLEARLY_QUIETER
     is_plain = is_near & _is_even(model) & _is_flat(model.spectrum).all(1, keepdim=True)
+    is_plain &= ~_has_defects(model)[:, None, None]
     levels = torch.where(is_plain, levels, model.levels)
     return NoiseModel._from_parts(**model._parts() | {"levels": levels})
 
@@ -78,6 +79,16 @@ def _is_even(model: NoiseModel) -> Tensor:
     if model.position is not None:
         is_even = is_even & _is_flat(model.position.flatten(1)[:, None])
     return is_even
+
+
+def _has_defects(model: NoiseModel) -> Tensor:
+    """`(B,)`: whether a mean square would hold more, or less, than the random noise."""
+    found = model.impulses | model.row_stripes | model.column_stripes
+    if model.blanks is not None:
+        found = found | (model.blanks != 0)
+    if model.clipping is not None:
+        found = found | model.clipping.isfinite().any(1)
+    return found
 
 
 def _is_flat(values: Tensor) -> Tensor:
