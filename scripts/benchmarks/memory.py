@@ -38,7 +38,7 @@ def large_images(images):
         [
             "Method",
             "6 MP grey",
-            "24 MP colour",
+            "12 MP colour",
             "CPU seconds",
             "Per pixel, against 2.4 MP",
             "Cost of tiles",
@@ -47,7 +47,7 @@ def large_images(images):
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         torch.save(noisy(mosaic(kodak, 2000, 3000).mean(0, keepdim=True), 25), folder / "grey")
-        torch.save(noisy(mosaic(kodak, 4000, 6000), 25), folder / "large")
+        torch.save(noisy(mosaic(kodak, 3000, 4000), 25), folder / "large")
 
         def run(picture):
             command = [sys.executable, "-c", PROGRAM, folder / "model", folder / picture]
@@ -60,7 +60,7 @@ def large_images(images):
             torch.save(model, folder / "model")
             (_, grey), (long, large) = map(run, ("grey", "large"))
             short, cost = in_tiles(model, small)
-            ratio = long / 24e6 / (short / small[0].numel())
+            ratio = long / 12e6 / (short / small[0].numel())
             figures = f"{grey:.2f} GB", f"{large:.2f} GB", f"{long:.0f}", f"{ratio:.2f}"
             rows.append([label, *figures, f"{cost:.3f} dB"])
             print(*rows[-1], flush=True)

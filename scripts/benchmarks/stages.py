@@ -76,7 +76,7 @@ def compiled(images):
         ("SteeringKernel", _regression, "solve_moments"),
         ("SteeringKernel", _steering, "steering_matrices"),
     ]
-    rows = [["Method", "Compiled stage", "Warm-up", "Gain of the method"]]
+    rows = [["Compiled stage", "Of the method", "Warm-up", "Gain of the method"]]
     for method, module, stage in trials:
         torch.compiler.reset()
         torch._dynamo.config.recompile_limit = 64  # one for each shape, or some stay eager
@@ -92,5 +92,5 @@ def compiled(images):
         with_stage()
         warm_up = time.perf_counter() - start
         plain, quick = race({"eager": eager, "compiled": with_stage}, 5).values()
-        rows.append([method, f"`{stage}`", f"{warm_up:.0f} s", f"{plain / quick:.2f}×"])
+        rows.append([f"`{stage}`", method, f"{warm_up:.0f} s", f"{plain / quick:.2f}×"])
     return rows
