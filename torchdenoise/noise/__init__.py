@@ -7,13 +7,13 @@ from ._sigma import Sigma as Sigma
 from ._sigma import check_sigma as check_sigma
 from ._sigma import given_noise as given_noise
 from .measure._clips import measure_clips as measure_clips
-from .measure._cubes import measure_cubes as measure_cubes
 from .measure._estimate import measure_noise as measure_noise
 from .measure._holes import gaps_as_padding as gaps_as_padding
 from .measure._inpainted import measure_filled as measure_filled
 from .measure._inpainted import spread_noise as spread_noise
 from .measure._pooled import joined_frames as joined_frames
 from .measure._pooled import measure_pooled as measure_pooled
+from .measure._shared_spectra import measure_cubes as measure_cubes
 from .measure._survey import LARGEST_SIDE as LARGEST_SIDE
 from .measure._survey import cut_strips as cut_strips
 from .measure._survey import middle_span as middle_span
