@@ -1,5 +1,6 @@
 """Scientists' and phones' formats open, and those that do not are refused by their true names."""
 
+import importlib.util
 import sys
 
 import imagecodecs
@@ -22,7 +23,7 @@ CLEAN = grey()[0].numpy()
 NOISY = add_noise(grey(), 15)[0].numpy()
 
 needs_avif = pytest.mark.skipif(
-    ".avif" not in Image.registered_extensions(), reason="needs Pillow 11.3"
+    importlib.util.find_spec("PIL.AvifImagePlugin") is None, reason="needs Pillow 11.3"
 )
 AVIF = pytest.param(".avif", marks=needs_avif)
 
