@@ -23,11 +23,7 @@ GROUPS = {
 }
 STAGES = {
     "ClassicKernel": {"choosing h": "best_bandwidth", "filtering": "correlate"},
-    "Shrinkage": {
-        "analysis": "_analyse",
-        "gains": "_linear",
-        "convolutions and synthesis": "_convolve",
-    },
+    "Shrinkage": {"analysis": "_analyse", "convolutions and synthesis": "_convolve"},
     "Bilateral": {"weighted means": "_bilateral_mean"},
     "SteeringKernel": {
         "weights": "weights",
