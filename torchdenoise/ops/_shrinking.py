@@ -82,7 +82,7 @@ def shrink(
 
 def _analyse(image: Tensor, analysis: Tensor, stride: int) -> Tensor:
     """`(B, C, H, W)` to `(B, h, w, C * atoms)`, and a volume likewise."""
-    if _convolves_faster(image) and image.ndim == 4:
+    if _convolves_faster(image):
         return _analyse_by_convolution(image, analysis, stride)
     patches = image
     for axis in range(2, image.ndim):
@@ -103,14 +103,14 @@ def _analyse_by_convolution(image: Tensor, analysis: Tensor, stride: int) -> Ten
 
 
 def _linear(values: Tensor, weights: Tensor, bias: Tensor) -> Tensor:
-    if _convolves_faster(values) and values.ndim == 4:
+    if _convolves_faster(values):
         return F.conv2d(values.movedim(-1, 1), weights[..., None, None], bias).movedim(1, -1)
     return F.linear(values, weights, bias)
 
 
 def _convolves_faster(values: Tensor) -> bool:
     """A CPU takes half the time of the same product. CUDA would round away the image's contrast."""
-    return not is_capturing() and values.device.type == "cpu"
+    return not is_capturing() and values.device.type == "cpu" and values.ndim == 4
 
 
 def _synthesise(coefficients: Tensor, synthesis: Tensor, channels: int) -> Tensor:

@@ -25,7 +25,9 @@ _KEPT_ENERGY, _KEPT_HEIGHT = 1.5, 6.0
 # Uniform noise has an excess kurtosis of -1.2, and two values have -2.
 _FLATTEST = -1.35
 # Speckle of one look and dim fluorescence have up to 8. Crowded stars have over 30.
-_MOST_PEAKED, _SLIGHT = 12.0, 0.03
+_MOST_PEAKED = 12.0
+# Removing this share of the steps between neighbours can do no harm.
+_SLIGHT = 0.03
 # Light that comes in grains has about (σ / mean)² more, times this if the grains differ in size.
 _GRAININESS = 6.0
 # A photon lands in one pixel, at least along one axis. A star's light is spread along both.

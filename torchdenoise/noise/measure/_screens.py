@@ -14,6 +14,7 @@ _FEWEST_AT_THE_ENDS, _LEAST_SHARE_AT_THE_ENDS = 2.5, 2e-4
 _LEAST_AGREEMENT = 0.15
 # A mosaic's pattern has more than this share of the finest detail.
 _LEAST_PATTERN = 0.1
+# Between pixels this far apart, the signs of colours' steps agree by more than this.
 _SHAPE_STEP, _SHARED_SHAPES = 8, 0.45
 
 

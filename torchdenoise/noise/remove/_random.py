@@ -39,9 +39,8 @@ def add_random_steps(
     even = steps.unit - treatment.centre(steps.unit)
     even = even if by_position is None else evened_out(even, by_position)
     if needs.spectrum or needs.direction or channels is not Channels.APART:
-        even = limit_spikes(
-            even, LARGEST_SPIKE * max(strength, 1)
-        )  # or the next steps would spread them
+        # The next steps would spread a spike over its neighbours, or over the other channels.
+        even = limit_spikes(even, LARGEST_SPIKE * max(strength, 1))
     steps.then(even, lambda found: found if by_position is None else found * by_position)
 
     spectrum, lean = model.spectrum, model.direction if needs.direction else None
