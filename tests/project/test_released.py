@@ -46,3 +46,20 @@ def test_modules_saved_by_release_0_2():
         assert psnr(module(noisy), colour()) > psnr(noisy, colour()) + 1, name
     assert (modules["bands"].band_axis, modules["shrinkage"].sigma.impulses) == (0, False)
     assert modules["transform"].frames_together
+
+
+def test_a_noise_model_of_version_3():
+    model = td.NoiseModel.load(FILES / "noise-v3.json")
+    assert model.sigma.flatten().tolist() == pytest.approx([11.71, 9.79, 9.16], abs=0.01)
+    assert (model.tails.tolist(), model.blanks.tolist()) == ([[1, 0]], [1])
+    assert "regular pattern" in model.warnings()[0]
+
+
+def test_modules_saved_by_release_0_3():
+    modules = torch.load(FILES / "modules-0.3.pt", weights_only=False)
+    noisy = add_noise(colour(), 10)
+    assert len(modules) == 15
+    for name, module in modules.items():
+        assert psnr(module(noisy), colour()) > psnr(noisy, colour()) + 1, name
+    assert modules["modelled"].sigma.sigma.mean().item() == pytest.approx(10, rel=0.15)
+    assert (modules["deblur"].sigma, modules["blind deblur"].strength) == (10, 1.1)
