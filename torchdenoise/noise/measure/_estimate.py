@@ -40,6 +40,8 @@ _SMALLEST_SIDE = 32
 _MOST_CHANNELS = 16
 # Scratch elements for each patch: its pixels.
 _PATCH_COST = 256
+# The luminance's level as grey replaces that in colour if it is this many times higher.
+_CLEARLY_GRAINIER = 1.5
 
 
 def patches_in(image: Tensor) -> int:
@@ -189,7 +191,30 @@ def _measure_random(
         apart["unrelated_channels"] = unrelated & ~grey
         alone, together = (each["levels"].mean(2).norm(dim=1) for each in (apart, parts))
         parts = either(planes.crowded & (alone < together), apart, parts)
-    return parts | {"brightness": levels.knots, "position": levels.by_position}
+    parts |= {"brightness": levels.knots, "position": levels.by_position}
+    if planes.factor is None:
+        return parts
+    luminance = survey.values.mean(1, keepdim=True)
+    as_grey = Survey(luminance, survey.centre[:, :1], survey.scale[:, :1], survey.ends)
+    return _with_grey_grain(parts, _measure_random(as_grey, unrelated, piled, findings, gates))
+
+
+def _with_grey_grain(colour: Parts, grey: Parts) -> Parts:
+    """Grain in the luminance alone passes for texture in colour, so its level as grey may count."""
+    sigma = colour["levels"].mean(2, keepdim=True)
+    covariance = sigma * colour["correlation"] * sigma.mT
+    own, found = covariance.mean((1, 2), keepdim=True), grey["levels"].mean(2, keepdim=True) ** 2
+    covariance = covariance + (found - own).clamp(min=0)
+    raised = covariance.diagonal(dim1=1, dim2=2)[..., None].sqrt().clamp(min=1e-12)
+    grainy = {
+        "levels": grey["levels"] * raised / found.sqrt().clamp(min=1e-12),
+        "brightness": grey["brightness"].expand(-1, 3, -1),
+        "position": grey["position"],
+        "correlation": covariance / raised / raised.mT,
+        "spectrum": torch.cat((grey["spectrum"], colour["spectrum"][:, 1:]), 1),
+    }
+    is_grainy = (found > _CLEARLY_GRAINIER**2 * own).flatten() & ~colour["unrelated_channels"]
+    return either(is_grainy, colour | grainy, colour)
 
 
 def _in_image_units(parts: Parts, survey: Survey) -> Parts:
