@@ -52,7 +52,8 @@ class Denoise(v2.Transform):
                     f"denoiser is a {type(own).__name__}, which cannot denoise frames together; pass "
                     "td.NonLocal."
                 )
-            options = {name: getattr(own, name) for name in ("quality", "learned", "strength")}
+            names = ("quality", "learned", "strength", "grain", "chroma")
+            options = {name: getattr(own, name) for name in names}
             self._for_videos = NonLocal(own.sigma, time_axis=-4, **options)
 
     def _needs_transform_list(self, flat_inputs: list[Any]) -> list[bool]:

@@ -22,6 +22,8 @@ def deblur(
     method: str | Denoiser = "auto",
     quality: Quality | None = None,
     strength: float = 1.0,
+    grain: float = 0.0,
+    chroma: float = 1.0,
     channel_axis: ChannelAxis = ...,
     time_axis: int | None = None,
     depth_axis: int | None = None,
@@ -41,6 +43,8 @@ def deblur(
         method: The denoiser that serves as the prior.
         quality: Its quality in the last two steps. None is "realtime", as in the others.
         strength: Multiplies the noise level. Above 1 gives a calmer result; 0 returns the input.
+        grain: The share of the removed luminance that is put back, from 0 to 1.
+        chroma: Multiplies the level of the colour noise alone; 0 leaves the colours.
         channel_axis: The axis of the channels, as in `denoise`.
         time_axis: The axis of a clip's frames, which share their noise and are deblurred one by one.
         depth_axis: The axis of a volume's slices.
@@ -60,6 +64,7 @@ def deblur(
     True
     """
     axis = StackAxis.one_of(time_axis, depth_axis, band_axis)
+    options |= {"grain": grain, "chroma": chroma}
     task = deblurring(psf, sigma, method, quality, strength, depth_axis is not None, **options)
     return run_on(image, task, channel_axis, device, progress, axis)
 
@@ -89,6 +94,8 @@ class Deblur(nn.Module):
         method: The denoiser that serves as the prior.
         quality: Its quality in the last two steps. None is "realtime".
         strength: Multiplies the noise level.
+        grain: The share of the removed luminance that is put back, from 0 to 1.
+        chroma: Multiplies the level of the colour noise alone; 0 leaves the colours.
         time_axis: The axis of a clip's frames.
         depth_axis: The axis of a volume's slices.
         band_axis: The axis of a cube's bands.
@@ -106,6 +113,8 @@ class Deblur(nn.Module):
         method: str | Denoiser = "auto",
         quality: Quality | None = None,
         strength: float = 1.0,
+        grain: float = 0.0,
+        chroma: float = 1.0,
         time_axis: int | None = None,
         depth_axis: int | None = None,
         band_axis: int | None = None,
@@ -113,7 +122,16 @@ class Deblur(nn.Module):
         super().__init__()
         self.time_axis, self.depth_axis, self.band_axis = time_axis, depth_axis, band_axis
         StackAxis.one_of(time_axis, depth_axis, band_axis)
-        task = deblurring(psf, sigma, method, quality, strength, depth_axis is not None)
+        task = deblurring(
+            psf,
+            sigma,
+            method,
+            quality,
+            strength,
+            depth_axis is not None,
+            grain=grain,
+            chroma=chroma,
+        )
         # Plain attributes, not buffers, so that `half()` cannot round them.
         self.psf, self.sigma, self.strength = task.psf, task.sigma, task.strength
         self.denoiser, self._thorough = task.denoising.denoiser, task.thorough

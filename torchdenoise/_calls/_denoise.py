@@ -16,6 +16,8 @@ def denoise(
     method: str | Denoiser = "auto",
     quality: Quality | None = None,
     strength: float = 1.0,
+    grain: float = 0.0,
+    chroma: float = 1.0,
     channel_axis: ChannelAxis = ...,
     time_axis: int | None = None,
     depth_axis: int | None = None,
@@ -36,7 +38,9 @@ def denoise(
         method: A method's name, such as "klld", or any `Denoiser`. "auto" is the best trade of
             quality and time.
         quality: "realtime", "fast", "balanced" or "best", for the default method. None is "balanced".
-        strength: Multiplies the noise level. Below 1 keeps some grain; 0 returns the input.
+        strength: Multiplies the noise level; 0 returns the input.
+        grain: The share of the removed luminance that is put back, from 0 to 1.
+        chroma: Multiplies the level of the colour noise alone; 0 leaves the colours.
         channel_axis: The axis of the channels for any other layout, or None if there is none.
         time_axis: The axis of a video's or a burst's frames, which are then denoised together. What
             remains without it is read as an image is.
@@ -55,6 +59,8 @@ def denoise(
     True
     """
     axis = StackAxis.one_of(time_axis, depth_axis, band_axis)
-    denoiser = build_denoiser(method, quality, strength, axis, **options)
+    denoiser = build_denoiser(
+        method, quality, strength, axis, grain=grain, chroma=chroma, **options
+    )
     task = Denoising(denoiser, sigma)
     return run_on(image, task, channel_axis, device, progress, axis or denoiser._stack_axis)

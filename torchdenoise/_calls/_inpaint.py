@@ -17,6 +17,8 @@ def inpaint(
     method: str | Denoiser = "auto",
     quality: Quality | None = None,
     strength: float = 1.0,
+    grain: float = 0.0,
+    chroma: float = 1.0,
     channel_axis: ChannelAxis = ...,
     device: Any = None,
     progress: bool = False,
@@ -34,6 +36,8 @@ def inpaint(
             paper's kernel regression, in place of the loop.
         quality: Its quality, as in `denoise`.
         strength: Multiplies the noise level.
+        grain: The share of the removed luminance that is put back, from 0 to 1.
+        chroma: Multiplies the level of the colour noise alone; 0 leaves the colours.
         channel_axis: The axis of the channels, as in `denoise`.
         device: Where to compute. None is where the image is.
         progress: Whether to show a progress bar.
@@ -48,6 +52,8 @@ def inpaint(
     3.0
     """
     steering = method == "steering"
-    denoiser = build_denoiser("auto" if steering else method, quality, strength)
+    denoiser = build_denoiser(
+        "auto" if steering else method, quality, strength, grain=grain, chroma=chroma
+    )
     task = Inpainting(Denoising(denoiser, sigma), steering=steering)
     return run_on(image, task, channel_axis, device, progress, mask=mask)

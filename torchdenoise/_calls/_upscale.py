@@ -22,6 +22,8 @@ def upscale(
     method: str | Denoiser = "auto",
     quality: Quality | None = None,
     strength: float = 1.0,
+    grain: float = 0.0,
+    chroma: float = 1.0,
     channel_axis: ChannelAxis = ...,
     device: Any = None,
     progress: bool = False,
@@ -37,6 +39,8 @@ def upscale(
             paper's kernel regression, in place of the loop.
         quality: Its quality, as in `denoise`.
         strength: Multiplies the noise level.
+        grain: The share of the removed luminance that is put back, from 0 to 1.
+        chroma: Multiplies the level of the colour noise alone; 0 leaves the colours.
         channel_axis: The axis of the channels, as in `denoise`.
         device: Where to compute. None is where the image is.
         progress: Whether to show a progress bar.
@@ -50,7 +54,9 @@ def upscale(
     """
     factor = checks.number("factor", factor, 1, LARGEST_FACTOR)
     steering = method == "steering"
-    denoiser = build_denoiser("auto" if steering else method, quality, strength)
+    denoiser = build_denoiser(
+        "auto" if steering else method, quality, strength, grain=grain, chroma=chroma
+    )
     task = Upscaling(Denoising(denoiser, sigma), factor, steering)
     result = run_on(image, task, channel_axis, device, progress)
     if channel_axis is ... and isinstance(getattr(result, "affine", None), Tensor):

@@ -5,6 +5,7 @@ import sys
 from argparse import Namespace
 from collections import Counter
 from collections.abc import Iterable
+from typing import Any
 
 from .. import psf
 from .._calls import LARGEST_FACTOR, deblurring
@@ -62,7 +63,7 @@ def upscale(arguments: Namespace) -> int:
 def deblur(arguments: Namespace) -> int:
     options = arguments.method, arguments.quality, arguments.strength, arguments.stack == "depth"
     with collecting_warnings() as warnings:
-        task = deblurring(_psf(arguments), given_noise(arguments), *options)
+        task = deblurring(_psf(arguments), given_noise(arguments), *options, **_look(arguments))
     for text in warnings:
         print(f"note: {printable(arguments.psf)}: {text}", file=sys.stderr)
     return _process(arguments, task)
@@ -88,9 +89,13 @@ def _psf(arguments: Namespace) -> object:
     return psf.widefield(aperture, wavelength, tuple(sizes[::-1]))
 
 
+def _look(arguments: Namespace) -> dict[str, Any]:
+    return {"grain": arguments.grain, "chroma": arguments.chroma}
+
+
 def _denoising(arguments: Namespace) -> Denoising:
     given = {name: getattr(arguments, name, None) for name in method_options()}
-    options = {name: value for name, value in given.items() if value is not None}
+    options = {name: value for name, value in given.items() if value is not None} | _look(arguments)
     # For `inpaint` and `upscale`, "steering" names the regression, and the denoiser stays the default.
     is_regression = arguments.method == "steering" and arguments.entry[1] != "run"
     denoiser = build_denoiser(

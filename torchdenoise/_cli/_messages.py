@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ._methods import method_options, methods
 
-_OTHER_FLAGS = ("sigma", "strength", "device", "factor", "method")
+_OTHER_FLAGS = ("sigma", "strength", "grain", "chroma", "flat", "device", "factor", "method")
 # Advice that only Python can follow, and what stands for it here.
 _WORDING = {
     r"^sigma is a NoiseModel of": "--noise is a model of",

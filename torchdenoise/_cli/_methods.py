@@ -8,7 +8,7 @@ from importlib.resources import files
 from typing import Any, NamedTuple
 
 # These have flags of their own.
-_COMMON = ("self", "sigma", "strength", "time_axis", "depth_axis", "band_axis")
+_COMMON = ("self", "sigma", "strength", "grain", "chroma", "time_axis", "depth_axis", "band_axis")
 _TYPES = {"bool": bool, "int": int, "float": float}
 
 

@@ -47,7 +47,7 @@ def build_parser() -> argparse.ArgumentParser:
         "run",
         "._file_commands",
         "denoise files, folders and videos",
-        "torchdenoise run photos/ -o clean/ --quality fast --strength 0.8",
+        "torchdenoise run photos/ -o clean/ --quality fast --grain 0.3",
     )
     _add_files(run)
     _add_stack(
@@ -160,7 +160,21 @@ def _add_files(parser: argparse.ArgumentParser, quality: str = "balanced") -> No
         type=float,
         default=1.0,
         metavar="X",
-        help="scales the noise removed; under 1 keeps some grain (1)",
+        help="multiplies the level of the noise that is removed (1)",
+    )
+    parser.add_argument(
+        "--grain",
+        type=float,
+        default=0.0,
+        metavar="X",
+        help="the share of the removed luminance that is put back, from 0 to 1 (0)",
+    )
+    parser.add_argument(
+        "--chroma",
+        type=float,
+        default=1.0,
+        metavar="X",
+        help="multiplies the level of the colour noise alone; 0 leaves the colours (1)",
     )
     parser.add_argument(
         "--method",

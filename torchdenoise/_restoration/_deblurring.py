@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._core import MARGIN, float_dtype, warn
 from .._run import Layout, Piece, Task
-from ..denoisers import Denoising, denoised_at
+from ..denoisers import Denoising, denoised_at, with_chroma, with_colours_of, with_grain
 from ..noise import Description, Findings, middle_span, white_level
 from ._blind import REACH, blur_covariance, gaussian_of
 from ._deconvolution import Observation, deconvolved, grown
@@ -129,9 +129,11 @@ class Deblurring(Task):
     def _deblurred(self, piece: Piece, psf: Tensor, caution: float) -> Tensor:
         seen, unit, zero = self._observation(piece)
         psf, denoiser = psf.to(piece.device), self.denoising.denoiser
-        priors = denoiser._prior, denoiser.denoise_unit if self.thorough else denoiser._prior
+        last = denoiser.denoise_unit if self.thorough else denoiser._prior
+        # A weaker prior would magnify the colour noise, so a `chroma` under 1 is applied afterwards.
+        priors = [with_chroma(each, max(denoiser.chroma, 1)) for each in (denoiser._prior, last)]
         cautions = torch.full_like(seen.contrast, caution * self.strength)
-        result, misfit = deconvolved(psf, seen, cautions, *priors)
+        result, residual, misfit = deconvolved(psf, seen, cautions, *priors)
         excess = unexplained(misfit, psf).view_as(cautions) / cautions.clamp(min=1).square()
         wrong = excess > _LARGEST_MISFIT
         if any_wrong := bool(wrong.any().cpu()):
@@ -141,7 +143,14 @@ class Deblurring(Task):
                     "back. The PSF is likely too wide or of the wrong shape, or sigma is too low."
                 )
             held_back = cautions * (_LEAST_CAUTION * excess.sqrt()).clamp(max=_MOST_CAUTION)
-            result = torch.where(wrong, deconvolved(psf, seen, held_back, *priors)[0], result)
+            calmer = deconvolved(psf, seen, held_back, *priors)
+            result = torch.where(wrong, calmer.scene, result)
+            residual = torch.where(wrong, calmer.residual, residual)
+        colours = seen.colours and result.shape[1] == 3
+        if denoiser.grain:
+            result = with_grain(result, residual, denoiser.grain, colours)
+        if colours and denoiser.chroma < 1:
+            result = with_colours_of(seen.values, result, 1 - denoiser.chroma)
         result = result.to(unit.device).to(unit.dtype) * unit + zero
         result = result.transpose(1, 2) if self._depth else result[:, None]
         # A JPEG's own error is known too roughly for its misfit to condemn the PSF.

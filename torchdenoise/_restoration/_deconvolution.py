@@ -109,10 +109,18 @@ class _Deconvolution(Problem):
         return clean if excess is None else clean + excess
 
 
+class Solution(NamedTuple):
+    """The `scene`, the `residual` that its blur leaves of the data, and that in sigmas."""
+
+    scene: Tensor
+    residual: Tensor
+    misfit: Tensor
+
+
 def deconvolved(
     psf: Tensor, seen: Observation, caution: Tensor, prior: Denoise, finish: Denoise
-) -> tuple[Tensor, Tensor]:
-    """The result, and what its blur leaves of the data, in sigmas. `caution` multiplies the noise."""
+) -> Solution:
+    """`caution` multiplies the noise."""
     blur, axes = Blur(psf, seen.values.shape[2:]), tuple(range(2, psf.ndim))
     weight = torch.full_like(seen.contrast, _WEIGHT)
     if seen.photons is not None:
@@ -132,8 +140,9 @@ def deconvolved(
         total = seen.values.sum(axes, keepdim=True).clamp(min=0)
         ratio = total / blurred.sum(axes, keepdim=True).clamp(min=1e-12)
         scene = scene * torch.where(seen.photons, ratio, 1)
-    misfit = (seen.values - blurred) / problem.levels(blurred)
-    return blur.cropped(scene), misfit if seen.usable is None else misfit * seen.usable
+    residual = seen.values - blurred
+    residual = residual if seen.usable is None else residual * seen.usable
+    return Solution(blur.cropped(scene), residual, residual / problem.levels(blurred))
 
 
 def grown(mask: Tensor) -> Tensor:

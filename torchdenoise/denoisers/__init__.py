@@ -14,11 +14,14 @@ from ._dictionary import shipped_dictionary as shipped_dictionary
 from ._fused import FusedKSVD as FusedKSVD
 from ._klld import KLLD as KLLD
 from ._ksvd import KSVD as KSVD
+from ._look import with_colours_of as with_colours_of
+from ._look import with_grain as with_grain
 from ._multiscale import MultiScaleKSVD as MultiScaleKSVD
 from ._nonlocal import NonLocal as NonLocal
 from ._nonlocal import Quality as Quality
 from ._prior import Denoise as Denoise
 from ._prior import denoised_at as denoised_at
+from ._prior import with_chroma as with_chroma
 from ._registry import build_denoiser as build_denoiser
 from ._registry import denoiser_classes as denoiser_classes
 from ._shrinkage import Shrinkage as Shrinkage

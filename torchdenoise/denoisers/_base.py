@@ -46,7 +46,9 @@ class Denoiser(nn.Module):
 
     Args:
         sigma: The noise to assume when a call names none, in the image's units. None measures it.
-        strength: Multiplies the noise level. Below 1 keeps some grain; 0 returns the input.
+        strength: Multiplies the noise level; 0 returns the input.
+        grain: The share of the removed luminance that is put back, from 0 to 1.
+        chroma: Multiplies the level of the colour noise alone; 0 leaves the colours.
     """
 
     # What `method=` and `--method` call it.
@@ -54,6 +56,9 @@ class Denoiser(nn.Module):
     # Whether the method adapts to the image. A fixed filter is returned exactly as it comes out.
     _adaptive: ClassVar[bool] = True
     _takes_stacks: ClassVar[bool] = False
+    # A module that was pickled before release 0.4 has neither option.
+    grain = 0.0
+    chroma = 1.0
 
     if TYPE_CHECKING:
 
@@ -66,11 +71,15 @@ class Denoiser(nn.Module):
             check_options(cls, options)
             return super().__new__(cls)
 
-    def __init__(self, sigma: Sigma = None, *, strength: float = 1.0) -> None:
+    def __init__(
+        self, sigma: Sigma = None, *, strength: float = 1.0, grain: float = 0.0, chroma: float = 1.0
+    ) -> None:
         super().__init__()
         # A plain attribute, not a buffer, so that `half()` cannot round it.
         self.sigma: Sigma = check_sigma(sigma)
         self.strength = checks.number("strength", strength)
+        self.grain = checks.number("grain", grain, 0, 1)
+        self.chroma = checks.number("chroma", chroma)
 
     def denoise_unit(self, image: Tensor) -> Tensor:
         """The method itself, which a subclass defines.

@@ -23,7 +23,9 @@ class Bilateral(Denoiser):
         h: The spatial kernel's width in pixels. None suits the order.
         h_range: The radiometric kernel's width, in multiples of the noise level.
         kernel_size: The side of the window, odd.
-        strength: Multiplies the noise level. Below 1 keeps some grain; 0 returns the input.
+        strength: Multiplies the noise level; 0 returns the input.
+        grain: The share of the removed luminance that is put back, from 0 to 1.
+        chroma: Multiplies the level of the colour noise alone; 0 leaves the colours.
     """
 
     method_names = ("bilateral",)
@@ -38,8 +40,10 @@ class Bilateral(Denoiser):
         h_range: float = 2.6,
         kernel_size: int = 7,
         strength: float = 1.0,
+        grain: float = 0.0,
+        chroma: float = 1.0,
     ) -> None:
-        super().__init__(sigma, strength=strength)
+        super().__init__(sigma, strength=strength, grain=grain, chroma=chroma)
         self.order = checks.integer("order", order, 0, 2)
         self.h = None if h is None else checks.positive("h", h)
         self.h_range = checks.positive("h_range", h_range)

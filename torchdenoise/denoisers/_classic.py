@@ -20,7 +20,9 @@ class ClassicKernel(Denoiser):
         h: The kernel's width in pixels. None takes, for each image and channel, the width of least
             estimated error.
         kernel_size: The side of the window in pixels, odd.
-        strength: Multiplies the noise level. Below 1 keeps some grain; 0 returns the input.
+        strength: Multiplies the noise level; 0 returns the input.
+        grain: The share of the removed luminance that is put back, from 0 to 1.
+        chroma: Multiplies the level of the colour noise alone; 0 leaves the colours.
     """
 
     method_names = ("classic",)
@@ -35,8 +37,10 @@ class ClassicKernel(Denoiser):
         h: float | None = None,
         kernel_size: int = 15,
         strength: float = 1.0,
+        grain: float = 0.0,
+        chroma: float = 1.0,
     ) -> None:
-        super().__init__(sigma, strength=strength)
+        super().__init__(sigma, strength=strength, grain=grain, chroma=chroma)
         self.order = checks.integer("order", order, 0, 2)
         self.h = None if h is None else checks.positive("h", h)
         self.kernel_size = checks.odd("kernel_size", kernel_size)

@@ -24,6 +24,7 @@ from ..noise import (
 from ..ops import limit_spikes
 from ._deblocking import without_blocks
 from ._guards import within_reach_of_noise
+from ._look import scaled_chrominance, with_colours_of, with_grain
 
 # A window of frames is denoised with this many more on either side, whose results are dropped.
 _FRAME_MARGIN = 4
@@ -40,6 +41,8 @@ class UnitDenoiser(Protocol):
 
     sigma: Sigma
     strength: float
+    grain: float
+    chroma: float
 
     @property
     def _adaptive(self) -> bool: ...
@@ -96,26 +99,45 @@ class Denoising(Task):
                 )
         else:
             result = _denoised(self.denoiser, batch, piece.noise, piece, frames)
-        if (tables := piece.layout.quantisation) and self.denoiser._adaptive:
-            strength = self.denoiser.strength
-            removed = piece.noise.description(batch).level.amax(1) * strength
-            result = without_blocks(
-                self.denoiser._prior, result, tables, piece.place, removed, strength
-            )
         return piece.failures.mend(result, batch).view_as(piece.values)
 
 
 def _denoised(
     denoiser: UnitDenoiser, batch: Tensor, noise: Noise, piece: Piece, frames: int
 ) -> Tensor:
+    """Remove the noise and a JPEG's blocks, and then put back what `grain` and `chroma` ask for."""
+    strength, chroma = denoiser.strength, denoiser.chroma
+    steps = noise.steps_for(batch, piece.place, Treatment(strength, denoiser._whitening, frames))
+    colours = steps.unit.shape[1] == 3
+
+    def restored(found: Tensor) -> Tensor:
+        result = steps.restore(found.to(batch.device).to(batch.dtype))
+        if (tables := piece.layout.quantisation) and denoiser._adaptive:
+            removed = noise.description(batch).level.amax(1) * strength
+            return without_blocks(denoiser._prior, result, tables, piece.place, removed, strength)
+        return result
+
+    result = restored(_found_noise(denoiser, steps.unit, piece, frames))
+    if chroma == 0 and batch.shape[1] == 3:
+        result = with_colours_of(steps.without_defects, result)
+    elif chroma != 1 and colours:
+        # A second run gives the colours. It cannot give the luminance too, as part of that plane's
+        # noise is correlated with the chrominances' and is removed with it.
+        found = _found_noise(denoiser, scaled_chrominance(steps.unit, 1 / chroma), piece, frames)
+        result = with_colours_of(restored(scaled_chrominance(found, chroma)), result)
+    if denoiser.grain:
+        result = with_grain(result, steps.without_defects - result, denoiser.grain, colours)
+    return result
+
+
+def _found_noise(denoiser: UnitDenoiser, unit: Tensor, piece: Piece, frames: int) -> Tensor:
+    """What the method takes from an image with unit noise."""
     kind, device = piece.layout.kind, piece.device
-    treatment = Treatment(denoiser.strength, denoiser._whitening, frames)
-    steps = noise.steps_for(batch, piece.place, treatment)
     if denoiser._adaptive:
-        unit = limit_spikes(steps.unit.float().to(device), LARGEST_SPIKE)
+        unit = limit_spikes(unit.float().to(device), LARGEST_SPIKE)
     else:  # a fixed filter keeps all the digits that the device has
-        fits = steps.unit.dtype == torch.float32 or has_float64(device)
-        unit = (steps.unit if fits else steps.unit.float()).to(device)
+        fits = unit.dtype == torch.float32 or has_float64(device)
+        unit = (unit if fits else unit.float()).to(device)
 
     if kind is not None and denoiser._takes_stacks:
         stack = unit.unflatten(0, (-1, frames)).transpose(1, 2).contiguous()
@@ -124,8 +146,7 @@ def _denoised(
         estimate = denoiser.denoise_unit(unit)
 
     found = piece.failures.mend(unit - estimate, 0)
-    found = within_reach_of_noise(found) if denoiser._adaptive else found
-    return steps.restore(found.to(batch.device).to(batch.dtype))
+    return within_reach_of_noise(found) if denoiser._adaptive else found
 
 
 def denoise_in_a_graph(denoiser: UnitDenoiser, image: Tensor, levels: float | Tensor) -> Tensor:

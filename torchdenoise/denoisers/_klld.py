@@ -135,7 +135,9 @@ class KLLD(Denoiser):
         learned: Whether to start from the dictionary that was learned on other pictures. The first
             pass is then steered by `Shrinkage`'s estimate. Without it, or with `r` or "center", it
             is steered by the noisy image, as in the paper.
-        strength: Multiplies the noise level. Below 1 keeps some grain; 0 returns the input.
+        strength: Multiplies the noise level; 0 returns the input.
+        grain: The share of the removed luminance that is put back, from 0 to 1.
+        chroma: Multiplies the level of the colour noise alone; 0 leaves the colours.
     """
 
     method_names = ("klld",)
@@ -155,8 +157,10 @@ class KLLD(Denoiser):
         gradient_radius: int | None = None,
         learned: bool = True,
         strength: float = 1.0,
+        grain: float = 0.0,
+        chroma: float = 1.0,
     ) -> None:
-        super().__init__(sigma, strength=strength)
+        super().__init__(sigma, strength=strength, grain=grain, chroma=chroma)
         self.clusters = checks.integer("clusters", clusters, 1, checks.LARGEST_COUNT)
         self.patch_size = checks.odd("patch_size", patch_size, maximum=checks.LARGEST_PATCH)
         self.h = checks.optional(checks.positive, "h", h)

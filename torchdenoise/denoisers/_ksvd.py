@@ -49,7 +49,9 @@ class KSVD(Denoiser):
             under 128 x 128 pixels gets its share of them.
         dictionary: Where learning starts: a saved dictionary, or "dct". Also a `Dictionary` or
             `(K, n)` atoms. None is the one that ships, or the DCT at other sizes.
-        strength: Multiplies the noise level. Below 1 keeps some grain; 0 returns the input.
+        strength: Multiplies the noise level; 0 returns the input.
+        grain: The share of the removed luminance that is put back, from 0 to 1.
+        chroma: Multiplies the level of the colour noise alone; 0 leaves the colours.
     """
 
     sigma: Any = None
@@ -59,6 +61,8 @@ class KSVD(Denoiser):
     iterations: int = 6
     dictionary: DictionaryOption = None
     strength: float = 1.0
+    grain: float = 0.0
+    chroma: float = 1.0
 
     method_names = ("ksvd",)
     _parts: ClassVar[tuple[str, ...]] = ("single",)
@@ -66,7 +70,7 @@ class KSVD(Denoiser):
     _whitening = NEARLY_FULL
 
     def __post_init__(self) -> None:
-        super().__init__(self.sigma, strength=self.strength)
+        super().__init__(self.sigma, strength=self.strength, grain=self.grain, chroma=self.chroma)
         self.iterations = checks.integer("iterations", self.iterations, 0, checks.LARGEST_COUNT)
         self.dictionary = self._check_dictionary(self.dictionary)
         atoms, size = self._agreed("atoms", _ATOMS), self._agreed("patch_size", _PATCH_SIZE)

@@ -36,7 +36,9 @@ class MultiScaleKSVD(KSVD):
         wavelet: The wavelet's name. It is one of `ops.WAVELETS`; None is that of `dictionary`, or
             "meyer".
         shifts: How many shifted transforms are averaged, against ringing. They share their atoms.
-        strength: Multiplies the noise level. Below 1 keeps some grain; 0 returns the input.
+        strength: Multiplies the noise level; 0 returns the input.
+        grain: The share of the removed luminance that is put back, from 0 to 1.
+        chroma: Multiplies the level of the colour noise alone; 0 leaves the colours.
     """
 
     iterations: int = 4

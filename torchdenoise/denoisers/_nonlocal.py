@@ -34,7 +34,9 @@ class NonLocal(Denoiser):
         time_axis: The axis of a video's or a burst's frames.
         depth_axis: The axis of a volume's slices.
         band_axis: The axis of a multispectral image's bands.
-        strength: Multiplies the noise level. Below 1 keeps some grain; 0 returns the input.
+        strength: Multiplies the noise level; 0 returns the input.
+        grain: The share of the removed luminance that is put back, from 0 to 1.
+        chroma: Multiplies the level of the colour noise alone; 0 leaves the colours.
     """
 
     method_names = ("nonlocal", "auto")
@@ -55,8 +57,10 @@ class NonLocal(Denoiser):
         depth_axis: int | None = None,
         band_axis: int | None = None,
         strength: float = 1.0,
+        grain: float = 0.0,
+        chroma: float = 1.0,
     ) -> None:
-        super().__init__(sigma, strength=strength)
+        super().__init__(sigma, strength=strength, grain=grain, chroma=chroma)
         self.quality = checks.choice("quality", quality, QUALITIES)
         self.learned = checks.choice("learned", learned, (True, False))
         self.time_axis, self.depth_axis, self.band_axis = time_axis, depth_axis, band_axis

@@ -6,10 +6,22 @@ import torch
 from torch import Tensor
 
 from ..ops import opponent_to_rgb, rgb_to_opponent
+from ._look import scaled_chrominance
 
 Denoise = Callable[[Tensor], Tensor]
 # Beyond this many levels, float32 cannot resolve what is removed.
 _LARGEST_UNIT = 1e5
+
+
+def with_chroma(denoise: Denoise, factor: float) -> Denoise:
+    """`denoise` at `factor` times the level in the chrominances."""
+
+    def scaled(unit: Tensor) -> Tensor:
+        if unit.shape[1] != 3:
+            return denoise(unit)
+        return scaled_chrominance(denoise(scaled_chrominance(unit, 1 / factor)), factor)
+
+    return denoise if factor == 1 else scaled
 
 
 def removed_from_turned(denoise: Denoise, unit: Tensor, turn: int) -> Tensor:

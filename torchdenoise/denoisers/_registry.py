@@ -21,9 +21,11 @@ def build_denoiser(
     quality: str | None = None,
     strength: float = 1.0,
     axis: StackAxis | None = None,
+    grain: float = 0.0,
+    chroma: float = 1.0,
     **options: Any,
 ) -> Denoiser:
-    """A named method with these options, or a module with its own strength times this one."""
+    """A named method with these options, or a module on top of whose own they apply."""
     if quality is not None:
         options["quality"] = quality
     if isinstance(method, Denoiser):
@@ -31,10 +33,12 @@ def build_denoiser(
             raise TypeError(f"method is a module, which has its own options; pass {name} to it.")
         denoiser = copy.copy(method)
         denoiser.strength = method.strength * checks.number("strength", strength)
+        denoiser.grain = method.grain + (1 - method.grain) * checks.number("grain", grain, 0, 1)
+        denoiser.chroma = method.chroma * checks.number("chroma", chroma)
     elif isinstance(method, str):
         classes = denoiser_classes()
         chosen = classes[checks.choice("method", method, sorted(classes))]
-        denoiser = chosen(strength=strength, **options)
+        denoiser = chosen(strength=strength, grain=grain, chroma=chroma, **options)
     else:
         raise TypeError(
             f"method is {method!r}; pass a name such as 'klld', or an instance of td.Denoiser."

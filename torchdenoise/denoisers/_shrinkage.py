@@ -53,14 +53,18 @@ class Shrinkage(Denoiser):
 
     Args:
         sigma: The noise to assume when a call names none, in the image's units. None measures it.
-        strength: Multiplies the noise level. Below 1 keeps some grain; 0 returns the input.
+        strength: Multiplies the noise level; 0 returns the input.
+        grain: The share of the removed luminance that is put back, from 0 to 1.
+        chroma: Multiplies the level of the colour noise alone; 0 leaves the colours.
     """
 
     method_names = ("shrinkage",)
     _whitening = LESS_TEMPERED
 
-    def __init__(self, sigma: Sigma = None, *, strength: float = 1.0) -> None:
-        super().__init__(sigma, strength=strength)
+    def __init__(
+        self, sigma: Sigma = None, *, strength: float = 1.0, grain: float = 0.0, chroma: float = 1.0
+    ) -> None:
+        super().__init__(sigma, strength=strength, grain=grain, chroma=chroma)
         shipped_arrays("shrinkage", torch.device("cpu"))
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -29,7 +29,9 @@ class SteeringKernel(Denoiser):
         iterations: The number of passes.
         gradient_radius: The radius of the disk of gradients that steers a kernel. None shrinks it
             from 5 to 3 as the gradients get cleaner; the paper keeps 5.
-        strength: Multiplies the noise level. Below 1 keeps some grain; 0 returns the input.
+        strength: Multiplies the noise level; 0 returns the input.
+        grain: The share of the removed luminance that is put back, from 0 to 1.
+        chroma: Multiplies the level of the colour noise alone; 0 leaves the colours.
     """
 
     method_names = ("steering",)
@@ -44,8 +46,10 @@ class SteeringKernel(Denoiser):
         iterations: int = 5,
         gradient_radius: int | None = None,
         strength: float = 1.0,
+        grain: float = 0.0,
+        chroma: float = 1.0,
     ) -> None:
-        super().__init__(sigma, strength=strength)
+        super().__init__(sigma, strength=strength, grain=grain, chroma=chroma)
         self.order = checks.integer("order", order, 0, 2)
         self.h = checks.positive("h", h)
         self.kernel_size = checks.odd("kernel_size", kernel_size)

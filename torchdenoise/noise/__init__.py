@@ -21,6 +21,7 @@ from .measure._survey import strip_spans as strip_spans
 from .measure._white_level import white_level as white_level
 from .remove._modelled import ModelledNoise as ModelledNoise
 from .remove._unit_noise import LARGEST_SPIKE as LARGEST_SPIKE
+from .remove._unit_noise import LARGEST_UNIT as LARGEST_UNIT
 from .remove._unit_noise import LESS_TEMPERED as LESS_TEMPERED
 from .remove._unit_noise import NEARLY_FULL as NEARLY_FULL
 from .remove._unit_noise import TEMPERED as TEMPERED

@@ -75,6 +75,7 @@ class ModelledNoise(Noise):
         mended, share = _without_stripes(given, model, needs), min(treatment.strength, 1)
         if model.tails is not None and needs.tails:
             mended = without_outliers(mended, model.sigma / share, model.tails)
+        steps.without_defects = steps.restore(mended)
         steps.then(mended, functools.partial(_with_blanks, given, model, needs))
         steps.then(mended, functools.partial(_unbiased, mended, model, needs, by_position, share))
         add_random_steps(steps, model, needs, by_position, channels, treatment)

@@ -70,10 +70,11 @@ class Steps:
     """An image on its way to unit white noise, and the way back for the noise that is found in it.
 
     At the end, `unit` is `(B, 1 or 3, H, W)`, and `restore` gives the image without that noise.
+    `without_defects` is the image with its random noise alone.
     """
 
     def __init__(self, values: Tensor) -> None:
-        self.unit = values
+        self.unit = self.without_defects = values
         self._ways_back: list[Callable[[Tensor], Tensor]] = []
 
     def then(self, unit: Tensor, back: Callable[[Tensor], Tensor]) -> None:
