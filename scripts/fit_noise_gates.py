@@ -1,7 +1,7 @@
 """Fits torchdenoise/data/noise_gates.npz, the noise estimator's decisions, on made examples.
 
-It needs the `test` extra. Each stage has its own seed, and only the spectrum builds on another, the
-levels. So a stage that is fitted again comes out as in a run of all.
+It needs the `test` extra. Each stage has its own seed, and only the spectrum and the maps build on
+another, the levels. So fit those three together, and any other stage by itself.
 """
 
 import argparse
@@ -18,6 +18,7 @@ from torchdenoise._core import DATA_FOLDER
 STAGES = {
     "levels": levels.fit,
     "spectrum": spectrum.fit,
+    "maps": levels.refine_maps,
     "defects": defects.fit,
     "channels": channels.fit,
 }

@@ -2,10 +2,15 @@
 
 import random
 
+import numpy as np
 import torch
-from made.noise import any_example
+from made.developed import developed_photograph
+from made.noise import added, any_example, normal, uneven
+from made.pictures import PHOTOGRAPH_NOISE, log_uniform
+from made.web import any_crop, grainy_crop
 
 from torchdenoise.noise._bands import BANDS
+from torchdenoise.noise.measure._gates import Gates
 from torchdenoise.noise.measure._levels import (
     GROUPS,
     LevelProblem,
@@ -16,14 +21,49 @@ from torchdenoise.noise.measure._levels import (
 from torchdenoise.noise.measure._patch_features import cut_patches, describe_patches
 from torchdenoise.noise.measure._survey import survey_patches, take_survey
 
-from .training import CPU, as_batch, level_error, made_batches, minimise, new_gates, save
+from .training import (
+    CPU,
+    as_batch,
+    earlier_gates,
+    level_error,
+    made_batches,
+    minimise,
+    new_gates,
+    save,
+)
 
 WIDTH, HEADS = 32, 3
 
 
 def make_batch(rng, side, channels, size):
     """Each channel is an example of its own, so colour needs fewer images."""
-    examples = [any_example(rng, side, channels) for _ in range(size // (1 + (channels > 1)))]
+    count = size // (1 + (channels > 1))
+    return described_batch([any_example(rng, side, channels) for _ in range(count)])
+
+
+def make_developed_batch(rng, side, channels, size):
+    """Photographs are mostly in colour, and never as small as a thumbnail."""
+    side, channels = max(side, 96), channels if rng.random() < 0.3 else 3
+    return described_batch([developed_photograph(rng, side, channels) for _ in range(min(size, 6))])
+
+
+def make_uneven_batch(rng, side, channels, size):
+    """Busy photographs with a map and without, as their detail is the easiest to take for one."""
+    side, examples = max(side, 128), []
+    for _ in range(min(size, 6)):
+        pixels = grainy_crop(rng, side) if rng.random() < 0.6 else any_crop(rng, side)
+        pixels = np.float32(pixels if channels == 3 else pixels.mean(2, keepdims=True))
+        level = log_uniform(rng, 3, 30) * np.ones_like(pixels)
+        if rng.random() < 0.35:
+            level *= uneven(rng, side)
+        elif rng.random() < 0.4:  # photons
+            level *= np.sqrt((pixels + 5) / (pixels + 5).mean())
+        values = level * normal(rng, pixels.shape)
+        examples.append(added(pixels, values, variance=level**2, own_noise=PHOTOGRAPH_NOISE))
+    return described_batch(examples)
+
+
+def described_batch(examples):
     survey = take_survey(as_batch([each.noisy for each in examples]), CPU)
     patches = cut_patches(survey)
     described = describe_patches(patches)
@@ -52,8 +92,12 @@ def loss_of(gates, batch):
     return ((shape + 0.3 * level_error(fitted, truth, floor)) * weights).sum(2).mean()
 
 
-def fit(steps=20000):
-    batches = made_batches(make_batch, 2400, seed=2)
+def usual_batches():
+    return made_batches(make_batch, 2400, seed=2) + made_batches(make_developed_batch, 800, seed=8)
+
+
+def fit(steps=24000):
+    batches = usual_batches()
     gates = new_gates(
         {
             "level.patch": (batches[0]["features"].shape[3], 48, WIDTH),
@@ -66,4 +110,13 @@ def fit(steps=20000):
         }
     )
     minimise("level", gates, lambda: loss_of(gates, random.choice(batches)), steps, rate=3e-3)
+    save(gates)
+
+
+def refine_maps(steps=300, rate=3e-5):
+    """A few small steps on the hardest maps, so small that the spectrum's gate still fits the levels."""
+    batches = usual_batches() + made_batches(make_uneven_batch, 800, seed=11)
+    fitted = earlier_gates().numbers.items()
+    gates = Gates({k: x.clone().requires_grad_() for k, x in fitted if k.startswith("level.")})
+    minimise("maps", gates, lambda: loss_of(gates, random.choice(batches)), steps, rate=rate)
     save(gates)

@@ -1,11 +1,14 @@
 """The gates that say how much of the measured power is noise, and whether the noise is biased."""
 
+import functools
+
 import numpy as np
 import torch
 import torch.nn.functional as F
+from made.developed import developed_photograph
 from made.noise import any_example
 from made.noise_reduction import finished_photograph
-from made.web import noisy_web_example, web_example
+from made.web import lawn, noisy_web_example, web_example
 
 from torchdenoise.noise._bands import BANDS, band_table, mean_power
 from torchdenoise.noise.measure._bias import describe_bias
@@ -21,6 +24,7 @@ from torchdenoise.noise.measure._survey import take_survey
 
 from .training import (
     CPU,
+    OVERESTIMATE,
     all_rows,
     as_batch,
     earlier_gates,
@@ -34,6 +38,11 @@ from .training import (
 FAINT_BAND = 0.08
 # At this level, of 255, the bias in the middle tones is under half a level.
 HEAVY_NOISE = 6
+# Noise reduction leaves more noise near detail than the mean level says, so there an overestimate is
+# the lesser mistake.
+OVERESTIMATE_IF_PROCESSED = 0.7
+# In a processed picture, a patch with less than this share of the mean noise power is clipped.
+CLIPPED_PATCH = 0.25
 
 
 def is_darkened(example):
@@ -52,19 +61,27 @@ def make_batch(rng, side, channels, size):
     return described_batch(rng, [any_example(rng, side, channels) for _ in range(size)], channels)
 
 
-def make_finished_batch(rng, side, channels, size):
-    """Camera JPEGs are mostly in colour, and never as small as a thumbnail."""
+def photographs_batch(make, rng, side, channels, size):
+    """Photographs are mostly in colour, and never as small as a thumbnail."""
     side, channels = max(side, 96), channels if rng.random() < 0.3 else 3
-    examples = [finished_photograph(rng, side, channels) for _ in range(min(size, 10))]
-    return described_batch(rng, examples, channels)
+    return described_batch(rng, [make(rng, side, channels) for _ in range(min(size, 10))], channels)
 
 
-def make_web_batch(rng, side, channels, size):
-    """Sharp, clean photographs, whose lawns and sand are the hardest to tell from noise."""
-    side, channels = max(side, 96), channels if rng.random() < 0.3 else 3
-    return described_batch(
-        rng, [web_example(rng, side, channels) for _ in range(min(size, 10))], channels
-    )
+def make_finished_batch(*arguments):
+    return photographs_batch(finished_photograph, *arguments)
+
+
+def make_developed_batch(*arguments):
+    return photographs_batch(developed_photograph, *arguments)
+
+
+def make_web_batch(*arguments):
+    return photographs_batch(web_example, *arguments)
+
+
+def make_lawn_batch(*arguments):
+    """Lawns and sand are the hardest to tell from noise."""
+    return photographs_batch(functools.partial(web_example, picture=lawn), *arguments)
 
 
 def make_noisy_web_batch(rng, side, channels, size):
@@ -82,25 +99,32 @@ def described_batch(rng, examples, channels):
     ends, overall = map(joined, describe_bias(patches, levels, flattest, features))
     features = joined(features)
 
-    def mean_squares(coefficients):
-        live = described.live.float()[..., None]
-        return (planes.of(coefficients).square().mean(3) * live).sum(2) / (live.sum(2) + 1e-6)
-
     def label(values):
         return torch.tensor(values).float()[:, None, None].expand(-1, channels, 1)
 
+    def mean_of(squares, counted):
+        counted = counted.float()[..., None]
+        return (squares * counted).sum(2) / (counted.sum(2) + 1e-6)
+
+    def squares_of(coefficients):
+        return planes.of(coefficients).square().mean(3)
+
+    processed = label([each.processed for each in examples])
     noise = (as_batch([each.noise for each in examples]) / survey.scale).clamp(-1e6, 1e6)
-    squares = mean_squares(cut_patches(survey._replace(values=noise)).coefficients)
-    power, lean = (squares @ band_table(squares)).split(BANDS, 2)
+    squares = squares_of(cut_patches(survey._replace(values=noise)).coefficients)
+    by_patch = squares[..., 1:].mean(3)
+    noisy = by_patch >= processed * CLIPPED_PATCH * by_patch.mean(2, keepdim=True)
+    power, lean = (mean_of(squares, described.live & noisy) @ band_table(squares)).split(BANDS, 2)
     own_noise = (label([each.own_noise for each in examples]) / survey.scale[..., 0]).clamp(max=1e6)
     sample = torch.from_numpy(rng.standard_normal((*described.live.shape, 4, 1), np.float32))
-    floor = mean_squares(own_noise[..., None, None] * sample)
+    floor = mean_of(squares_of(own_noise[..., None, None] * sample), described.live)
     floor[:, 1:] *= torch.where(planes.unrelated, 1, 0.25)[:, None, None]  # less of it is colour
 
     silent = label([not each.noise.any() for each in examples])
     # A photograph has noise of its own, so one with none added says nothing about silence.
     sure = 1 - silent * label([each.own_noise >= 1 for each in examples])
     batch = {"flattest": flattest, "features": features, "power": power, "floor": floor}
+    batch |= {"overestimate": torch.where(processed > 0, OVERESTIMATE_IF_PROCESSED, OVERESTIMATE)}
     batch |= {"lean": lean / (power + floor + 1e-12), "silent": silent, "sure": sure}
     batch |= {"white": label([each.white for each in examples])}
     shows_something = (flattest.amax(2) > 1e-9) & (power.amax(2) < 1e6)
@@ -120,7 +144,9 @@ def fit_spectrum(data):
         )
         log_power, lean, log_white, white, noiseless = judge_classes(flattest, features, gates)
         faint = (floor + FAINT_BAND**2 * power.amax(1, keepdim=True) + 1e-12).log() / 2
-        bands = level_error(log_power / 2, (power + 1e-12).log() / 2, faint)
+        bands = level_error(
+            log_power / 2, (power + 1e-12).log() / 2, faint, data["overestimate"][rows]
+        )
         level = level_error(log_white / 2, (mean_power(power) + 1e-12).log() / 2, faint)
         odds = F.binary_cross_entropy_with_logits
         return (
@@ -132,15 +158,17 @@ def fit_spectrum(data):
         )
 
     widths = (128, 96, 2 * BANDS + 3)
-    fit_perceptron("spectrum", widths, data["features"], loss, 12000, decay=0.3, members=4)
+    fit_perceptron("spectrum", widths, data["features"], loss, 24000, decay=0.3, members=4)
 
 
 def fit():
     batches = made_batches(make_batch, 4400, seed=3)
     # These go first, as the last rows are only scored.
-    batches = made_batches(make_finished_batch, 1000, seed=5) + batches
-    batches = made_batches(make_web_batch, 1200, seed=6) + batches
-    batches = made_batches(make_noisy_web_batch, 800, seed=7) + batches
+    batches = made_batches(make_finished_batch, 1100, seed=5) + batches
+    batches = made_batches(make_web_batch, 1150, seed=6) + batches
+    batches = made_batches(make_lawn_batch, 320, seed=9) + batches
+    batches = made_batches(make_noisy_web_batch, 600, seed=7) + batches
+    batches = made_batches(make_developed_batch, 2400, seed=10) + batches
     data = {name: all_rows(batches, name) for name in batches[0]}
     fit_spectrum(data)
     fit_classifier("clipping", data["ends"], data["clipped"])

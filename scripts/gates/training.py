@@ -22,6 +22,8 @@ cache = None
 # The share of the examples and of the steps that are run, and the processes that make examples.
 share, workers = 1.0, 1
 JITTER = 0.03
+# What an overestimate of the level costs, against an underestimate.
+OVERESTIMATE = 1.15
 
 
 def made_batches(make, count, seed):
@@ -161,7 +163,7 @@ def save(gates):
     earlier_gates.cache_clear()
 
 
-def level_error(estimate, truth, floor):
-    """The cost of a log amplitude. Amplitudes under `floor` are alike, and too much costs more."""
+def level_error(estimate, truth, floor, overestimate=OVERESTIMATE):
+    """The cost of a log amplitude. Amplitudes under `floor` are alike."""
     error = (torch.logaddexp(2 * estimate, 2 * floor) - torch.logaddexp(2 * truth, 2 * floor)) / 2
-    return ((error.square() + 0.1**2).sqrt() - 0.1) * torch.where(error > 0, 1.15, 1.0)
+    return ((error.square() + 0.1**2).sqrt() - 0.1) * torch.where(error > 0, overestimate, 1.0)

@@ -21,6 +21,7 @@ class Example:
     """`(H, W, C)` arrays. `noise` is what should be removed: `noisy - clean` before any clipping.
 
     `variance` is the noise's at each pixel, where one sample of it would not show that.
+    A `processed` picture has been through a camera's or a converter's noise reduction and grading.
     """
 
     clean: np.ndarray
@@ -31,6 +32,7 @@ class Example:
     clipped: bool = False
     tone_curved: bool = False
     unrelated: bool = False
+    processed: bool = False
     own_noise: float = 0.0
     kind: str = ""
 
@@ -193,8 +195,8 @@ def demosaicer(rng, masks):
     return demosaic
 
 
-def camera(rng, clean):
-    """Photons and read noise on a Bayer sensor, developed to a photograph."""
+def camera(rng, clean, photon_sizes=(5e-5, 2e-2)):
+    """Photons and read noise on a Bayer sensor, developed to a photograph. White is 1."""
     side, grey = len(clean), clean.shape[2] == 1
     light = np.broadcast_to((clean.clip(0, 255) / 255) ** 2.2, (side, side, 3))
     light = light * rng.choice((1, 1, log_uniform(rng, 0.05, 1)))
@@ -203,7 +205,7 @@ def camera(rng, clean):
     masks = bayer_masks(rng, side)
     raw = (light @ np.linalg.inv(saturation).T / balance * masks).sum(2).clip(min=0)
     raw, saturation, balance = np.float32(raw), np.float32(saturation), np.float32(balance)
-    photon = log_uniform(rng, 5e-5, 2e-2)
+    photon = log_uniform(rng, *photon_sizes)
     variance = photon * raw + (photon * log_uniform(rng, 0.5, 5)) ** 2
     if rng.random() < 0.15:  # shading, corrected
         variance = variance * uneven(rng, side)[..., 0]
@@ -256,9 +258,9 @@ def compress(pixels, **options):
     )
 
 
-def compressed(rng, example):
+def compressed(rng, example, lowest_quality=50):
     """As JPEG or WebP. What compression does to a noiseless picture does not count as noise."""
-    options = {"format": "JPEG", "quality": int(rng.integers(50, 99))}
+    options = {"format": "JPEG", "quality": int(rng.integers(lowest_quality, 99))}
     options["subsampling"] = int(rng.choice((0, 1, 2, 2)))
     if rng.random() < 0.15:
         options = {"format": "WEBP", "quality": int(rng.integers(65, 98)), "method": 1}

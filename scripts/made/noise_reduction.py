@@ -67,5 +67,5 @@ def finished_photograph(rng, side, channels=3):
         example = noise.Example(*(each.mean(2, keepdims=True) for each in planes))
     example = noise.stored(rng, example)
     example = noise.compressed(rng, example) if rng.random() < 0.6 else example
-    example.own_noise = max(picture.own_noise, 0.7)
+    example.own_noise, example.processed = max(picture.own_noise, 0.7), True
     return example

@@ -50,8 +50,8 @@ def lawn(rng, side):
     return (cover * any_crop(rng, side) + (1 - cover) * ground).clip(0, 255)
 
 
-def web_example(rng, side, channels):
-    pixels = lawn(rng, side) if rng.random() < 0.45 else grainy_crop(rng, side)
+def web_example(rng, side, channels, picture=grainy_crop):
+    pixels = picture(rng, side)
     if rng.random() < 0.35:  # sharpened after it was reduced
         blurred = ndimage.gaussian_filter(pixels, (0.8, 0.8, 0))
         pixels = (pixels + rng.uniform(0.3, 1.2) * (pixels - blurred)).clip(0, 255)

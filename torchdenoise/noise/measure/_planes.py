@@ -54,7 +54,8 @@ def find_planes(
     gains = typical / unit / levels.at_patches
     # Texture would rule the covariance at the lowest frequencies.
     detail = band_table(gains)[:, 1:BANDS].sum(1).sign()
-    weights = levels.weights.sum(1, keepdim=True)
+    # Squared, as a little of the picture's colour already tilts the planes.
+    weights = levels.weights.square().sum(1, keepdim=True)
     weights = weights / (weights.sum(2, keepdim=True) + TINY) / (4 * detail.sum())
     chosen = patches.coefficients * (gains * weights.sqrt())[..., None, None] * detail
     opponent = rgb_to_opponent(chosen.flatten(3)).flatten(2)

@@ -41,14 +41,18 @@ class Whitening(NamedTuple):
 # Whitening in full would magnify the picture's finest detail until patches no longer match. A colour
 # camera's processing leaves heavier tails than a scanner's linear filters do.
 TEMPERED = Whitening(
-    Tempering(0.8, margin=0.6), Tempering(0.7, margin=1.0), Tempering(0.8, margin=0.25)
+    Tempering(0.7, margin=0.55), Tempering(0.7, margin=0.75), Tempering(0.8, margin=0.12)
 )
-# For a method with no groups, which would lose real colour at so wide a margin.
-LESS_TEMPERED = TEMPERED._replace(chrominance=Tempering(0.7, margin=0.6))
+# For a method with no groups, which would lose real detail at so wide a margin.
+LESS_TEMPERED = TEMPERED._replace(
+    luminance=Tempering(0.5, margin=0.3), chrominance=Tempering(1.0, margin=0.9)
+)
 # For methods that drop a fixed energy from each patch: what the noise lacks, the picture would pay.
 NEARLY_FULL = Whitening(
     Tempering(0.9, margin=0.05), Tempering(0.85, margin=0.3), Tempering(0.9, margin=0.05)
 )
+# For clips. Frames are compared by their differences, which must have exactly unit noise.
+FULL = Whitening(*[Tempering(1.0, margin=0.0)] * 3)
 
 
 class Treatment(NamedTuple):

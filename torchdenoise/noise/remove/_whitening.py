@@ -11,7 +11,7 @@ from .._curve import interpolate_variance
 from ._unit_noise import LARGEST_UNIT, Steps, Tempering
 
 # No band is treated as quieter than this share of the loudest.
-_FLOOR = 0.15
+_FLOOR = 0.2
 _FILTER_REACH = 12
 # The response is tabulated up to this frequency, which is past the corners of the spectrum.
 _TABLE_SIZE, _TABLE_END = 256, 0.75
