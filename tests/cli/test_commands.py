@@ -52,9 +52,16 @@ def test_the_flags_follow_from_the_registered_classes():
     names = {
         name for each in METHODS.values() for name in inspect.signature(each.__init__).parameters
     }
-    assert names - {"self", "sigma", "strength", "time_axis", "depth_axis", "band_axis"} == set(
-        method_options()
-    )
+    assert names - {
+        "self",
+        "sigma",
+        "strength",
+        "grain",
+        "chroma",
+        "time_axis",
+        "depth_axis",
+        "band_axis",
+    } == set(method_options())
     assert method_names() == sorted(METHODS)
     assert all(text for option in method_options().values() for text in option.meanings)
     assert [method_options()[name].kind for name in ("h", "levels", "wavelet")] == [float, int, str]

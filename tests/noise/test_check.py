@@ -116,6 +116,22 @@ def test_lone_pixels_among_patches_of_every_size_stay_unless_they_are_stated():
     assert np.sum(np.abs(denoise(picture, td.Findings(impulses=True)) - picture) > 50) > 100
 
 
+def test_lone_pixels_that_avoid_a_calm_sea_stay_and_hot_pixels_go():
+    land = field(25, 3) > np.quantile(field(25, 3), 0.4)
+    clouds = 200 * np.clip(3 * (field(2.5, 4) - 1.2), 0, 1)
+    ground = noisy(40 + land * (8 * field(1, 2) + clouds), 1.5).clip(0, 255)
+    lone = rng(5).random((SIDE, SIDE)) < 0.008
+    small_clouds, hot = (np.where(where, 255, ground) for where in (lone & land, lone))
+    assert np.abs(denoise(small_clouds) - small_clouds).max() < 20
+    assert np.median(np.abs(denoise(hot) - ground)[lone]) < 10
+
+
+def test_hot_pixels_go_although_white_paper_hides_them():
+    picture = np.where(ACROSS < 90, 252, photograph() / 2)
+    given = np.where(rng(5).random((SIDE, SIDE)) < 0.004, 255, noisy(picture, 2).clip(0, 255))
+    assert np.sum(denoise(given) - picture > 80) < 5
+
+
 @pytest.mark.parametrize(
     "spoil",
     [

@@ -16,15 +16,18 @@ from .._core import (
     plain_arithmetic,
     unpack,
 )
-from .._run import DaskSource
+from .._run import DaskSource, StackAxis
+from ..io import ImageFile
 from ..noise import (
+    Box,
     Findings,
     NoiseModel,
     gaps_as_padding,
     joined_frames,
-    measure_noise,
     measure_pooled,
+    measure_stacks,
     white_level,
+    with_flat_area,
 )
 
 
@@ -32,8 +35,12 @@ def estimate_noise(
     image: Any,
     findings: Findings | None = None,
     *,
+    flat: tuple[int, int, int, int] | None = None,
     pool: bool = False,
     channel_axis: ChannelAxis = ...,
+    time_axis: int | None = None,
+    depth_axis: int | None = None,
+    band_axis: int | None = None,
     device: Any = None,
 ) -> NoiseModel:
     """Measure the noise of each image: its level, its spectrum, and the sensor's defects.
@@ -43,12 +50,17 @@ def estimate_noise(
     Args:
         image: Any kind that `denoise` takes. A list of them is pooled.
         findings: What is stated, or switched off, and so not measured.
+        flat: The `(top, left, height, width)` of an area with no detail, at least 16 pixels a side.
+            All its variation, but for slow shading, is noise. That level then holds everywhere.
         pool: Whether the images are frames of one camera at one setting, to give one model.
         channel_axis: The axis of the channels, as in `denoise`.
+        time_axis: The axis of a clip's frames. They give one model, from their differences.
+        depth_axis: The axis of a volume's slices, which give one model.
+        band_axis: The axis of a cube's bands, which give a model each.
         device: Where to compute. None is where the image is.
 
     Returns:
-        A model of each image, or of one if they are pooled.
+        A model of each image, clip, volume or band, or of one image if they are pooled.
 
     >>> import torch
     >>> noise = torch.randn(1, 128, 128, generator=torch.Generator().manual_seed(0))
@@ -58,21 +70,36 @@ def estimate_noise(
     if not isinstance(findings, Findings | None):
         raise TypeError(f"findings is {findings!r}; pass a td.Findings, or None.")
     findings = findings or Findings()
-    if isinstance(image, list | tuple):
-        batches = [as_batch(_measurable(each, channel_axis)) for each in image]
-        if len({each.shape[2:] for each in batches}) > 1 and findings.position is None:
+    axis = StackAxis.one_of(time_axis, depth_axis, band_axis)
+    box = None if flat is None else Box.checked(flat, findings)
+    is_list = isinstance(image, list | tuple)
+    if axis and (pool or is_list):
+        raise ValueError(
+            f"{axis.kind}_axis is for one stack or a batch of them, which are not pooled; pass a "
+            "tensor or an array, and leave pool out."
+        )
+    images = list(image) if is_list else [image]
+    areas = box and [_frames(each, channel_axis, axis, box) for each in images]
+    batches = [_measurable(each, channel_axis, axis) for each in images]
+    if is_list:
+        if len({each.shape[-2:] for each in batches}) > 1 and findings.position is None:
             findings = replace(findings, position=False)
-        batch, pool = joined_frames(batches), True
-    else:
-        batch = as_batch(_measurable(image, channel_axis))
-    target = batch.device if device is None else check_device(device)
-    with plain_arithmetic(batch.device, target):
-        finite_range(batch)
-        if pool and len(batch):
-            model = measure_pooled(batch[None], findings, target)
+        batches = [joined_frames([_as_stacks(each)[:, 0] for each in batches])[None]]
+    stacks = _as_stacks(batches[0])
+    target = stacks.device if device is None else check_device(device)
+    with plain_arithmetic(stacks.device, target):
+        finite_range(stacks.flatten(0, 1))
+        if (pool or is_list) and len(stacks):
+            model = measure_pooled(stacks.transpose(0, 1), findings, target)
         else:
-            model = measure_noise(batch, findings, target)
-    parts = {name: x.to(batch.device) for name, x in model._parts().items() if x is not None}
+            model = measure_stacks(stacks, axis and axis.kind, findings, target, one_model=True)
+            model = model if band_axis is not None else model[:: stacks.shape[1]]
+        if box and areas and len(model):
+            frames = joined_frames([_as_stacks(each).flatten(0, 1) for each in areas])
+            model = with_flat_area(
+                model, frames.unflatten(0, (len(model), -1)), box, findings, target
+            )
+    parts = {name: x.to(stacks.device) for name, x in model._parts().items() if x is not None}
     return NoiseModel._from_parts(**parts)
 
 
@@ -94,19 +121,41 @@ def estimate_sigma(image: Any, *, channel_axis: ChannelAxis = ...) -> Tensor:
     >>> estimate_sigma(100 + 5 * noise).round()
     tensor([5., 5.])
     """
-    tensor = _measurable(image, channel_axis)
+    tensor = _measurable(image, channel_axis)[0]
     batch = as_batch(tensor)
     with plain_arithmetic(batch.device):
         finite_range(batch)
         return white_level(batch).reshape(tensor.shape[:-3])
 
 
-def _measurable(image: Any, channel_axis: ChannelAxis) -> Tensor:
-    """As `(..., C, H, W)` with no gaps. Of a Dask array, only the part that is measured is computed."""
+def _frames(
+    image: Any, channel_axis: ChannelAxis, axis: StackAxis | None, box: Box | None = None
+) -> Tensor:
+    """The image or its `box` as `(D, ..., H, W)`, with NaN in its gaps. Without an `axis`, D is 1.
+
+    Of a Dask array, only the part that is measured is computed.
+    """
     if is_dask(image):
-        image, channel_axis = DaskSource(image, channel_axis).sample(), -3
+        return unpack(DaskSource(image, channel_axis, axis).sample(box), -3, gaps=True).tensor
+    if isinstance(image, ImageFile):  # its axes are those of its pixels
+        image, channel_axis = unpack(image, channel_axis, gaps=True).tensor, -3
+    if axis is not None:
+        image, channel_axis, _ = axis.to_front(image, channel_axis)
     tensor = unpack(image, channel_axis, gaps=True).tensor
-    if may_have_gaps(image) and has_gaps(tensor):
-        padded = gaps_as_padding(as_batch(tensor))
-        return padded.view(*tensor.shape[:-2], *padded.shape[2:])
-    return tensor
+    frames = tensor if axis else tensor[None]
+    as_batch(frames[0])  # its errors name a wrong shape or dtype
+    return box.of(frames) if box else frames
+
+
+def _measurable(image: Any, channel_axis: ChannelAxis, axis: StackAxis | None = None) -> Tensor:
+    """`_frames` with no gaps."""
+    frames = _frames(image, channel_axis, axis)
+    if may_have_gaps(image._meta if is_dask(image) else image) and has_gaps(frames):
+        padded = gaps_as_padding(frames.reshape(-1, *as_batch(frames[0]).shape[1:]))
+        return padded.view(*frames.shape[:-2], *padded.shape[2:])
+    return frames
+
+
+def _as_stacks(frames: Tensor) -> Tensor:
+    """From `_frames` to `(B, D, C, H, W)`."""
+    return frames.reshape(len(frames), *as_batch(frames[0]).shape).transpose(0, 1)

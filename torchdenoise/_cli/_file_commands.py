@@ -19,7 +19,7 @@ from ._cluster import run_on_cluster
 from ._jobs import run_jobs
 from ._messages import printable
 from ._methods import method_options
-from ._noise_options import given_noise
+from ._noise_options import flat_area, given_noise
 from ._plan import Plan, make_plan
 from ._report import Outcome, report
 from ._sequence import run_sequence
@@ -105,6 +105,7 @@ def _denoising(arguments: Namespace) -> Denoising:
 
 
 def _process(arguments: Namespace, task: Task, mask: ImageFile | None = None) -> int:
+    task.flat = flat_area(arguments)
     kind = getattr(arguments, "stack", None)
     kind = kind and kind.removesuffix("s")
     workers = arguments.workers

@@ -1,5 +1,6 @@
 """The commands that show one image: noise, compare and demo."""
 
+import sys
 import time
 from argparse import Namespace
 from collections.abc import Sequence
@@ -23,12 +24,21 @@ from .._core import (
 )
 from .._formats import FORMATS, READABLE, WRITTEN_AS, extension
 from ..denoisers import Quality
-from ..io import first_page, format_of, open_image, outline_of, sample_pages, write
-from ..noise import Findings, gaps_as_padding
+from ..io import (
+    ImageFile,
+    first_page,
+    format_of,
+    open_image,
+    outline_of,
+    sample_pages,
+    stored_box,
+    write,
+)
+from ..noise import Box, Findings
 from ._contact_sheet import Panel, contact_sheet, cropping_note
-from ._messages import printable
+from ._messages import in_flags, printable
 from ._methods import method_names
-from ._noise_options import GivenNoise, given_noise, stated_findings
+from ._noise_options import GivenNoise, flat_area, given_noise, stated_findings
 from ._report import table
 
 _WARM_UP_SIDE = 64
@@ -43,11 +53,15 @@ def noise(arguments: Namespace) -> int:
     chosen = paths[evenly_spaced(len(paths), _MOST_FRAMES)]
     files = [open_image(each, arguments.max_pixels, tile_budget(device)) for each in chosen]
     count = sum(outline_of(file).pages for file in files)
-    frames = [gaps_as_padding(x) if has_gaps(x) else x for x in sample_pages(files, _MOST_FRAMES)]
-    model = estimate_noise(frames, stated_findings(arguments), device=device)
+    frames = [np.ma.masked_invalid(x.numpy()) for x in sample_pages(files, _MOST_FRAMES)]
+    flat = _stored_area(flat_area(arguments), files)
+    findings = stated_findings(arguments)
+    model = estimate_noise(frames, findings, flat=flat, channel_axis=1, device=device)
     if count > 1:
         print(f"Pooled from {count} frames:")
     print(model)
+    for text in model.warnings():
+        print(f"note: {in_flags(text)}", file=sys.stderr)
     if arguments.output:
         model.save(arguments.output)
         print(f"Wrote {printable(arguments.output)}")
@@ -60,9 +74,14 @@ def compare(arguments: Namespace) -> int:
     _check_output(output, [arguments.image, arguments.reference], arguments.overwrite)
     stored = _first_page(arguments.image, arguments.max_pixels)
     image, sigma, clean = stored.float(), given_noise(arguments), None
+    flat = flat_area(arguments)
+    if flat and arguments.add_noise is not None:
+        raise ValueError("--add-noise gives a known level; leave out --flat.")
+    if isinstance(sigma, Findings) and arguments.add_noise is None and (flat or has_gaps(image)):
+        sigma = estimate_noise(
+            np.ma.masked_invalid(image.numpy()), sigma, flat=flat, channel_axis=0
+        )
     if has_gaps(image):
-        if isinstance(sigma, Findings) and arguments.add_noise is None:
-            sigma = estimate_noise(gaps_as_padding(image[None]), sigma)
         image = inpaint(image, ~image.isfinite(), 0)
         print("Its missing pixels are shown filled.")
     if arguments.reference:
@@ -106,6 +125,17 @@ def demo(arguments: Namespace) -> int:
         output,
     )
     return 0
+
+
+def _stored_area(flat: Box | None, files: Sequence[ImageFile]) -> Box | None:
+    if flat is None:
+        return None
+    boxes = {stored_box(flat, x.exif, size) for x in files for size in outline_of(x).sizes}
+    if len(boxes) > 1:
+        raise ValueError(
+            "--flat is one area, but the images are turned differently; pass one image."
+        )
+    return next(iter(boxes), flat)
 
 
 def _images_in(path: Path) -> list[Path]:

@@ -65,7 +65,7 @@ class JobState:
         self.remarks.append(remark_on(self.task, given, result))
         if model is not None:
             self.noise = self.noise or f"noise {model.summary()}"
-            self.warnings += model.warnings()
+            self.warnings += map(in_flags, model.warnings())
 
     def outcome(self) -> Outcome:
         if self.error:
@@ -139,7 +139,7 @@ def _compute(group: list[JobState], settings: Settings, device: torch.device) ->
     alike: dict[object, list[JobState]] = defaultdict(list)
     for item in group:
         if item.file is not None:
-            alike[batch_key(item.file, settings.mask is not None)].append(item)
+            alike[batch_key(item.file, settings.mask is not None), item.task.flat].append(item)
     for items in alike.values():
         if not _compute_together(items, settings, device):
             for item in items:

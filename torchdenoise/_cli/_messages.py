@@ -17,6 +17,7 @@ _WORDING = {
     r"pass finite values\. td\.inpaint.*": "`torchdenoise inpaint` fills such pixels.",
     r" or NoiseModel\.save": "",
     r"pass one from \w+\(\)\.learn\(images\)": "pass a dictionary that was learned for this method",
+    r"pass sigma, a model from .*": "pass --sigma, --flat, or several frames with --stack time",
     r",? or None\b": "",
     r"\. sigma is in": ". It is in",
     r".*(can't allocate memory|out of memory).*": "there is not enough memory; lower --memory.",

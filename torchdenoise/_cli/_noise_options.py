@@ -4,7 +4,7 @@ from argparse import Namespace
 from typing import TypeAlias
 
 from .._core import checks
-from ..noise import Findings, NoiseModel
+from ..noise import Box, Findings, NoiseModel
 from ._messages import flag
 from ._parser import FINDING_FLAGS
 
@@ -16,6 +16,10 @@ _MEASURED = ("position", "direction", "clipping", "tone_curve")
 
 def stated_findings(arguments: Namespace) -> Findings:
     return Findings(**{name: getattr(arguments, name) for name in FINDING_FLAGS})
+
+
+def flat_area(arguments: Namespace) -> Box | None:
+    return arguments.flat and Box.checked(arguments.flat, stated_findings(arguments))
 
 
 def given_noise(arguments: Namespace) -> GivenNoise:

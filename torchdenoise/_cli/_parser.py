@@ -105,6 +105,7 @@ def build_parser() -> argparse.ArgumentParser:
         help="files and folders; all their pages are pooled into one model",
     )
     noise.add_argument("-o", "--output", metavar="JSON", help="where to save the model")
+    _add_flat(noise)
     _add_findings(noise)
     _add_device(noise)
     _add_overwrite(noise)
@@ -248,7 +249,18 @@ def _add_sigma(parser: argparse.ArgumentParser) -> None:
         "--sigma", type=float, help="white noise, in the file's own levels (measured)"
     )
     noise.add_argument("--noise", metavar="JSON", help="a model from `torchdenoise noise`")
+    _add_flat(noise)
     _add_findings(parser)
+
+
+def _add_flat(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument(
+        "--flat",
+        type=int,
+        nargs=4,
+        metavar=("TOP", "LEFT", "HEIGHT", "WIDTH"),
+        help="measure the noise in this area without detail, in pixels as a viewer shows them",
+    )
 
 
 def _add_findings(parser: argparse.ArgumentParser) -> None:

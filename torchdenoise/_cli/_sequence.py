@@ -41,7 +41,8 @@ def run_sequence(
     source = SequenceSource(
         (_opened(x, settings) for x in ordered), len(ordered), str(settings.kind)
     )
-    results = run(settings.task, source, device, observe=shared.observe)
+    task = settings.task_for(_opened(ordered[0], settings))
+    results = run(task, source, device, observe=shared.observe)
     for job in ordered:
         with collecting_warnings() as warnings:
             file = next(results)

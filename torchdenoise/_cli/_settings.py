@@ -1,11 +1,12 @@
 """What is the same for every job of a command, and what it makes of each file."""
 
-from dataclasses import dataclass, replace
+import copy
+from dataclasses import dataclass
 
 from .._restoration import Inpainting
 from .._run import Task
 from ..denoisers import Denoising
-from ..io import ImageFile, is_all_nan, mask_over, outline_of
+from ..io import ImageFile, is_all_nan, mask_over, outline_of, stored_box
 from ._journal import Journal
 
 
@@ -22,7 +23,9 @@ class Settings:
 
     def task_for(self, file: ImageFile) -> Task:
         """It raises an error for a file on which the task cannot be done."""
-        task, outline = self.task, outline_of(file)
+        task, outline = copy.copy(self.task), outline_of(file)
+        if task.flat and outline.sizes:
+            task.flat = stored_box(task.flat, file.exif, outline.sizes[0])
         if isinstance(task, Denoising) and task.sigma != 0 and is_all_nan(file):
             raise ValueError("image holds NaN and nothing else; there is nothing to denoise.")
         if not isinstance(task, Inpainting):
@@ -37,7 +40,8 @@ class Settings:
                     f"it is {size} pixels and the mask {shape}; pass a mask of the same size."
                 )
         # Beside a mask, a value that stands for no data marks no damage.
-        return replace(task, fills_gaps=False) if outline.has_nodata else task
+        task.fills_gaps = not outline.has_nodata
+        return task
 
     def notes_on(self, file: ImageFile) -> list[str]:
         outline = outline_of(file)

@@ -14,16 +14,19 @@ from .._core import (
     Placement,
     array_channel_axis,
     checks,
+    evenly_spaced,
     from_array,
     may_have_gaps,
     scaled,
     unpack,
 )
-from ..noise import LARGEST_SIDE, middle_span, strip_spans
+from ..noise import LARGEST_SIDE, Box, middle_span, strip_spans
 from ._array_source import check_mask_shape
 from ._axis import FramesFirst, StackAxis
 from ._runner import Plan, Source, Work
 from ._task import Block, Layout
+
+_MOST_SAMPLED = 256
 
 
 class _Span(NamedTuple):
@@ -82,10 +85,17 @@ class DaskSource(Source):
         )
         return result.rechunk(self.array.chunks) if result.shape == self.array.shape else result
 
-    def sample(self) -> Any:
-        """The strips that noise is measured on, as a NumPy array of `(..., C, H, W)`."""
-        planes, spans = _with_overlap(self._as_planes(self.array)[0], None)
-        return _strips(planes, spans)[0].compute()
+    def sample(self, area: Box | None = None) -> Any:
+        """The strips that noise is measured on, or an `area`, as a NumPy array `(D, ..., C, H, W)`.
+
+        Of a long clip or volume, it has only the middle frames or evenly spaced slices.
+        """
+        planes, kind = self._as_planes(self.array)[0], self.axis and self.axis.kind
+        if kind == "time":
+            planes = planes[max(len(planes) - _MOST_SAMPLED, 0) // 2 :][:_MOST_SAMPLED]
+        elif kind == "depth":
+            planes = planes[evenly_spaced(len(planes), _MOST_SAMPLED)]
+        return (area.of(planes) if area else _strips(*_with_overlap(planes, None))).compute()
 
     def _as_planes(self, array: Any) -> tuple[Any, Any]:
         """As `(D, ..., C, H, W)` with its channels in one chunk, and the way back."""

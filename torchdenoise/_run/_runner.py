@@ -26,7 +26,15 @@ from .._core import (
     tile_budget,
     with_progress,
 )
-from ..noise import Findings, GivenNoise, ModelledNoise, Noise, NoiseModel, given_noise
+from ..noise import (
+    Findings,
+    GivenNoise,
+    ModelledNoise,
+    Noise,
+    NoiseModel,
+    given_noise,
+    with_flat_area,
+)
 from ._frame_windows import even_window, sliding_windows
 from ._missing import Missing, find_missing
 from ._task import Block, Layout, Piece, Task
@@ -175,16 +183,28 @@ class Work:
         if self.given is not None or piece.known is None:
             low, high = finite_range(piece.values.flatten(0, 1))
         if isinstance(self.given, Findings):
-            model = self.task.measure(piece, self.given) if model is None else model
+            model = self._measured_noise(piece, self.given) if model is None else model
             noise = ModelledNoise(model)
+            if measured is None:
+                noise.warn_if_guessed()
         elif self.given is not None:
             noise = self.given.of(block.images, block.frames)
             if block.place.is_covered_by(block.values):
-                self.given.warn_if_unfit(noise, piece.values.flatten(0, 1), high - low)
+                frames = piece.values.shape[1] if self.layout.kind == "time" else 1
+                self.given.warn_if_unfit(noise, piece.values.flatten(0, 1), high - low, frames)
         piece = replace(piece, noise=noise)
         if survey is None and self.task.needs_survey:
             survey = self.task.survey(piece)
         return Measured(model, survey), replace(piece, survey=survey)
+
+    def _measured_noise(self, piece: Piece, findings: Findings) -> NoiseModel:
+        model, box = self.task.measure(piece, findings), self.task.flat
+        if box is None:
+            return model
+        areas = box.of(piece.values)
+        if piece.known is not None:
+            areas = areas.to(float_dtype(areas.dtype)).where(box.of(piece.known), torch.nan)
+        return with_flat_area(model, areas.flatten(0, 1)[:, None], box, findings, piece.device)
 
     def _treat_tiles(self, piece: Piece, own: slice, canvas: Canvas) -> None:
         dtype, length = float_dtype(piece.values.dtype), piece.values.shape[1]

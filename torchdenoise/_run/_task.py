@@ -10,16 +10,14 @@ from torch import Tensor
 
 from .._core import MARGIN, Failures, Placement
 from ..noise import (
+    Box,
     Findings,
     Noise,
     NoiseModel,
     Sigma,
     cut_strips,
     gaps_as_padding,
-    measure_clips,
-    measure_cubes,
-    measure_noise,
-    measure_pooled,
+    measure_stacks,
 )
 
 
@@ -108,6 +106,8 @@ class Task(ABC):
     """A task knows its margins, how to measure and how to treat a piece, and not where that comes from."""
 
     sigma: Sigma
+    # Where the noise is to be measured, if the user vouches for an area. Tiles are cut later.
+    flat: Box | None = None
     # What the user is told of pixels that a numerical failure has hit.
     on_failure = "keep their noise"
     # Whether its survey needs the middle of an image in one piece, and not strips of all of it.
@@ -151,15 +151,8 @@ class Task(ABC):
         if piece.known is not None:
             known = cut_strips(piece.known.flatten(0, 1))
             batch = gaps_as_padding(cut_strips(batch).where(known, torch.nan))
-        if piece.layout.kind is None:
-            return measure_noise(batch, findings, piece.device)
         stacks = batch.unflatten(0, (count, length))
-        if piece.layout.kind == "time":
-            return measure_clips(stacks, findings, piece.device)
-        if piece.layout.kind == "band":
-            return measure_cubes(stacks, findings, piece.device)
-        model = measure_pooled(stacks, findings, piece.device)
-        return model[[stack for stack in range(count) for _ in range(length)]]
+        return measure_stacks(stacks, piece.layout.kind, findings, piece.device)
 
     def survey(self, piece: Piece) -> Tensor:
         """Whatever all the tiles of an image must agree on, with a row for each image."""

@@ -9,6 +9,7 @@ from torch import Tensor
 from .._core import Failures, Placement, as_batch, finite_range, float_dtype, has_float64, to_dtype
 from .._run import Layout, Piece, Task
 from ..noise import (
+    FULL,
     LARGEST_SPIKE,
     Findings,
     ModelledNoise,
@@ -107,7 +108,8 @@ def _denoised(
 ) -> Tensor:
     """Remove the noise and a JPEG's blocks, and then put back what `grain` and `chroma` ask for."""
     strength, chroma = denoiser.strength, denoiser.chroma
-    steps = noise.steps_for(batch, piece.place, Treatment(strength, denoiser._whitening, frames))
+    whitening = FULL if piece.layout.kind == "time" and frames > 1 else denoiser._whitening
+    steps = noise.steps_for(batch, piece.place, Treatment(strength, whitening, frames))
     colours = steps.unit.shape[1] == 3
 
     def restored(found: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from ._files import open_image as open_image
 from ._files import read, write
 from ._files import write_with_notices as write_with_notices
 from ._image_file import ImageFile
+from ._masks import stored_box as stored_box
 from ._queries import as_float32 as as_float32
 from ._queries import first_page as first_page
 from ._queries import is_all_nan as is_all_nan

@@ -27,12 +27,13 @@ PARTS = (*PARTS_OF_VERSION_2, "tails", "blanks", "doubts")
 
 
 class Doubt(IntEnum):
-    """What the check of a measurement has refused. A model's `doubts` are the sum of these."""
+    """What the check of a measurement has refused or doubts. A model's `doubts` are the sum of these."""
 
     IMPULSES = 1
     PATTERN = 2
     MODEL = 4
     ANY_NOISE = 8
+    TEXTURE = 16
 
 
 def checked_parts(given: dict[str, Any]) -> dict[str, Any]:

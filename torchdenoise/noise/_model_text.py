@@ -20,6 +20,11 @@ _FLAG_WORDS = {
 }
 
 
+GUESS_WARNING = (
+    "no part of the image is flatter than the rest, so it is a guess that its grain is noise and not "
+    "texture, such as speckle or particles. To settle it, pass sigma, a model from estimate_noise with "
+    "flat, or several frames with time_axis"
+)
 _DOUBT_WORDS = {
     Doubt.IMPULSES: (
         "lone pixels kept",
@@ -37,6 +42,7 @@ _DOUBT_WORDS = {
         "left alone after its check",
         "what was measured did not behave like noise, so none is removed; if it is noise, give sigma",
     ),
+    Doubt.TEXTURE: ("a guess, as it may be texture", GUESS_WARNING),
 }
 
 

@@ -60,11 +60,11 @@ class GivenNoise(NamedTuple):
             return self.noise.select([x * self.bands + band for x in images for band in frames])
         return self.noise.select([image for image in images for _ in frames])
 
-    def warn_if_unfit(self, rows: Noise, batch: Tensor, span: Tensor) -> None:
-        """`rows` are those of `batch`, and `span` is the range of each of its images."""
+    def warn_if_unfit(self, rows: Noise, batch: Tensor, span: Tensor, frames: int) -> None:
+        """`rows` are those of `batch`, `span` is each image's range, and a clip has so many `frames`."""
         out_of_scale = _warn_if_out_of_scale(rows.typical(span).expand_as(span), span)
         if isinstance(rows, ModelledNoise) and not out_of_scale:
-            warn_of_misfit(rows.model, batch)
+            warn_of_misfit(rows.model, batch, frames)
 
 
 def given_noise(

@@ -1,60 +1,90 @@
 """The noise of clips: one model for each set of frames with a like level, from their differences.
 
-What every frame shows is picture, however much it looks like noise. So where matched frames differ
-by less than one frame's own grain, the random noise is measured on that difference.
+What every frame shows is picture, however much it looks like noise. In a still scene, the difference of
+two aligned frames is the noise. In a moving scene it holds some picture too, so there it counts only
+where it is less than what one frame shows.
 """
 
+import functools
 import math
+from collections.abc import Callable, Sequence
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from ..._core import as_indexable, chunks, retrying
-from ...ops import box_mean, fine_motion, rolled, sheared, whole_shift
+from ...ops import box_mean
 from .._bands import BLOCK_SIDE
 from .._findings import Findings
 from .._model import NoiseModel
+from .._model_checks import Doubt
+from ._differences import DIFFERENCE_COST, frame_noise
 from ._estimate import measure_noise, patches_in
+from ._known_noise import measure_known_noise
 from ._sampling import masked_quantiles
-from ._stand_ins import CLEARLY_QUIETER, REPEATED, as_floats, measured_again, without_detail
-from ._survey import cut_strips
+from ._stand_ins import (
+    CLEARLY_QUIETER,
+    REPEATED,
+    as_floats,
+    measured_again,
+    with_random_parts,
+    without_detail,
+)
+from ._survey import cut_strips, take_survey
 from ._white_level import channel_levels
 
 # More would add time and no accuracy.
-_MOST_PATCHES, _MOST_FRAMES = 800, 6
-# Frames share a model if their levels lie within this ratio, or within what chance gives.
-_LIKE_LEVELS = 1.12
+_MOST_PATCHES, _MOST_FRAMES = 800, 12
+# Frames share a model if their levels lie within this ratio of their median, or within what chance gives.
+_LIKE_LEVELS, _FEWEST_FRAMES = 1.06, 3
 _QUIET_RANK, _GRAIN_WINDOW = 0.25, 5
 # A frame is compared with one this far on, past any repeats and interpolated frames.
 _LAG = 3
 _SAME_LEVEL = 0.95
-_SMALLEST_SIDE = 16
+_SMALLEST_SIDE = 32
+# The quartiles of the blocks' levels, over the model's, lie within these bounds if the model is right.
+_LOWEST_QUARTILE, _HIGHEST_QUARTILE = 0.8, 1.3
+# In a still scene, frames that lie far apart differ no more than this times what neighbours do.
+_MOST_GROWTH = 1.04
+# From this upper quartile on, slow change cannot explain the excess. More growth is then allowed, and
+# two frames, which show none, are enough.
+_PLAIN_EXCESS, _MOST_GROWTH_IN_EXCESS = 1.75, 1.15
+# The log level of noise has no wider interquartile range about its fit. That of motion has.
+_MOST_SCATTER, _MOST_SCATTER_OF_TWO = 0.35, 0.22
 
 
-def measure_clips(clips: Tensor, findings: Findings, device: torch.device) -> NoiseModel:
-    """A model for each frame of `(B, D, C, H, W)`."""
+def measure_clips(
+    clips: Tensor, findings: Findings, device: torch.device, one_model: bool = False
+) -> NoiseModel:
+    """A model for each frame of `(B, D, C, H, W)`. With `one_model`, a clip's frames all share it."""
     frames, length = clips.flatten(0, 1), clips.shape[1]
-    if min(frames.shape[2:]) < _SMALLEST_SIDE:
+    if min(frames.shape[2:]) < 2 * BLOCK_SIDE:
         levels = frames.new_ones(len(frames), dtype=torch.float32)
     else:
         levels = retrying(lambda: _grain_of(cut_strips(frames), device), device)
     chance = 1 / math.sqrt(max(cut_strips(frames[:1])[0, 0].numel() // BLOCK_SIDE**2, 1))
-    scenes = _scenes(levels.cpu().tolist(), length, _LIKE_LEVELS + chance)
+    scenes = _scenes(
+        levels.cpu().tolist(), length, math.inf if one_model else _LIKE_LEVELS + chance
+    )
     # A frame that stood twice would pass for more evidence than it is.
     count = min(max(_MOST_PATCHES // patches_in(frames), 1), _MOST_FRAMES, *map(len, scenes))
-    pairs = [pair for scene in scenes for pair in _pairs(scene, count)]
-    chosen, partners = (
-        as_indexable(frames)[list(each)].view(frames.dtype) for each in zip(*pairs, strict=True)
-    )
-    model = measure_noise(chosen, findings, device, count)
-    if (
-        length > 1
-        and min(frames.shape[2:]) >= _SMALLEST_SIDE
-        and model.levels.shape[1] == frames.shape[1]
-    ):
-        grain = levels[[first for first, _ in pairs]]
-        model = _by_differences(model, chosen, partners, grain, findings, device)
+    chosen, far, near = zip(*(x for scene in scenes for x in _triples(scene, count)), strict=True)
+
+    def picked(indices: Sequence[int]) -> Tensor:
+        return as_indexable(frames)[list(indices)].view(frames.dtype)
+
+    def noise_against(partners: Sequence[int]) -> Tensor:
+        return retrying(lambda: _noise_between(first, picked(partners), grain, device), device)
+
+    first, grain = picked(chosen), levels[list(chosen)]
+    model = measure_noise(first, findings, device, count)
+    is_mosaic = model.levels.shape[1] != frames.shape[1]
+    if length > 1 and min(frames.shape[2:]) >= _SMALLEST_SIDE and not is_mosaic:
+        neighbours = None if near == far else functools.partial(noise_against, near)
+        model = _by_differences(
+            model, first, noise_against(far), neighbours, grain, findings, device
+        )
     owners = {frame: index for index, scene in enumerate(scenes) for frame in scene}
     return model[[owners[frame] for frame in range(len(frames))]]
 
@@ -76,60 +106,101 @@ def _scenes(levels: list[float], length: int, ratio: float) -> list[list[int]]:
     """The frames of each clip in sets of a like level, each in the order of time."""
     scenes: list[list[int]] = []
     for first in range(0, len(levels), length):
-        lowest = -1.0
-        for frame in sorted(range(first, first + length), key=levels.__getitem__):
-            if levels[frame] > ratio * lowest:
+        quietest, *others = sorted(range(first, first + length), key=levels.__getitem__)
+        scenes.append([quietest])
+        for place, frame in enumerate(others):
+            # A few frames are measured poorly by themselves, so they must stand out further.
+            limit = ratio if len(others) - place >= _FEWEST_FRAMES else ratio**2
+            if levels[frame] > limit * levels[scenes[-1][len(scenes[-1]) // 2]]:
                 scenes.append([])
-                lowest = levels[frame]
             scenes[-1].append(frame)
     return [sorted(each) for each in scenes]
 
 
-def _pairs(scene: list[int], count: int) -> list[tuple[int, int]]:
-    """So many of a scene's frames, each with a partner."""
+def _triples(scene: list[int], count: int) -> list[tuple[int, int, int]]:
+    """So many of a scene's frames, each with a far partner and a near one."""
     places = [(2 * each + 1) * len(scene) // (2 * count) for each in range(count)]
-    lag = min(_LAG, len(scene) // 2)
-    return [(scene[x], scene[x + lag if x + lag < len(scene) else x - lag]) for x in places]
+    far = min(_LAG, (len(scene) + 1) // 2, len(scene) - 1)
+
+    def partner(place: int, lag: int) -> int:
+        return scene[place + lag if place + lag < len(scene) else max(place - lag, 0)]
+
+    return [(scene[x], partner(x, far), partner(x, min(far, 1))) for x in places]
+
+
+def _noise_between(frames: Tensor, partners: Tensor, grain: Tensor, device: torch.device) -> Tensor:
+    cost = frames[0].numel() + DIFFERENCE_COST * cut_strips(frames[:1]).numel()
+    runs = chunks(len(frames), cost, device)
+    pairs = ((as_floats(frames[x], device), as_floats(partners[x], device), grain[x]) for x in runs)
+    return torch.cat([frame_noise(*each) for each in pairs])
 
 
 def _by_differences(
     model: NoiseModel,
     frames: Tensor,
-    partners: Tensor,
+    noise: Tensor,
+    near_noise: Callable[[], Tensor] | None,
     grain: Tensor,
     findings: Findings,
     device: torch.device,
 ) -> NoiseModel:
-    count = len(frames) // len(model)
-
-    def attempt() -> Tensor:
-        runs = chunks(len(frames), frames[0].numel(), device)
-        return torch.cat([_stand_ins(frames[x], partners[x], grain[x], device) for x in runs])
-
-    stand_ins = retrying(attempt, device)
-    ratio = (_grain_of(stand_ins[:, frames.shape[1] :], device) / grain).view(-1, count)
-    quieter = (ratio.mean(1) < CLEARLY_QUIETER) & (ratio.amin(1) > REPEATED)
-    base, noise = stand_ins.chunk(2, 1)
+    """Correct a `model` of single `frames` by the `noise` that they and their far partners show."""
+    count, base = len(frames) // len(model), without_detail(as_floats(cut_strips(frames), device))
+    ratio = (_grain_of(noise, device) / grain).view(-1, count)
+    distinct = ratio.amin(1) > REPEATED
     # The model has mostly told the frames' grain from their noise already.
     shown = channel_levels(noise[::count]).to(model.levels)
+    quieter = distinct & (ratio.mean(1) < CLEARLY_QUIETER)
     quieter &= (shown < _SAME_LEVEL * model.sigma).any(1).to(quieter.device)
-    if not quieter.any().cpu():
+
+    levels = _block_levels(noise, count)
+    expected = _expected_levels(model, base, count).to(levels)
+    low, high = masked_quantiles(levels / expected, levels > 0, (0.25, 0.75)).unbind(1)
+    highest = _PLAIN_EXCESS if near_noise is None else _HIGHEST_QUARTILE
+    still = distinct & ((low < _LOWEST_QUARTILE) | (high > highest))
+    settled = quieter | (distinct & ~still)
+    if model.doubts is not None:  # values that fail the check are no noise, however they change
+        still &= (model.doubts.long() & Doubt.ANY_NOISE == 0).to(still.device)
+    some_quieter, some_differ = torch.stack((quieter, still)).any(1).cpu().tolist()
+
+    if some_differ and near_noise is not None:
+        growth = levels / _block_levels(near_noise(), count)
+        most = torch.where(high > _PLAIN_EXCESS, _MOST_GROWTH_IN_EXCESS, _MOST_GROWTH)
+        still &= masked_quantiles(growth, levels > 0, (0.5,))[:, 0] < most
+    if some_quieter:
+        model = measured_again(model, quieter, base + noise, findings, device)
+    if some_differ:
+        survey = take_survey(base + noise, device, count)
+        parts, scatter = measure_known_noise(
+            survey, noise, model.unrelated_channels, findings, True
+        )
+        parts["doubts"] = torch.zeros_like(scatter)
+        even = scatter < (_MOST_SCATTER_OF_TWO if near_noise is None else _MOST_SCATTER)
+        model = with_random_parts(model, still & even.to(still.device), parts)
+    return _without_guess(model, settled)
+
+
+def _without_guess(model: NoiseModel, settled: Tensor) -> NoiseModel:
+    """Where the differences confirm or give the level, it is no longer a guess."""
+    if model.doubts is None:
         return model
-    return measured_again(model, quieter, base + noise, findings, device)
+    doubts = model.doubts.where(~settled.to(model.doubts.device), model.doubts % Doubt.TEXTURE)
+    return NoiseModel._from_parts(**model._parts() | {"doubts": doubts})
 
 
-def _stand_ins(frames: Tensor, partners: Tensor, grain: Tensor, device: torch.device) -> Tensor:
-    """Each frame without its detail, and in further channels the noise that it and its partner show."""
-    frames, partners = as_floats(frames, device), as_floats(partners, device)
-    centre = frames.mean((2, 3), keepdim=True)
-    unit = grain.to(frames).view(-1, 1, 1, 1).clamp(min=torch.finfo(frames.dtype).tiny)
+def _block_levels(noise: Tensor, count: int) -> Tensor:
+    """The standard deviation in each block of each run of `count` frames, `(B, blocks)`."""
+    unit = noise.abs().mean((1, 2, 3), keepdim=True).clamp(min=torch.finfo(noise.dtype).tiny)
+    means, squares = (F.avg_pool2d(x, BLOCK_SIDE) for x in (noise / unit, (noise / unit).square()))
+    levels = (squares - means.square()).clamp(min=0).sqrt() * unit
+    return levels.unflatten(0, (-1, count)).transpose(1, 2).flatten(1)
 
-    def plane(values: Tensor) -> Tensor:
-        return ((values - centre).mean(1, keepdim=True) / unit).clamp_(-1e4, 1e4).float()
 
-    partners = rolled(partners, whole_shift(plane(frames), plane(partners)).round().long())
-    motion = fine_motion(plane(frames), plane(partners))
-    moved = sheared(partners - centre, motion.to(frames.dtype)) + centre
-    moved = moved.where((motion != 0).any(1).view(-1, 1, 1, 1), partners)
-    noise = (frames - moved) / math.sqrt(2)
-    return cut_strips(torch.cat((without_detail(frames), noise), 1))
+def _expected_levels(model: NoiseModel, base: Tensor, count: int) -> Tensor:
+    """What `model` predicts for `_block_levels`, in frames with this smooth `base`."""
+    brightness = F.avg_pool2d(base, BLOCK_SIDE).unflatten(0, (-1, count)).transpose(1, 2)
+    levels = model._levels_at(brightness.flatten(2).to(model.levels)).view(brightness.shape)
+    if model.position is not None:
+        factors = F.interpolate(model.position[:, None], brightness.shape[3:], mode="bilinear")
+        levels = levels * factors[:, None]
+    return levels.flatten(1)

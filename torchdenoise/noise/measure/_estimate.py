@@ -12,7 +12,7 @@ from ..._core import (
     float_dtype,
     retrying,
 )
-from .._bands import BANDS, mean_power
+from .._bands import BANDS
 from .._blanks import has_blanks
 from .._colour_planes import is_grey
 from .._findings import Findings
@@ -22,7 +22,7 @@ from .._model_checks import BY_CHANNEL, FLAGS, Doubt
 from .._stripes import STRIPES, without_stripes
 from ._bias import find_bias
 from ._defects import find_defects
-from ._evidence import impulses_follow_the_picture
+from ._evidence import impulses_follow_the_picture, may_be_texture
 from ._fallbacks import checked
 from ._gates import Gates, shipped_gates
 from ._levels import fit_levels
@@ -30,7 +30,7 @@ from ._parts import Parts, either
 from ._patch_features import cut_patches, describe_patches
 from ._planes import Planes, find_planes
 from ._screens import screen
-from ._spectrum import channel_noise, measure_spectrum
+from ._spectrum import measure_spectrum, random_parts
 from ._survey import LARGEST_SIDE, Survey, mosaic_sites, patch_count, take_survey
 from ._white_level import channel_levels
 
@@ -40,8 +40,9 @@ _SMALLEST_SIDE = 32
 _MOST_CHANNELS = 16
 # Scratch elements for each patch: its pixels.
 _PATCH_COST = 256
-# The luminance's level as grey replaces that in colour if it is this many times higher.
-_CLEARLY_GRAINIER = 1.5
+# Channels that are measured apart lose their correlation, which a camera's noise has. So unless the
+# noise is white, that must lower the level this far.
+_FAR_LOWER = 0.7
 
 
 def patches_in(image: Tensor) -> int:
@@ -153,8 +154,11 @@ def _measure_planes(survey: Survey, decided: _Decided, findings: Findings, gates
         flags = flags | {name: flags[name] & (parts["doubts"] < Doubt.ANY_NOISE)}
     for name in striped:  # what mending stripes leaves beside a clipped area is no tail
         parts["tails"] = parts["tails"] * ~flags[name][:, None]
-    if refused is not None:
+    if refused is not None:  # nor are lone pixels that belong to the picture
+        parts["tails"] = parts["tails"] * ~refused[:, None]
         parts["doubts"] = parts["doubts"] + refused * Doubt.IMPULSES
+    shown = values[survey.frames // 2 :: survey.frames]
+    parts["doubts"] = parts["doubts"] + may_be_texture(shown, parts) * Doubt.TEXTURE
     return _in_image_units(flags | parts | {"blanks": blanks.float()}, survey)
 
 
@@ -170,19 +174,8 @@ def _measure_random(
     def measured_in(planes: Planes) -> Parts:
         spectrum = measure_spectrum(patches, described, levels, planes, gates, findings.direction)
         clipped, tone = find_bias(patches, levels, spectrum, gates, findings, piled)
-        sigma, correlation = channel_noise(spectrum, planes)
-        variance = mean_power(spectrum.power)
-        parts = {
-            "levels": levels.curve * (sigma / levels.curve.mean(2, keepdim=True)),
-            "spectrum": torch.where(variance > 0, spectrum.power / variance, 1).sqrt(),
-            "direction": spectrum.lean,
-            "clipping": clipped,
-            "tone_curve": tone,
-        }
-        if correlation is not None:
-            parts["correlation"] = torch.where(grey[:, None, None], 1, correlation)
-            parts["unrelated_channels"] = planes.unrelated & ~grey
-        return parts
+        parts = random_parts(levels, spectrum.power, spectrum.lean, planes, grey)
+        return parts | {"clipping": clipped, "tone_curve": tone}
 
     parts = measured_in(planes)
     if planes.factor is not None and planes.crowded.any().cpu():
@@ -190,31 +183,10 @@ def _measure_random(
         apart = measured_in(find_planes(patches, levels, torch.ones_like(unrelated)))
         apart["unrelated_channels"] = unrelated & ~grey
         alone, together = (each["levels"].mean(2).norm(dim=1) for each in (apart, parts))
-        parts = either(planes.crowded & (alone < together), apart, parts)
-    parts |= {"brightness": levels.knots, "position": levels.by_position}
-    if planes.factor is None:
-        return parts
-    luminance = survey.values.mean(1, keepdim=True)
-    as_grey = Survey(luminance, survey.centre[:, :1], survey.scale[:, :1], survey.ends)
-    return _with_grey_grain(parts, _measure_random(as_grey, unrelated, piled, findings, gates))
-
-
-def _with_grey_grain(colour: Parts, grey: Parts) -> Parts:
-    """Grain in the luminance alone passes for texture in colour, so its level as grey may count."""
-    sigma = colour["levels"].mean(2, keepdim=True)
-    covariance = sigma * colour["correlation"] * sigma.mT
-    own, found = covariance.mean((1, 2), keepdim=True), grey["levels"].mean(2, keepdim=True) ** 2
-    covariance = covariance + (found - own).clamp(min=0)
-    raised = covariance.diagonal(dim1=1, dim2=2)[..., None].sqrt().clamp(min=1e-12)
-    grainy = {
-        "levels": grey["levels"] * raised / found.sqrt().clamp(min=1e-12),
-        "brightness": grey["brightness"].expand(-1, 3, -1),
-        "position": grey["position"],
-        "correlation": covariance / raised / raised.mT,
-        "spectrum": torch.cat((grey["spectrum"], colour["spectrum"][:, 1:]), 1),
-    }
-    is_grainy = (found > _CLEARLY_GRAINIER**2 * own).flatten() & ~colour["unrelated_channels"]
-    return either(is_grainy, colour | grainy, colour)
+        is_white = (apart["spectrum"] == apart["spectrum"][..., :1]).all(2).any(1)
+        is_lower = alone < torch.where(is_white, together, _FAR_LOWER * together)
+        parts = either(planes.crowded & is_lower, apart, parts)
+    return parts
 
 
 def _in_image_units(parts: Parts, survey: Survey) -> Parts:

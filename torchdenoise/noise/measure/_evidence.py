@@ -12,6 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...ops import box_mean
+from .._bands import FINE, MIDDLE
 from .._impulses import neighbours_of
 from .._stabiliser import Stabiliser
 from ._parts import Parts
@@ -42,6 +43,13 @@ _TAIL, _HEAVY_SHARE = 3.2, 0.0035
 # Gaussian noise has a pit of so many sigmas about once in 20,000 pixels.
 _PIT, _CALM, _FEWEST_PITS, _PITS_BY_CHANCE = 3.0, 4.0, 5e-4, 4
 _SURROUNDINGS, _BUSY_RANK, _MOST_IN_BUSY_PLACES = 11, 0.7, 0.5
+_CALM_RANK, _LEAST_IN_CALM_PLACES = 0.25, 0.08
+# No part is flatter than the rest if the flattest cells have this share of the busiest ones' variance.
+_FLAT_CELL, _EVEN_CELLS = 32, 0.3
+# Grain may be texture if the colours share this much of it, and its middle bands exceed its fine ones so.
+_SHARED_BY_COLOURS, _LEAST_BLUR = 0.85, 1.15
+# Taking this share of a texture's variance already turns it into fibres.
+_SHARE_AT_STAKE = 0.07
 
 
 class Evidence(NamedTuple):
@@ -158,15 +166,47 @@ def _has_two_values(values: Tensor) -> Tensor:
     return ((shares.sum(0) > 0.999) & (shares.amin(0) > _RARER_VALUE)).all(1)
 
 
+def may_be_texture(values: Tensor, parts: Parts) -> Tensor:
+    """Whether nothing in `(B, C, H, W)` tells the noise of its model from a texture, `(B,)`.
+
+    That is so if no cell is much flatter than the others. But noise that is white, or that differs
+    between the colours, has not come through a lens.
+    """
+    if min(values.shape[2:]) < 2 * _FLAT_CELL:
+        return torch.zeros_like(values[:, 0, 0, 0], dtype=torch.bool)
+    plane, _, variances = _as_one_plane(values, parts)
+    means, squares = (F.avg_pool2d(each, _FLAT_CELL) for each in (plane, plane.square()))
+    cells = (squares - means.square()).flatten(1)
+    flattest, busiest = masked_quantiles(cells, cells > 0, (0.1, 0.9)).unbind(1)
+    variance, spectrum = variances.mean((1, 2)), parts["spectrum"][:, 0]
+    # Each channel has unit noise, so the sum of C has a variance of C² if they share all of it.
+    is_grey = variance > _SHARED_BY_COLOURS * values.shape[1] ** 2
+    is_blurred = spectrum[:, MIDDLE].mean(1) > _LEAST_BLUR * spectrum[:, FINE].mean(1)
+    matters = variance > _SHARE_AT_STAKE * plane.var((1, 2, 3))
+    return (flattest > _EVEN_CELLS * busiest) & is_grey & is_blurred & matters
+
+
 def impulses_follow_the_picture(values: Tensor, mended: Tensor) -> Tensor:
-    """Whether the lone pixels keep to busy places, as small clouds, glints and full stops do, `(B,)`."""
+    """Whether the lone pixels crowd busy places or avoid calm ones, `(B,)`.
+
+    Small clouds, glints and full stops do. A sensor's defects fall anywhere.
+    """
     hit = (values - mended).abs_().sum(1).flatten(1)
-    plane = mended.mean(1, keepdim=True)
-    activity = box_mean((plane - box_mean(plane, 3)).abs_(), _SURROUNDINGS).flatten(2)
-    busy = activity > masked_quantiles(
-        activity, torch.ones_like(activity, dtype=torch.bool), (_BUSY_RANK,)
-    )
     hit = hit / (hit.sum(1, keepdim=True) + TINY)
-    share, chance = (hit * busy[:, 0]).sum(1), hit.norm(dim=1)
-    # Chance puts 30% of them there, give or take half the root of their number.
-    return share > (1 - _BUSY_RANK + 1.5 * chance).clamp(min=_MOST_IN_BUSY_PLACES)
+    plane = mended.mean(1, keepdim=True)
+    activity = box_mean((plane - box_mean(plane, 3)).abs_(), _SURROUNDINGS).flatten(1)
+
+    # A hot pixel would not show on white, nor a dead one on black.
+    height = (hit * (values - mended).sum(1).flatten(1)).sum(1, keepdim=True)
+    halfway = plane.flatten(1) + height / (2 * values.shape[1])
+    low, high = values.flatten(1).aminmax(dim=1, keepdim=True)
+    visible = (halfway > low) & (halfway < high)
+    busy = activity > masked_quantiles(activity, visible, (_BUSY_RANK,))
+    visible &= activity > 0  # padding has no defects
+    calm = visible & (activity <= masked_quantiles(activity, visible, (_CALM_RANK,)))
+
+    # By chance a share varies by under half of this, which is 1 / √n for n equal impulses.
+    chance = hit.norm(dim=1)
+    most = (1 - _BUSY_RANK + 1.5 * chance).clamp(min=_MOST_IN_BUSY_PLACES)
+    least = (_CALM_RANK * (hit * visible).sum(1) - 1.5 * chance).clamp(max=_LEAST_IN_CALM_PLACES)
+    return ((hit * busy).sum(1) > most) | ((hit * calm).sum(1) < least)

@@ -30,9 +30,14 @@ _MAP_GROUPS = (2, 3, _BUMPS_A_SIDE**2)
 GROUPS = _CURVE_GROUPS + _MAP_GROUPS
 _CURVE_TERMS = sum(_CURVE_GROUPS)
 # The standard deviation of the log level below which a curve or a map is not worth following.
-_LEAST_CURVE, _LEAST_MAP = 0.045, 0.07
+_LEAST_CURVE, _LEAST_MAP = 0.045, 0.1
 # From this deviation a map is beyond doubt, and its bumps get this share of their ridge.
 _STRONG_MAP, _WEAKER_RIDGE = 0.2, 0.1
+# The ridge of each group but the constant, where the patches hold noise alone.
+_KNOWN_CURVE = (1e-4, 1e-3, 0.02, 1e3, 1e3, 1e3)
+_KNOWN_CURVE_AND_MAP = (1e-4, 1e-3, 0.02, 0.03, 0.03, 0.05)
+# There, a patch whose log level is this far from the fit counts half.
+_OUTLYING_LEVEL = 0.5
 
 
 class LevelProblem(NamedTuple):
@@ -76,7 +81,50 @@ def fit_levels(
 ) -> Levels:
     """`position` states whether there is a map; None finds out."""
     knots, problem = pose_problem(patches, described)
-    regression = weigh_patches(problem, gates)
+    return _fitted(knots, problem, weigh_patches(problem, gates), described, position)
+
+
+def fit_known_levels(
+    patches: Patches, described: PatchFeatures, variances: Tensor, position: bool | None
+) -> tuple[Levels, Tensor]:
+    """A robust fit through the `(B, C, N)` variances of patches that hold noise alone.
+
+    Also returns the interquartile range `(B,)` of their log levels about it.
+    """
+    knots, problem = pose_problem(patches, described)
+    live = described.live & (variances > 1e-4 * described.reference.square())
+    log_levels = (variances / described.reference.square() + 1e-4).log() / 2
+    design, weights = _design(problem), live.to(variances.dtype)
+    # Iteratively reweighted least squares. The first rounds have no map, which would follow
+    # whatever moves.
+    for ridges in (_KNOWN_CURVE, _KNOWN_CURVE, _KNOWN_CURVE_AND_MAP):
+        weighted, total = (design * weights[..., None]).mT, weights.sum(2, keepdim=True) + 1e-3
+        by_group = torch.cat([total * each for each in ridges], 2)
+        right = (weighted * log_levels[:, :, None]).sum(3)
+        matrix = _with_ridges(weighted @ design, by_group)
+        regression = Regression(matrix, right, weights, design, by_group[..., -1:])
+        errors = log_levels - (design @ solve_regression(regression)[..., None])[..., 0]
+        weights = live / (1 + (errors / _OUTLYING_LEVEL) ** 4)
+    quartiles = masked_quantiles(errors.flatten(1), live.flatten(1), (0.25, 0.75))
+    return _fitted(knots, problem, regression, described, position), quartiles.diff()[:, 0]
+
+
+def constant_levels(variances: Tensor) -> Levels:
+    """One level for each channel, from the `(B, C, N)` variances of its patches."""
+    level = variances.mean(2, keepdim=True).clamp(min=TINY).sqrt()
+    everywhere, zero = level.expand_as(variances), torch.zeros_like(level)
+    no_map = level.new_ones(len(level), 1, 1)
+    return Levels(zero, level, no_map, everywhere, torch.ones_like(variances), zero[:, :1])
+
+
+def _fitted(
+    knots: Tensor,
+    problem: LevelProblem,
+    regression: Regression,
+    described: PatchFeatures,
+    position: bool | None,
+) -> Levels:
+    """The curve and the map that solve a regression, each where it is worth following."""
     terms = solve_regression(regression)
     live, design = described.live.to(terms.dtype), regression.design
 
@@ -162,8 +210,7 @@ def weigh_patches(problem: LevelProblem, gates: Gates) -> Regression:
     log_levels = (problem.bands * bands[:, :, None]).sum(3) + correction
     weights = weights.sigmoid() * live
 
-    map_terms = _map_terms(problem.places).expand(*live.shape, -1)
-    design = torch.cat((problem.knot_shares @ problem.curve_terms, map_terms), 3)
+    design = _design(problem)
     weighted = (design * weights[..., None]).mT
     matrix, right = weighted @ design, (weighted * log_levels[:, :, None]).sum(3)
 
@@ -175,6 +222,12 @@ def weigh_patches(problem: LevelProblem, gates: Gates) -> Regression:
     evidence = torch.cat((context, log_feature(sizes, 1e-5, 3, 2), log_feature(total, 0, 3)), 2)
     ridges = total * (8 * (gates("level.ridges", evidence) / 8).tanh() - 1).exp()
     return Regression(_with_ridges(matrix, ridges), right, weights, design, ridges[..., -1:])
+
+
+def _design(problem: LevelProblem) -> Tensor:
+    """The terms `(B, C, N, T)` of the curve and of the map at each patch."""
+    map_terms = _map_terms(problem.places).expand(*problem.live.shape, -1)
+    return torch.cat((problem.knot_shares @ problem.curve_terms, map_terms), 3)
 
 
 def solve_regression(regression: Regression) -> Tensor:

@@ -8,8 +8,8 @@ from ...ops import dct_basis
 from .._bands import BANDS, BLOCK_SIDE, FINE, MIDDLE, band_table
 from .._findings import Findings
 from .._model import NoiseModel
-from ._estimate import measure_noise
 from ._sampling import masked_quantiles, sample_patches, shows_noise
+from ._stacks import measure_stacks
 
 _BLOCKS = 512
 _SMALLEST_SIDE = 32
@@ -22,8 +22,11 @@ _WHITE_ENOUGH = 0.6
 _SAME_LEVEL, _MOST_MEASURED = 0.1, 8
 
 
-def warn_of_misfit(model: NoiseModel, batch: Tensor) -> None:
-    """Only a measured model is checked: one built from known values is the user's word."""
+def warn_of_misfit(model: NoiseModel, batch: Tensor, frames: int = 1) -> None:
+    """Only a measured model is checked: one built from known values is the user's word.
+
+    Each run of so many `frames` is a clip.
+    """
     if model.levels.shape[2] <= 2 or min(batch.shape[2:]) < _SMALLEST_SIDE or len(batch) == 0:
         return
     if model.levels.shape[1] == 4 and batch.shape[1] == 1:  # a mosaic's first site
@@ -55,7 +58,7 @@ def warn_of_misfit(model: NoiseModel, batch: Tensor) -> None:
     if model.doubts is not None:  # it is meant to be lower than the picture looks
         misfit &= (model.doubts == 0)[:, None, None]
     misfit = (misfit & usable.any(2, keepdim=True)).all(1)[:, 0]
-    if misfit.any() and (image := _confirmed(model, batch, misfit)) is not None:
+    if misfit.any() and (image := _confirmed(model, batch, misfit, frames)) is not None:
         factor = float(ratio[image].mean())
         seen = model.brightness.expand(len(misfit), -1, -1)[image]
         warn(
@@ -66,10 +69,15 @@ def warn_of_misfit(model: NoiseModel, batch: Tensor) -> None:
         )
 
 
-def _confirmed(model: NoiseModel, batch: Tensor, suspects: Tensor) -> int | None:
+def _confirmed(model: NoiseModel, batch: Tensor, suspects: Tensor, frames: int) -> int | None:
     """The first suspect whose own measurement differs too. Fine grain fools the quick test alone."""
     images = suspects.nonzero()[:_MOST_MEASURED, 0].tolist()
-    own = measure_noise(batch[images], Findings(mosaic=False), batch.device).sigma.mean(1)
+    images = list({each // frames: each for each in images}.values())
+    clips = batch.unflatten(0, (-1, frames))[[each // frames for each in images]]
+    kind, findings = "time" if frames > 1 else None, Findings(mosaic=False)
+    own = measure_stacks(clips, kind, findings, batch.device, one_model=True).sigma.mean(1)[
+        ::frames
+    ]
     stored = model.sigma.expand(len(batch), -1)[images].mean(1)
     differs = ((own.to(stored) - stored).abs() > _SAME_LEVEL * stored).tolist()
     return images[differs.index(True)] if any(differs) else None

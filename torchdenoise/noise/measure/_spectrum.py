@@ -13,12 +13,13 @@ from .._bands import BANDS, FINE, mean_power
 from ._classes import describe_classes
 from ._gates import Features, Gates, joined
 from ._levels import Levels
+from ._parts import Parts
 from ._patch_features import TINY, Patches, PatchFeatures
 from ._planes import Planes
 
 # The log odds from which an image counts as noiseless: removing a little is the safer mistake.
 _SURELY_NOISELESS = 2.0
-_LEAST_LEAN = 0.1
+LEAST_LEAN = 0.1
 
 
 class Spectrum(NamedTuple):
@@ -45,7 +46,7 @@ def measure_spectrum(
     silent = (noiseless > _SURELY_NOISELESS) | (flattest.amax(2, keepdim=True) == 0)
     colours = ~planes.unrelated[:, None, None]
     silent = silent & (silent[:, :1] | ~colours | (flattest.amax(2, keepdim=True) == 0))
-    leans = (lean[..., 1:].abs().mean(2, keepdim=True) > _LEAST_LEAN) & (white <= 0)
+    leans = (lean[..., 1:].abs().mean(2, keepdim=True) > LEAST_LEAN) & (white <= 0)
     return Spectrum(
         power * ~silent, lean * (leans if direction is None else direction), flattest, features
     )
@@ -61,9 +62,30 @@ def judge_classes(flattest: Tensor, features: Tensor, gates: Gates) -> tuple[Ten
     return log_power + share, lean.clamp(-1, 1), log_white + white_share, white, noiseless
 
 
-def channel_noise(spectrum: Spectrum, planes: Planes) -> tuple[Tensor, Tensor | None]:
-    """Each channel's typical level `(B, C, 1)` in the survey's units, and their correlation."""
-    amplitude = mean_power(spectrum.power).sqrt()
+def random_parts(
+    levels: Levels, power: Tensor, lean: Tensor, planes: Planes, grey: Tensor
+) -> Parts:
+    """A model's parts in the survey's units, from each plane's `power` and `lean` `(B, C, 7)`.
+
+    `grey` `(B,)` marks the images that are one picture stored as three equal channels.
+    """
+    variance = mean_power(power)
+    sigma, correlation = _channel_noise(variance.sqrt(), planes)
+    parts = {
+        "levels": levels.curve * (sigma / levels.curve.mean(2, keepdim=True)),
+        "brightness": levels.knots,
+        "position": levels.by_position,
+        "spectrum": torch.where(variance > 0, power / variance, 1).sqrt(),
+        "direction": lean,
+    }
+    if correlation is not None:
+        parts["correlation"] = torch.where(grey[:, None, None], 1, correlation)
+        parts["unrelated_channels"] = planes.unrelated & ~grey
+    return parts
+
+
+def _channel_noise(amplitude: Tensor, planes: Planes) -> tuple[Tensor, Tensor | None]:
+    """From the planes' levels `(B, C, 1)` to the channels', and the channels' correlation."""
     if planes.factor is None:
         return amplitude * planes.unit, None
     mixing = opponent_to_rgb((planes.factor * amplitude.mT)[..., None])[..., 0]

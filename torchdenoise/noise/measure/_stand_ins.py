@@ -10,7 +10,7 @@ from ...ops import box_mean
 from .._findings import Findings
 from .._model import NoiseModel
 from ._estimate import measure_noise
-from ._parts import either
+from ._parts import Parts, either
 
 # Such noise is measured if it has this share of a frame's own grain. With less, the frame is a repeat.
 REPEATED, CLEARLY_QUIETER = 0.02, 0.88
@@ -37,7 +37,12 @@ def measured_again(
 ) -> NoiseModel:
     """The `chosen` rows of `model` get the random noise of their run of `stand_ins`."""
     pooled = len(stand_ins) // len(model)
-    other = measure_noise(stand_ins, replace(findings, **_NO_DEFECTS), device, pooled)._parts()
+    other = measure_noise(stand_ins, replace(findings, **_NO_DEFECTS), device, pooled)
+    return with_random_parts(model, chosen, other._parts())
+
+
+def with_random_parts(model: NoiseModel, chosen: Tensor, other: Parts) -> NoiseModel:
+    """The `chosen` rows of `model` get the random noise of `other`, and keep their defects."""
     own = {name: part for name, part in model._parts().items() if part is not None}
     random = {name: other[name].to(own[name]) for name in _RANDOM_PARTS if name in own}
     parts = either(chosen.to(model.levels.device), random, {name: own[name] for name in random})

@@ -8,12 +8,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._core import Placement
+from ..._core import Placement, warn
 from .._blanks import blanks_of
 from .._curve import photon_line
 from .._impulses import without_impulses, without_outliers
 from .._model import NoiseModel
 from .._model_checks import FLAGS
+from .._model_text import GUESS_WARNING
 from .._rician import true_signal
 from .._stripes import STRIPES, without_stripes
 from ._brightness import tone_shift, unclipped
@@ -35,6 +36,10 @@ class ModelledNoise(Noise):
         chosen.model = self.model[as_index(images)]
         chosen._needs = [self._needs[each] for each in images]
         return chosen
+
+    def warn_if_guessed(self) -> None:
+        if any(each.guess for each in self._needs):
+            warn(GUESS_WARNING)
 
     def typical(self, like: Tensor) -> Tensor:
         return self.model.levels.amin(2).amax(1).to(like)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._model import NoiseModel
-from .._model_checks import FLAGS
+from .._model_checks import FLAGS, Doubt
 
 # The level of four photons rises by this much for each step of brightness.
 _STEEP = 0.25
@@ -27,7 +27,7 @@ class Needs(NamedTuple):
     """Whether each part of a model would change an image.
 
     `curve` is a level that follows the brightness, and `sparse` noise is as of a few photons: its
-    level rises steeply, or exceeds all the light.
+    level rises steeply, or exceeds all the light. A `guess` may be texture, and needs a warning.
     """
 
     row_stripes: bool = False
@@ -45,6 +45,7 @@ class Needs(NamedTuple):
     magnitude: bool = False
     tails: bool = False
     blanks: bool = False
+    guess: bool = False
 
     @classmethod
     def of_any(cls, images: Iterable["Needs"]) -> "Needs":
@@ -78,6 +79,8 @@ def needs_of(model: NoiseModel) -> list[Needs]:
         tests["clipping"] = model.clipping.isfinite()
     if model.tone_curve is not None:
         tests["tone_curve"] = model.tone_curve[:, 0] > 0
+    if model.doubts is not None:
+        tests["guess"] = model.doubts >= Doubt.TEXTURE
     for name in ("direction", "magnitude", "tails", "blanks"):
         if (part := getattr(model, name)) is not None:
             tests[name] = part != 0

@@ -1,0 +1,126 @@
+"""The noise in an area that the user vouches for: all its variation, but for slow shading."""
+
+import numbers
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._core import as_indexable, evenly_spaced, retrying
+from ...ops import box_mean
+from .._findings import Findings
+from .._impulses import without_impulses
+from .._model import NoiseModel
+from .._stripes import STRIPES, without_stripes
+from ._known_noise import measure_known_noise
+from ._stand_ins import as_floats
+from ._survey import PATCH_SIDE, middle_span, mosaic_sites, take_survey
+
+# Shading is what two box filters of this side let through. That is below the lowest band of noise.
+_SHADING_WINDOW = 17
+# More would add time and no accuracy.
+_MOST_FRAMES = 16
+
+
+class Box(NamedTuple):
+    """A rectangle of pixels."""
+
+    top: int
+    left: int
+    height: int
+    width: int
+
+    @classmethod
+    def checked(cls, given: Any, findings: Findings) -> "Box":
+        """From the argument `flat`."""
+        given = given.tolist() if hasattr(given, "tolist") else given
+        values = list(given) if isinstance(given, Iterable) else []
+        whole = all(isinstance(x, numbers.Integral) and not isinstance(x, bool) for x in values)
+        if len(values) != 4 or not whole:
+            raise TypeError(f"flat is {given!r}; pass four integers: top, left, height and width.")
+        box = cls(*map(int, values))
+        if min(box.top, box.left) < 0 or min(box.height, box.width) < PATCH_SIDE:
+            raise ValueError(
+                f"flat is {tuple(box)}; pass a top and a left of at least 0, and then a height and a "
+                f"width of at least {PATCH_SIDE}."
+            )
+        if findings.position:
+            raise ValueError(
+                "flat is one place, which cannot show how the level varies across the frame; leave "
+                "flat out, or do not state position."
+            )
+        return box
+
+    def check_inside(self, height: int, width: int) -> None:
+        if self.top + self.height > height or self.left + self.width > width:
+            raise ValueError(
+                f"flat is {tuple(self)}, which reaches outside the image's {height} rows and {width} "
+                "columns; pass the top, left, height and width of an area inside it."
+            )
+
+    def of(self, image: Any) -> Any:
+        """This area of a `(..., H, W)` tensor or array. Of a large one, the middle is enough."""
+        self.check_inside(*image.shape[-2:])
+        area = image[..., self.top : self.top + self.height, self.left : self.left + self.width]
+        return area[..., middle_span(self.height), middle_span(self.width)]
+
+
+def with_flat_area(
+    model: NoiseModel, areas: Tensor, box: Box, findings: Findings, device: torch.device
+) -> NoiseModel:
+    """Each row of `model` keeps its defects, and gets the random noise of its `(B, D, C, h, w)` area."""
+    if len(model) == 0:
+        return model
+    chosen = evenly_spaced(areas.shape[1], _MOST_FRAMES)
+    areas = as_floats(as_indexable(areas)[:, chosen].view(areas.dtype), device)
+    mosaics = model.mosaic.cpu().tolist()
+    if any(mosaics) and not all(mosaics):
+        raise ValueError("flat is for images of one kind, but only some are mosaics; state mosaic.")
+    frames = areas.shape[1]
+    values = areas.flatten(0, 1)
+    if any(mosaics):
+        values = _whole_sites(values, box)
+    if not values.isfinite().all().cpu():
+        raise ValueError("flat is an area with missing pixels; pass one without any.")
+
+    def of_each_frame(name: str) -> Tensor:
+        return getattr(model, name).to(values.device).repeat_interleave(frames)
+
+    hit = of_each_frame("impulses").view(-1, 1, 1, 1)
+    values = torch.where(hit, without_impulses(values), values)
+    striped = {name: of_each_frame(name) for name in STRIPES}
+    values = without_stripes(values, striped, ~of_each_frame("unrelated_channels"))
+
+    def measure() -> dict[str, Tensor]:
+        survey, unrelated = take_survey(values, device, frames), model.unrelated_channels
+        return measure_known_noise(survey, _without_shading(values), unrelated, findings, False)[0]
+
+    own = {name: x for name, x in model._parts().items() if x is not None}
+    random = {name: x.to(model.levels.device) for name, x in retrying(measure, device).items()}
+    unsure = ("position", "tails", "doubts")
+    return NoiseModel._from_parts(**{k: x for k, x in own.items() if k not in unsure} | random)
+
+
+def _whole_sites(area: Tensor, box: Box) -> Tensor:
+    """A mosaic's four planes, in the order that they have at the image's own corner."""
+    rows, columns = middle_span(box.height), middle_span(box.width)
+    sites = mosaic_sites(area[..., (box.top + rows.start) % 2 :, (box.left + columns.start) % 2 :])
+    if min(sites.shape[2:]) < PATCH_SIDE:
+        side = 2 * PATCH_SIDE + 1
+        raise ValueError(
+            f"flat is {tuple(box)}, too small for a mosaic; pass {side} pixels a side."
+        )
+    return sites
+
+
+def _without_shading(area: Tensor) -> Tensor:
+    """The best quadric goes first, as the filter's mirrored border would bend it."""
+    down, across = (
+        torch.linspace(-1, 1, side, device=area.device, dtype=area.dtype) for side in area.shape[2:]
+    )
+    down, area = down[:, None], area - area.mean((2, 3), keepdim=True)
+    # These terms are orthogonal, so each is fitted by itself.
+    for term in (down, across, down * across, *(x**2 - x.square().mean() for x in (down, across))):
+        area = area - term * ((area * term).mean((2, 3), keepdim=True) / term.square().mean())
+    return area - box_mean(box_mean(area, _SHADING_WINDOW), _SHADING_WINDOW)
