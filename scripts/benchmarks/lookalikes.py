@@ -1,5 +1,7 @@
 """Pictures that resemble noise. Nothing was fitted or tuned on them, so keep it that way."""
 
+import warnings
+
 import numpy as np
 from scipy import ndimage, spatial
 
@@ -87,15 +89,14 @@ KINDS = {
 
 
 def harmed(images):
-    rows = [["Picture", "Gain in dB"]]
+    rows = [["Picture", "Gain in dB", "Warns of a guess"]]
     for name, make in KINDS.items():
         rng = np.random.default_rng(0)
         truth = np.float32(make(rng))
         given = np.float32(truth + SIGMA * rng.standard_normal(truth.shape))
-        rows.append(
-            [
-                name,
-                f"{20 * np.log10(np.std(given - truth) / np.std(td.denoise(given) - truth)):+.1f}",
-            ]
-        )
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always", UserWarning)
+            result = td.denoise(given)
+        gain = 20 * np.log10(np.std(given - truth) / np.std(result - truth))
+        rows.append([name, f"{gain:+.1f}", "yes" if said else ""])
     return rows

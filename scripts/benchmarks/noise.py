@@ -206,17 +206,18 @@ def real_noise(images):
     sets = {
         "cc15": (cameras, means, unchanged),
         "cc15 as JPEG 75": ([as_jpeg(each, 75) for each in cameras], means, unchanged),
+        "PolyU": (images("polyu/*_real.jpg"), images("polyu/*_mean.jpg"), unchanged),
         "SIDD": (images("sidd/*_real.png"), images("sidd/*_mean.png"), unchanged),
         "fmd": (images("fmd/raw/*.png"), images("fmd/gt/*.png"), unchanged),
         "CT": ([x.float() for x in slices("low")], [x.float() for x in slices("full")], in_window),
     }
     rows = [["Method", *sets]]
     for name, model in {"The input": unchanged, **MODELS}.items():
-        # The slower methods are spared the two sets that take longest.
+        # The slower methods are spared the three sets that take longest.
         spared = (
             ()
             if name.startswith(("NonLocal", "Shrinkage", "The")) and "best" not in name
-            else ("cc15 as JPEG 75", "SIDD")
+            else ("cc15 as JPEG 75", "PolyU", "SIDD")
         )
         scores = [
             ""

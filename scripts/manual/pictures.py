@@ -3,7 +3,7 @@
 import warnings
 
 import numpy as np
-from made.noise import compress
+from made.noise import camera, compress
 from PIL import Image, ImageDraw, ImageFont
 from scipy import signal
 from skimage import data
@@ -55,6 +55,14 @@ def photographs():
         },
         2,
     )
+
+
+def grain():
+    scene = np.float32(data.astronaut()[:256, 100:356]) * 0.8
+    given = camera(np.random.default_rng(4), scene, (2e-3, 2e-3)).noisy
+    looks = {"Default": {}, "grain=0.4": {"grain": 0.4}, "strength=0.5": {"strength": 0.5}}
+    panels = {"Noisy": given} | {name: td.denoise(given, **x) for name, x in looks.items()}
+    return sheet({name: x[70:180, 65:175] for name, x in panels.items()}, 2)
 
 
 def microscopy():
@@ -147,6 +155,7 @@ def rings():
 PICTURES = (
     before_after,
     photographs,
+    grain,
     microscopy,
     stacks,
     deblurring,

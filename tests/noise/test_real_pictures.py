@@ -1,0 +1,85 @@
+"""Real photographs and instruments, from `TORCHDENOISE_DATA`. A refit must not trade one for another."""
+
+import numpy as np
+import pytest
+from benchmarks.photographs import grain_left, noisy_photographs
+from PIL import Image
+from scipy import ndimage
+
+import torchdenoise as td
+
+# No ordinary photograph may get a warning.
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+def denoise(image, sigma=None):
+    return td.denoise(image, sigma, quality="realtime")
+
+
+def rms(first, second):
+    return np.sqrt(np.mean(np.square(np.float64(first) - second)))
+
+
+def read(path):
+    return np.array(Image.open(path).convert("RGB"))
+
+
+def instrument(data, name, key):
+    return np.float32(np.load(data / "instruments" / f"{name}.npz")[key])
+
+
+def test_few_photographs_stay_grainy(data):
+    left = [grain_left(x, denoise(x), box) for x, box in noisy_photographs(data).values()]
+    assert len(left) == 23
+    assert sum(each > 0.5 for each in left) <= 3
+
+
+def test_none_does_with_its_flat_area(data):
+    for name, (picture, box) in noisy_photographs(data).items():
+        result = denoise(picture, td.estimate_noise(picture, flat=box))
+        assert grain_left(picture, result, box) < 0.3, name
+
+
+@pytest.mark.parametrize(
+    ("folder", "count", "least"), [("polyu", 26, 2.85), ("cc15", 15, 4.4), ("sidd", 40, 13.2)]
+)
+def test_cameras_gain(folder, count, least, data):
+    paths = sorted((data / folder).glob("*_real.*"))
+    pairs = [(read(x), read(x.with_name(x.name.replace("_real", "_mean")))) for x in paths]
+    gains = [20 * np.log10(rms(x, truth) / rms(denoise(x), truth)) for x, truth in pairs]
+    assert len(gains) == count
+    assert np.mean(gains) >= least
+
+
+@pytest.mark.filterwarnings("ignore:no part of the image is flatter")
+def test_few_clean_photographs_change(data):
+    crops = [read(each) for each in (data / "imagenet").glob("*.webp")]
+    changes = np.array([rms(denoise(each), each) for each in crops])
+    assert len(changes) == 200
+    assert np.sum(changes > 255 * 10 ** (-35 / 20)) <= 4
+    assert np.sum(changes > 255 * 10 ** (-40 / 20)) <= 9
+
+
+def test_painted_speckle_is_a_guess_that_two_frames_settle(data):
+    frames = instrument(data, "speckle", "frames")
+    with pytest.warns(UserWarning, match="guess"):
+        denoise(frames[0])
+    assert rms(td.denoise(frames, time_axis=0, quality="realtime"), frames) < 2
+
+
+def test_small_clouds_stay(data):
+    scene = instrument(data, "satellite", "scene")
+    assert rms(denoise(scene), scene) < 2
+
+
+def test_a_calcium_movie_comes_near_its_other_frames(data):
+    """They have noise of 11.4 themselves."""
+    frames = instrument(data, "calcium", "frames")
+    assert rms(td.denoise(frames[::2], time_axis=0, quality="fast"), frames[1::2]) < 13
+
+
+def test_beads_in_a_few_slices_lose_their_grain(data):
+    beads = instrument(data, "confocal", "beads")
+    volumes = beads, td.denoise(beads, depth_axis=0, quality="fast")
+    before, after = ((x - ndimage.gaussian_filter(x, (0, 1, 1)))[beads > 40].std() for x in volumes)
+    assert after < 0.7 * before
