@@ -8,7 +8,6 @@ pictures is in a benchmark or a test.
 import argparse
 import json
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import torch
@@ -21,7 +20,6 @@ from torchdenoise.denoisers._frames import lifted_estimate, refined
 from torchdenoise.denoisers._lifting import common_shifts, shifted
 from torchdenoise.denoisers._passes import first_estimate, follow
 from torchdenoise.denoisers._recipes import RECIPES_FILE, Recipe, recipes
-from torchdenoise.ops import _groups, _linalg
 
 # How fast each number moves. Those in BY_RATIO stay positive, and are fitted as logarithms.
 RATES = {
@@ -61,21 +59,6 @@ OPTIONAL = (
 )
 # Keeps the nearly perfect results on empty crops from ruling a loss that is otherwise in dB.
 ERROR_FLOOR = 0.08
-
-
-class Inverse(torch.autograd.Function):
-    """The package's inverse works in place, which autograd cannot follow."""
-
-    @staticmethod
-    def forward(context, matrices):
-        inverse = _linalg.invert(matrices)
-        context.save_for_backward(inverse)
-        return inverse
-
-    @staticmethod
-    def backward(context, gradient):
-        (inverse,) = context.saved_tensors
-        return -inverse @ gradient @ inverse
 
 
 def free_numbers(row):
@@ -193,8 +176,7 @@ def main(argv=None):
         run = before_and_after_in_cubes if name == "bands" else run
         for part, steps in (("luminance", arguments.steps), ("chrominance", arguments.steps // 3)):
             if getattr(recipe, part) and arguments.only in (None, part):
-                with mock.patch.object(_groups, "invert", Inverse.apply):
-                    recipe = tune(recipe, part, next_clean, run, steps)
+                recipe = tune(recipe, part, next_clean, run, steps)
         save(name, recipe._replace(base=None), arguments.output)
 
 

@@ -11,8 +11,8 @@ from .measuring import MODELS, on_each, race
 # Stages by their functions' names. None of a method's stages is inside another.
 SPARSE = {
     "pursuit": "pursue",
-    "atom updates": "ksvd_update",
-    "patches in and out": "extract_patches add decode",
+    "atom updates": "_swept",
+    "patches in and out": "extract_patches add weighted_atoms",
     "wavelets": "wavelet_transform inverse_wavelet_transform",
 }
 GROUPS = {
@@ -32,10 +32,10 @@ STAGES = {
         "steering": "steering_matrices",
     },
     "KLLD": {
-        "weighted fits": "weighted_fit",
+        "weighted fits": "least_squares_fit",
         "kernels": "kernels_from_planes",
         "PCA": "cluster_pca",
-        "k-means": "kmeans",
+        "k-means": "lloyd",
         "steering": "steering_matrices pilot_gradients",
     },
 }

@@ -132,3 +132,11 @@ def test_a_small_crop_does_not_learn_its_noise(kind):
     clean = grey(128, 192).unfold(1, 64, 64).unfold(2, 64, 64).reshape(6, 1, 64, 64)
     noisy = add_noise(clean, 25)
     assert psnr(kind()(noisy, 25), clean) > psnr(kind(iterations=0)(noisy, 25), clean) - 0.1
+
+
+def test_learning_takes_a_data_loader_and_ignores_its_labels():
+    images, model = torch.stack((grey(), grey().flip(1))), td.KSVD(atoms=20, patch_size=4)
+    expected = model.learn(images, 20, iterations=2).single
+    for samples in ([(x, 7) for x in images], [{"image": x, "label": 7} for x in images]):
+        loader = torch.utils.data.DataLoader(samples, batch_size=2)
+        assert torch.equal(model.learn(loader, 20, iterations=2).single, expected)

@@ -243,3 +243,15 @@ def test_a_batch_gets_the_same_quality_on_the_device():
     with PretendGpu():
         result = td.denoise(add_noise(clean).to(DEVICE), method="ksvd")
     assert psnr(result, clean) == pytest.approx(psnr(td.KSVD()(add_noise(clean)), clean), abs=0.05)
+
+
+def test_k_svd_s_launches_grow_no_faster_than_its_pixels():
+    def launches(count, repeats):
+        batch = add_noise(grey(96, 96).repeat(count, 1, repeats, repeats))
+        with PretendGpu() as gpu, td.set_memory_budget(5e7):
+            td.KSVD(iterations=1)(batch.to(DEVICE), 25)
+        return gpu.launches
+
+    one = launches(1, 1)
+    assert launches(12, 1) < 12 * one
+    assert launches(1, 3) < 9 * one

@@ -115,3 +115,10 @@ def test_dead_atoms_are_redrawn_from_the_data():
     likeness, sources = (updated[0, 30:] @ F.normalize(signals[0], dim=1).T).max(1)
     assert likeness.min() > 0.9999
     assert sources[0] != sources[1]
+
+
+@pytest.mark.parametrize("stop", [{"sparsity": 4}, {"tolerance": 2.0}], ids=str)
+def test_a_few_signals_get_the_codes_of_many_without_a_gram_matrix(stop, device):
+    signals, dictionary = normal((300, 16)).float().to(device), atoms(200, 16).float()
+    few, many = (dense(*ops.omp(x, dictionary, **stop), 200) for x in (signals[:3], signals))
+    assert_close(few, many[:3], atol=1e-4, rtol=0)

@@ -142,3 +142,15 @@ def test_limit_spikes_keeps_lines_and_cuts_lone_pixels():
     image[..., 4, 4], image[..., 0, 6] = 100, -100
     expected[..., 4, 4], expected[..., 0, 6] = 3, -3
     assert torch.equal(ops.limit_spikes(image, 3), expected)
+
+
+@pytest.mark.parametrize(
+    ("scale", "allowed"), [(1 / 255, 0.01), (257, 0.01), (1e-6, 0.7), (16, 0.7)]
+)
+def test_the_steering_stages_work_at_any_scale(scale, allowed, device):
+    def steered(image):
+        matrices = ops.steering_matrices(ops.pilot_gradients(image))
+        return ops.steering_regression(image, matrices, 4.0, 13)[0, :, 0]
+
+    noisy = add_noise(grey())[None].to(device)
+    assert psnr(steered(scale * noisy) / scale, grey()) > psnr(steered(noisy), grey()) - allowed

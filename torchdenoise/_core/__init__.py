@@ -25,8 +25,6 @@ from ._gaps import restore_gaps as restore_gaps
 from ._graphs import can_capture_shrinkage as can_capture_shrinkage
 from ._graphs import is_capturing as is_capturing
 from ._graphs import outside_graphs as outside_graphs
-from ._host_waits import host_wait_ration as host_wait_ration
-from ._host_waits import spend_host_wait as spend_host_wait
 from ._memory import MOST_MATRICES as MOST_MATRICES
 from ._memory import SMALLEST_BUDGET as SMALLEST_BUDGET
 from ._memory import budget_share as budget_share
@@ -38,6 +36,7 @@ from ._memory import retrying as retrying
 from ._memory import set_memory_budget as set_memory_budget
 from ._memory import tile_budget as tile_budget
 from ._op_count import OpCount as OpCount
+from ._precision import exact_arithmetic as exact_arithmetic
 from ._precision import plain_arithmetic as plain_arithmetic
 from ._progress import terminal_progress as terminal_progress
 from ._progress import with_progress as with_progress

@@ -95,9 +95,15 @@ if hasattr(os, "register_at_fork"):
 
 @contextmanager
 def plain_arithmetic(*devices: torch.device) -> Iterator[None]:
-    """No graph, no TF32, and no autocast, which would feed half precision to linear algebra."""
+    """`exact_arithmetic`, with no graph."""
+    with torch.no_grad(), exact_arithmetic(*devices):
+        yield
+
+
+@contextmanager
+def exact_arithmetic(*devices: torch.device) -> Iterator[None]:
+    """No TF32, and no autocast, which would feed half precision to linear algebra."""
     with ExitStack() as stack:
-        stack.enter_context(torch.no_grad())
         stack.enter_context(_exact_products)
         for kind in {device.type for device in devices}:
             available = getattr(torch.amp, "is_autocast_available", lambda kind: False)

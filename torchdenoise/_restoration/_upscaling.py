@@ -119,7 +119,7 @@ class Upscaling(Task):
 
 def _fit(image: Tensor, factor: float, failures: Failures) -> Tensor:
     gradients = pilot_gradients(image.mean(1, keepdim=True))
-    matrices = steering_matrices(gradients, _GRADIENT_RADIUS, _SCALE_EXPONENT)
+    matrices = steering_matrices(gradients, _GRADIENT_RADIUS, _SCALE_EXPONENT, unit=1)
     fit = failures.mend(steering_regression(image, matrices, _BANDWIDTH, _KERNEL_SIZE), 0)
     # A pixel is the mean over its area. The curvature says how that differs for a smaller pixel.
     fit[:, :, 0] = image - (fit[:, :, 3] + fit[:, :, 5]) * (_SHARPENING * (1 - factor**-2) / 12)

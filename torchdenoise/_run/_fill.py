@@ -130,7 +130,7 @@ def _regress(start: Tensor, known: Tensor) -> Tensor:
         pilot = classic_regression(
             estimate.mean(1, keepdim=True), _GRADIENT_BANDWIDTH, kernel_size=5
         )
-        matrices = steering_matrices(pilot[:, 0, 1:3], _GRADIENT_RADIUS, _SCALE_EXPONENT)
+        matrices = steering_matrices(pilot[:, 0, 1:3], _GRADIENT_RADIUS, _SCALE_EXPONENT, unit=1)
         matrices = matrices.repeat_interleave(apart, 0) * narrowing
         fit = steering_regression(
             estimate.reshape(shape),

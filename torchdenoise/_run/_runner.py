@@ -18,7 +18,6 @@ from .._core import (
     device_for,
     finite_range,
     float_dtype,
-    host_wait_ration,
     plain_arithmetic,
     plan_tiles,
     retrying,
@@ -38,9 +37,6 @@ from ..noise import (
 from ._frame_windows import even_window, sliding_windows
 from ._missing import Missing, find_missing
 from ._task import Block, Layout, Piece, Task
-
-# With those of the checks and the measurement, a call waits for its device at most 20 times.
-_OPTIONAL_WAITS = 8
 
 # It is told each block's values and their result, and the noise if that was measured.
 Observer: TypeAlias = Callable[[Tensor, Tensor, NoiseModel | None], None]
@@ -146,7 +142,7 @@ class Work:
         result = self._new_result(block, own.stop - own.start) if into is None else into
         if len(block.values) == 0:
             return result
-        with plain_arithmetic(block.values.device, device), host_wait_ration(_OPTIONAL_WAITS):
+        with plain_arithmetic(block.values.device, device):
             # 1. Missing pixels are filled, so that they sway no neighbour.
             piece, missing = self._filled(block)
             # 2. The noise that is not given is measured, and whatever else the tiles must share.

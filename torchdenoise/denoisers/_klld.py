@@ -18,14 +18,16 @@ from ..ops import (
     Blocks,
     ClusterDictionaries,
     PatchAverage,
+    Points,
+    closest,
     cluster_blocks,
     cluster_pca,
     dictionary_sizes,
     extract_patches,
     kernels_from_planes,
-    kmeans,
+    least_squares_fit,
+    lloyd,
     mirror_pad,
-    nearest_centre,
     patch_grid,
     per_block,
     pilot_gradients,
@@ -33,7 +35,6 @@ from ..ops import (
     signal_variances,
     steering_kernels,
     steering_matrices,
-    weighted_fit,
     with_log_height,
 )
 from ._base import Denoiser
@@ -48,6 +49,7 @@ _FIRST_RADIUS, _LATER_RADIUS = 4, 3
 _PASSES = 3
 # Larger samples move neither the centres nor the atoms.
 _KMEANS_SAMPLE, _PCA_SAMPLE, _SMALLEST_PCA_SAMPLE = 4096, 1 << 16, 4096
+_KMEANS_ITERATIONS = 10
 # An image too small to give each cluster enough patches to learn from gets few, larger clusters.
 _FEWEST_PIXELS_PER_CLUSTER, _PIXELS_PER_CLUSTER = 1024, 1536
 # Only the last pass's estimate is seen, so the others fit fewer patches.
@@ -231,14 +233,18 @@ class KLLD(Denoiser):
         """Step 1: k-means on the steering kernels of Eq. 3, which show geometry and not intensity."""
         gradients = pilot_gradients((noisy if guide is None else guide)[:, :1] * PAPER_SIGMA)
         radius = self.gradient_radius or (_FIRST_RADIUS if guide is None else _LATER_RADIUS)
-        steering = with_log_height(steering_matrices(gradients, radius))
+        steering = with_log_height(steering_matrices(gradients, radius, unit=1))
         pixels = noisy.shape[2] * noisy.shape[3]
         positions = sample_positions(noisy, self.patch_size, min(_KMEANS_SAMPLE, pixels // 8))
         kernels = kernels_from_planes(steering, positions, self.cluster_h, self.patch_size)
         enough = pixels >= self.clusters * _FEWEST_PIXELS_PER_CLUSTER
         count = self.clusters if enough else max(pixels // _PIXELS_PER_CLUSTER, 1)
-        centres, _ = kmeans(kernels, count)
-        return _Clusters(steering, centres)
+        # Evenly spaced kernels are as good a start as k-means++, in far fewer ops.
+        picks = (2 * torch.arange(count, device=noisy.device) + 1) * kernels.shape[1] // (2 * count)
+        points = Points(kernels, kernels.mean(1, keepdim=True), None, count)
+        start = points.centred(kernels[:, picks])
+        centres = lloyd(points, start, _KMEANS_ITERATIONS, refills=False)
+        return _Clusters(steering, points.uncentred(centres))
 
     def _labels(self, clusters: _Clusters, positions: Tensor) -> Tensor:
         size, steering = self.patch_size, clusters.steering
@@ -246,7 +252,7 @@ class KLLD(Denoiser):
         kernels = (
             kernels_from_planes(steering, positions[run], self.cluster_h, size) for run in runs
         )
-        return torch.cat([nearest_centre(each, clusters.centres) for each in kernels], 1)
+        return torch.cat([closest(each, clusters.centres)[1] for each in kernels], 1)
 
     def _learn(self, noisy: Tensor, clusters: _Clusters) -> ClusterDictionaries:
         """Step 2: each cluster's mean patch and principal components (Eq. 7 to 9)."""
@@ -286,7 +292,7 @@ class KLLD(Denoiser):
             weights = weights.unflatten(1, (-1, BLOCK))[:, None]
             # Eq. 12 and 13, with a ridge of the weighted noise's variance over each atom's.
             ridge = weights.square().sum(-1, keepdim=True) / variances + _LEAST_RIDGE
-            detail = weighted_fit(self._patches(noisy, blocks) - mean, weights, basis, ridge)
+            detail = least_squares_fit(self._patches(noisy, blocks) - mean, weights, basis, ridge)
             # Eq. 11: the patch. Eq. 14 keeps its centre; we also offer a mean of whole patches.
             if centre_only:
                 shares = torch.zeros_like(weights)

@@ -5,16 +5,24 @@ Equation numbers are those of Sulam, Ophir and Elad (2014).
 
 import math
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, TypeAlias
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .._core import as_batch, checks, chunks, plain_arithmetic, unpack
 from ..noise import NEARLY_FULL, Sigma
-from ..ops import code_image, learn_dictionary, mirror_pad, overcomplete_dct, training_patches
+from ..ops import (
+    code_image,
+    ksvd_round,
+    learn_dictionary,
+    mirror_pad,
+    overcomplete_dct,
+    training_patches,
+)
 from ._base import Denoiser
 from ._denoising import unit_noise_image
 from ._dictionary import Dictionary, shipped_dictionary
@@ -93,7 +101,8 @@ class KSVD(Denoiser):
         """Learn one dictionary from many images.
 
         Args:
-            images: A batch `(..., C, H, W)`, or an iterable of images of any sizes, read once.
+            images: A batch `(..., C, H, W)`, or an iterable of images of any sizes, read once. A
+                `DataLoader` of `(image, label)` is one, and its labels are ignored.
             sigma: Their noise, in their own units. For clean images, pass the level that the
                 dictionary will be used at.
             iterations: Rounds of learning.
@@ -111,7 +120,7 @@ class KSVD(Denoiser):
         levels = None
         lone = hasattr(images, "shape") or not isinstance(images, Iterable)
         for image in [images] if lone else images:
-            batch = as_batch(unpack(image).tensor)
+            batch = as_batch(unpack(_image_of(image)).tensor)
             with plain_arithmetic(batch.device):
                 planes = unit_noise_image(self, batch, sigma).flatten(0, 1)
                 levels = levels or self._levels(planes)
@@ -164,10 +173,11 @@ class KSVD(Denoiser):
             atoms = first_atoms[run]
             if learn and iterations:
                 # Eq. 2: code a sample of the patches, update the atoms, and repeat.
-                rounds = training_patches(padded[run], size, looser, centred, sample, iterations)
-                atoms = learn_dictionary(
-                    rounds, atoms, tolerance=size * looser, sparsity=size**2 // 4, inertia=inertia
-                )
+                atoms, limit = F.normalize(atoms, dim=2), planes.new_full((), size * looser)
+                for patches in training_patches(
+                    padded[run], size, looser, centred, sample, iterations
+                ):
+                    atoms = ksvd_round(patches, atoms, limit, size**2 // 4, inertia)
             # Eq. 1 for every patch, and Eq. 5 to average them.
             results.append(code_image(padded[run], atoms, error * self._error_scale, centred))
             dictionaries.append(atoms)
@@ -242,6 +252,15 @@ class KSVD(Denoiser):
                 "or learn a dictionary to match."
             )
         return own
+
+
+def _image_of(sample: Any) -> Any:
+    """The image of a data set's sample: the first of a pair, or a dictionary's "image"."""
+    if isinstance(sample, Mapping):
+        if "image" not in sample:
+            raise TypeError(f"a sample has the keys {list(sample)}; pass one with the key 'image'.")
+        return sample["image"]
+    return sample[0] if isinstance(sample, tuple | list) and sample else sample
 
 
 def _thinned(pool: list[Tensor]) -> list[Tensor]:

@@ -69,7 +69,7 @@ class SteeringKernel(Denoiser):
         for done in range(self.iterations):
             # Eq. 19 to 21: the gradients around each pixel give its steering matrix.
             radius = self.gradient_radius or _GRADIENT_RADII[min(done, len(_GRADIENT_RADII) - 1)]
-            matrices = steering_matrices(gradients, radius)
+            matrices = steering_matrices(gradients, radius, unit=1)
             # Eq. 7 and 11, with the kernels of Eq. 18: a polynomial about each pixel.
             fit = steering_regression(image[:, :1], matrices, self.h, self.kernel_size, self.order)
             planes = [fit[:, :, 0]]

@@ -3,10 +3,18 @@
 The names in `__all__` are the supported ones. The others are for the layers above.
 """
 
+from ._atoms import ksvd_round as ksvd_round
 from ._atoms import ksvd_update, learn_dictionary, overcomplete_dct
+from ._cluster_dictionaries import BLOCK as BLOCK
+from ._cluster_dictionaries import Blocks as Blocks
+from ._cluster_dictionaries import ClusterDictionaries, cluster_pca, dictionary_sizes
+from ._cluster_dictionaries import cluster_blocks as cluster_blocks
+from ._cluster_dictionaries import per_block as per_block
+from ._cluster_dictionaries import signal_variances as signal_variances
 from ._colour import opponent_to_rgb, rgb_to_opponent
 from ._dct import dct_basis, dct_matrix, sliding_dct
 from ._derivatives import derivatives, orientation
+from ._dictionary_learning import ksvd
 from ._filling import fill_smoothly, scattered_regression
 from ._filters import box_mean as box_mean
 from ._filters import box_sum as box_sum
@@ -18,7 +26,10 @@ from ._flow import rough_flow as rough_flow
 from ._flow import stepped_flow as stepped_flow
 from ._flow import warped as warped
 from ._groups import filter_groups, group_filters
+from ._kmeans import Points as Points
+from ._kmeans import closest as closest
 from ._kmeans import kmeans, nearest_centre
+from ._kmeans import lloyd as lloyd
 from ._linalg import solve_many as solve_many
 from ._matching import match_patches
 from ._motion import fine_motion as fine_motion
@@ -27,12 +38,7 @@ from ._motion import sheared as sheared
 from ._motion import whole_shift as whole_shift
 from ._omp import decode, omp
 from ._patches import PatchAverage, extract_patches, patch_grid, sample_positions
-from ._pca import BLOCK as BLOCK
-from ._pca import Blocks as Blocks
-from ._pca import ClusterDictionaries, cluster_pca, dictionary_sizes, weighted_fit
-from ._pca import cluster_blocks as cluster_blocks
-from ._pca import per_block as per_block
-from ._pca import signal_variances as signal_variances
+from ._pca import PrincipalComponents, pca
 from ._regression import (
     best_bandwidth,
     bilateral_regression,
@@ -61,11 +67,14 @@ from ._steering_kernels import steering_scale as steering_scale
 from ._steering_kernels import steering_unit as steering_unit
 from ._steering_kernels import with_log_height as with_log_height
 from ._wavelets import WAVELETS, inverse_wavelet_transform, wavelet_transform
+from ._weighted_fit import least_squares_fit as least_squares_fit
+from ._weighted_fit import weighted_fit
 
 __all__ = [
     "WAVELETS",
     "ClusterDictionaries",
     "PatchAverage",
+    "PrincipalComponents",
     "best_bandwidth",
     "bilateral_regression",
     "classic_regression",
@@ -85,6 +94,7 @@ __all__ = [
     "group_filters",
     "inverse_wavelet_transform",
     "kmeans",
+    "ksvd",
     "ksvd_update",
     "learn_dictionary",
     "limit_spikes",
@@ -96,6 +106,7 @@ __all__ = [
     "orientation",
     "overcomplete_dct",
     "patch_grid",
+    "pca",
     "pilot_gradients",
     "rgb_to_opponent",
     "sample_positions",

@@ -7,8 +7,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ._omp import decode
+from .._core import checks, plain_arithmetic
+from ._omp import check_codes, checked_tolerance, weighted_atoms
 from ._pursuit import pursue
+from ._vectors import check_finite, check_vectors, common_axes
+
+_BLOCKS = 4
 
 
 def overcomplete_dct(size: int, atoms: int, like: Tensor) -> Tensor:
@@ -37,7 +41,7 @@ def ksvd_update(
     indices: Tensor,
     values: Tensor,
     *,
-    blocks: int = 4,
+    blocks: int = _BLOCKS,
     inertia: float = 0.0,
 ) -> Tensor:
     """One K-SVD sweep over the atoms, for G dictionaries at once.
@@ -57,23 +61,66 @@ def ksvd_update(
     Returns:
         The new atoms, `(G, K, n)`, of norm 1.
     """
+    _check_groups(signals, dictionary)
+    check_codes(indices, check_finite("values", values), dictionary.shape[1])
+    blocks, inertia = checks.integer("blocks", blocks), checks.number("inertia", inertia)
+    with plain_arithmetic(signals.device):
+        return _swept(signals, dictionary, indices, values, blocks, inertia)
+
+
+def _check_groups(signals: Tensor, dictionary: Tensor) -> None:
+    common_axes(
+        signals=check_vectors("signals", signals),
+        dictionary=check_vectors("dictionary", dictionary, "K"),
+    )
+    if signals.ndim != 3 or dictionary.ndim != 3:
+        raise ValueError(
+            f"signals has shape {tuple(signals.shape)} and dictionary {tuple(dictionary.shape)}; pass "
+            "(G, N, n) and (G, K, n), or call ksvd, which takes any leading axes."
+        )
+
+
+def _swept(
+    signals: Tensor,
+    dictionary: Tensor,
+    indices: Tensor,
+    values: Tensor,
+    blocks: int,
+    inertia: float,
+) -> Tensor:
+    residuals = signals - weighted_atoms(indices, values, dictionary)
+    atoms, unused = updated_atoms(residuals, dictionary, indices, values, blocks, inertia)
+    return _redraw(atoms, unused, signals, values)
+
+
+def updated_atoms(
+    residuals: Tensor,
+    dictionary: Tensor,
+    indices: Tensor,
+    values: Tensor,
+    blocks: int,
+    inertia: float = 0.0,
+) -> tuple[Tensor, Tensor]:
+    """The moved atoms, and which of them no signal uses. Several `blocks` overwrite the residuals."""
     size = dictionary.shape[1]
-    residuals = signals - decode(indices, values, dictionary)
     atoms, unused = dictionary.clone(), torch.empty_like(dictionary[..., 0], dtype=torch.bool)
     sets, places = indices % blocks, indices // blocks
     for block in range(min(blocks, size)):
         old = dictionary[:, block::blocks]
         # This set's coefficients in full, `(G, N, K / blocks)`: products need no sorting or waiting.
         own = sets == block
-        weights = signals.new_zeros(*signals.shape[:2], old.shape[1])
+        weights = residuals.new_zeros(*residuals.shape[:2], old.shape[1])
         weights.scatter_add_(2, places * own, values * own)
         uses = weights.square().sum(1)[..., None]
-        new = F.normalize(weights.mT @ residuals + old * (uses + inertia + 1e-12), dim=2, eps=1e-30)
+        pulled = torch.baddbmm(old * (uses + (inertia + 1e-12)), weights.mT, residuals)
+        new = F.normalize(pulled, dim=2, eps=1e-30)
         atoms[:, block::blocks], unused[:, block::blocks] = new, uses[..., 0] == 0
         if block + 1 < blocks:
-            refitted = (residuals @ new.mT).addcmul_(weights, (old * new).sum(2)[:, None])
-            residuals += weights @ old - refitted.mul_(weights.sign().abs_()) @ new
-    return _redraw(atoms, unused, signals, values)
+            refitted = residuals.bmm(new.mT).addcmul_(weights, (old * new).sum(2)[:, None])
+            residuals.baddbmm_(weights, old).baddbmm_(
+                refitted.mul_(weights.sign().abs_()), new, alpha=-1
+            )
+    return atoms, unused
 
 
 def _redraw(atoms: Tensor, dead: Tensor, signals: Tensor, values: Tensor) -> Tensor:
@@ -81,8 +128,9 @@ def _redraw(atoms: Tensor, dead: Tensor, signals: Tensor, values: Tensor) -> Ten
     hardest = lengths.sort(dim=1, descending=True, stable=True).indices
     turn = dead.cumsum(1) - 1
     picks = hardest.gather(1, turn.clamp(0, hardest.shape[1] - 1))
-    # A signal that one or two atoms explain would bring little but its noise.
-    worthwhile = dead & (turn < hardest.shape[1]) & (lengths.gather(1, picks) > 2)
+    # A signal that one or two atoms explain would bring little but its noise. It still beats zeros.
+    is_better = (lengths.gather(1, picks) > 2) | ~atoms.any(2)
+    worthwhile = dead & (turn < hardest.shape[1]) & is_better
     fresh = F.normalize(signals.gather(1, picks[..., None].expand_as(atoms)), dim=2)
     return torch.where(worthwhile[..., None], fresh, atoms)
 
@@ -95,7 +143,9 @@ def learn_dictionary(
     sparsity: int | None = None,
     inertia: float = 0.0,
 ) -> Tensor:
-    """K-SVD: code the signals, update the atoms, and repeat.
+    """K-SVD on signals that come a batch at a time: code them, update the atoms, and repeat.
+
+    For signals that are all at hand, `ksvd` finds better atoms.
 
     Args:
         rounds: `(G, N, n)` signals for each round. To go over the same ones ten times, pass
@@ -109,9 +159,21 @@ def learn_dictionary(
     Returns:
         The learned atoms, `(G, K, n)`, of norm 1.
     """
-    dictionary = F.normalize(dictionary, dim=2)
-    limit = tolerance if isinstance(tolerance, Tensor) else dictionary.new_full((), tolerance)
+    checks.optional(checks.integer, "sparsity", sparsity)
+    inertia, atoms = checks.number("inertia", inertia), check_vectors("dictionary", dictionary, "K")
+    with plain_arithmetic(dictionary.device):
+        atoms = F.normalize(atoms, dim=-1)
     for signals in rounds:
-        codes = pursue(signals, dictionary, limit, sparsity, may_wait=False)
-        dictionary = ksvd_update(signals, dictionary, *codes, inertia=inertia)
-    return dictionary
+        _check_groups(signals, atoms)
+        limits = checked_tolerance(tolerance, signals, signals.shape[:2])
+        with plain_arithmetic(signals.device):
+            atoms = ksvd_round(signals, atoms, limits, sparsity, inertia)
+    return atoms
+
+
+def ksvd_round(
+    signals: Tensor, atoms: Tensor, limits: Tensor | None, sparsity: int | None, inertia: float
+) -> Tensor:
+    """One round of `learn_dictionary`, without checks."""
+    codes = pursue(signals, atoms, limits, sparsity, may_wait=False)
+    return _swept(signals, atoms, *codes, _BLOCKS, inertia)

@@ -59,5 +59,5 @@ def sliding_dct(image: Tensor, size: int = 8, stride: int = 2, threshold: float 
         coefficients = extract_patches(image, positions[run], size) @ basis.T
         large = F.hardshrink(coefficients, threshold)
         weights = 1 / (1 + large.sign().abs_().sum(3, keepdim=True))
-        noise.add(coefficients.sub_(large) @ basis, positions[run], weights)
+        noise.add((coefficients - large) @ basis, positions[run], weights)
     return image - noise.result()

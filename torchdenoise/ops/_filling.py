@@ -48,6 +48,7 @@ def fill_smoothly(image: Tensor, known: Tensor) -> Tensor:
     return filled
 
 
+@torch.no_grad()
 def scattered_regression(
     points: Tensor, values: Tensor, size: tuple[int, int], h: float = 1.5, order: int = 2
 ) -> Tensor:

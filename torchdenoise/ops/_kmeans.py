@@ -1,21 +1,107 @@
-"""k-means, run for every image of a batch at once."""
+"""k-means by Lloyd's iteration, started by k-means++ (Arthur and Vassilvitskii), for many sets at once."""
+
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
+from .._core import checks, chunks, memory_budget, plain_arithmetic, retrying
+from ._linalg import inner_products, row_maxima
+from ._vectors import as_floats, as_groups, check_vectors, common_axes, largest, like_input, seeded
+
+# It has converged when the centres move, in all, by this share of a feature's variance.
+_TOLERANCE = 1e-4
+_MOST_ITERATIONS = 300
+# A GPU is asked whether it has converged after so many iterations, as each answer is a wait.
+_ITERATIONS_PER_WAIT = 10
+# Centred features are kept between passes if they fit this share of the memory budget.
+_KEPT_SHARE = 0.25
+# Each step of k-means++ draws so many points, and keeps the best of the first few.
+_DRAWS, _CANDIDATES = 256, 32
+# Distances are rounded to so many steps for sampling, as CUDA sums only integers repeatably.
+_DISTANCE_STEPS = 1 << 30
+
+
+class Points:
+    """`(G, N, n)` features less a `middle` and over a `scale`, in chunks of `width` values a point.
+
+    Distances by matrix products lose digits at an offset, and overflow at a large scale.
+    """
+
+    def __init__(self, features: Tensor, middle: Tensor, scale: Tensor | None, width: int) -> None:
+        groups, count, length = features.shape
+        self.features, self.middle, self.scale = features, middle, scale
+        # On a CPU, a chunk's distances stay in the core's own cache.
+        cost = groups * max(width, length) * (8 if features.device.type == "cpu" else 1)
+        self.runs = list(chunks(count, cost, features.device))
+        self._kept: list[Tensor] | None = None
+
+    @classmethod
+    def around_their_mean(cls, features: Tensor, width: int) -> "Points":
+        first = as_floats(features[:, :1])
+        rough = cls(features, first, None, width)
+        peak = torch.cat([largest(x, (1, 2)) for x in rough], 1).amax(1, keepdim=True)
+        means = [(x / peak).sum(1, keepdim=True) / features.shape[1] for x in rough]
+        points = cls(features, first + peak * torch.stack(means).sum(0), peak, width)
+        if features.numel() * first.itemsize <= _KEPT_SHARE * memory_budget():
+            points._kept = list(points)
+        return points
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return iter(self._kept or (self.centred(self.features[:, run]) for run in self.runs))
+
+    def centred(self, vectors: Tensor) -> Tensor:
+        centred = vectors.to(self.middle.dtype) - self.middle
+        return centred if self.scale is None else centred.div_(self.scale)
+
+    def uncentred(self, points: Tensor) -> Tensor:
+        return self.middle + (points if self.scale is None else points * self.scale)
+
+    def at(self, indices: Tensor) -> Tensor:
+        """The `(G, J, n)` points of `(G, J)` indices."""
+        groups = torch.arange(len(indices), device=indices.device)[:, None]
+        return self.centred(self.features[groups, indices])
+
 
 def nearest_centre(features: Tensor, centres: Tensor) -> Tensor:
-    """Assign each feature to the closest centre.
+    """Assign each feature to the closest centre. Leading axes broadcast.
 
     Args:
-        features: `(B, N, n)`.
-        centres: `(B, K, n)`.
+        features: `(..., N, n)`.
+        centres: `(..., K, n)`.
 
     Returns:
-        The centres' indices, `(B, N)`.
+        The centres' indices, `(..., N)`.
+
+    >>> nearest_centre(torch.tensor([[0.0], [7.0]]), torch.tensor([[9.0], [1.0]]))
+    tensor([1, 0])
     """
-    halves = centres.square().sum(-1)[:, None] / -2
-    return torch.baddbmm(halves, features, centres.mT).max(-1).indices
+    check_vectors("features", features, least=0)
+    check_vectors("centres", centres, "K")
+    leading = common_axes(features=features, centres=centres)
+    grouped = as_groups(features, leading)
+    labels = torch.empty(grouped.shape[:2], dtype=torch.long, device=features.device)
+
+    def assign() -> None:
+        for run in _group_runs(grouped, centres.shape[-2]):
+            given = as_groups(centres, leading)[run]
+            dtype = torch.promote_types(as_floats(given).dtype, as_floats(grouped[:0]).dtype)
+            given = given.to(features.device).to(dtype)
+            middle = (given / given.shape[1]).sum(1, keepdim=True)
+            points = Points(grouped[run], middle, largest(given - middle, (1, 2)), given.shape[1])
+            own = points.centred(given)
+            for span, part in zip(points.runs, points, strict=True):
+                labels[run, span] = closest(part, own)[1]
+
+    with plain_arithmetic(features.device):
+        retrying(assign, features.device)
+    return labels.view(*leading, features.shape[-2])
+
+
+def closest(points: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
+    """For each point x, the highest x·c - |c|² / 2 over the centres c, and the index of that centre."""
+    scores = inner_products(points, centres)
+    return row_maxima(scores.sub_(centres.square().sum(2)[:, None], alpha=0.5))
 
 
 def membership(labels: Tensor, clusters: int, like: Tensor) -> Tensor:
@@ -23,30 +109,145 @@ def membership(labels: Tensor, clusters: int, like: Tensor) -> Tensor:
     return (labels[:, None] == torch.arange(clusters, device=labels.device)[:, None]).to(like.dtype)
 
 
+def cluster_sums(points: Tensor, labels: Tensor, clusters: int) -> Tensor:
+    """The `(G, K, n)` sums of `(G, N, n)` points by their `(G, N)` labels."""
+    if points.device.type != "cpu":  # `index_add_` adds in no fixed order there
+        return membership(labels, clusters, points) @ points
+    rows = labels + clusters * torch.arange(len(labels), device=labels.device)[:, None]
+    sums = points.new_zeros(len(points) * clusters, points.shape[2])
+    return sums.index_add_(0, rows.flatten(), points.flatten(0, 1)).unflatten(0, (-1, clusters))
+
+
 def kmeans(
-    features: Tensor, clusters: int, iterations: int = 10, start: Tensor | None = None
+    features: Tensor,
+    clusters: int,
+    iterations: int | None = None,
+    start: Tensor | None = None,
+    *,
+    seed: int = 0,
 ) -> tuple[Tensor, Tensor]:
-    """Cluster each image's features. An empty cluster keeps its centre.
+    """Cluster each set of features, to a local minimum of their squared distances to their centres.
+
+    An empty cluster is refilled with the feature that lies furthest from its own centre.
 
     Args:
-        features: `(B, N, n)`.
+        features: `(..., N, n)`.
         clusters: K, the number of clusters.
-        iterations: How often the centres move.
-        start: `(B, K, n)` first centres. None takes evenly spaced features.
+        iterations: The most times that the centres move. It stops sooner once they have converged.
+            None is 300.
+        start: `(..., K, n)` first centres. None draws them by greedy k-means++.
+        seed: For that draw. The global generator is not used.
 
     Returns:
-        The centres `(B, K, n)` and the labels `(B, N)`.
+        The centres `(..., K, n)` and the labels `(..., N)`.
 
-    >>> kmeans(torch.tensor([[[0.0], [1.0], [8.0], [9.0]]]), 2)[0].flatten()
+    >>> kmeans(torch.tensor([[0.0], [1.0], [8.0], [9.0]]), 2)[0].flatten().sort().values
     tensor([0.5000, 8.5000])
     """
-    if start is None:
-        picks = 2 * torch.arange(clusters, device=features.device) + 1
-        start = features[:, picks * features.shape[1] // (2 * clusters)]
-    middle = features.mean(1, keepdim=True)  # distances by matmul lose digits at an offset
-    features, centres = features - middle, start - middle
-    for _ in range(iterations):
-        members = membership(nearest_centre(features, centres), clusters, features)
-        counts = members.sum(-1, keepdim=True)
-        centres = torch.where(counts > 0, members @ features / counts.clamp(min=1), centres)
-    return centres + middle, nearest_centre(features, centres)
+    check_vectors("features", features)
+    clusters, leading = checks.integer("clusters", clusters), features.shape[:-2]
+    most = _MOST_ITERATIONS if iterations is None else checks.integer("iterations", iterations, 0)
+    if start is not None:
+        leading = common_axes(features=features, start=check_vectors("start", start, "K"))
+        if start.shape[-2] != clusters:
+            raise ValueError(
+                f"start has {start.shape[-2]} centres; pass one for each of {clusters}."
+            )
+    draws = torch.rand(clusters, _DRAWS, generator=seeded(seed), device="cpu")
+    grouped = as_groups(features, leading)
+    labels = torch.empty(grouped.shape[:2], dtype=torch.long, device=features.device)
+    centres = as_floats(grouped.new_empty(len(grouped), clusters, grouped.shape[2]))
+
+    def cluster() -> None:
+        for run in _group_runs(grouped, clusters):
+            points = Points.around_their_mean(grouped[run], clusters)
+            if start is None:
+                first = _kmeans_plus_plus(points, draws.to(features.device))
+            else:
+                first = points.centred(as_groups(start, leading)[run].to(features.device))
+            found = lloyd(points, first, most)
+            for span, part in zip(points.runs, points, strict=True):
+                labels[run, span] = closest(part, found)[1]
+            centres[run] = points.uncentred(found)
+
+    with plain_arithmetic(features.device):
+        retrying(cluster, features.device)
+        result = like_input("centres", centres, features)
+    return result.view(*leading, *result.shape[1:]), labels.view(*leading, features.shape[-2])
+
+
+def _group_runs(grouped: Tensor, clusters: int) -> Iterator[slice]:
+    """Each set keeps its centres, and a few numbers for each of its points."""
+    return chunks(
+        len(grouped),
+        (clusters + _DRAWS) * grouped.shape[2] + grouped.shape[1] + _DRAWS * _CANDIDATES,
+        grouped.device,
+    )
+
+
+def _kmeans_plus_plus(points: Points, draws: Tensor) -> Tensor:
+    """Centres `(G, K, n)`, from `(K, J)` uniform `draws`.
+
+    Each step draws points in proportion to their squared distance to the centres so far. The new centre
+    is the candidate that lowers those points' squared distances by the largest share. That is an
+    unbiased estimate of its gain on all the points.
+    """
+    groups, count = points.features.shape[:2]
+    squares = torch.cat([each.square().sum(2) for each in points], 1)
+
+    def distances_to(centre: Tensor) -> Tensor:
+        products = torch.cat([centre @ each.mT for each in points], 2)[:, 0]
+        return torch.add(squares + centre.square().sum(2), products, alpha=-2).clamp_(min=0)
+
+    chosen = [points.at((draws[0, :1] * count).long().clamp(max=count - 1).expand(groups, 1))]
+    nearest = distances_to(chosen[0])
+    for draw in draws[1:]:
+        totals = (nearest / largest(nearest, 1) * _DISTANCE_STEPS).long().cumsum(1)
+        picks = torch.searchsorted(totals, (draw * totals[:, -1:]).long(), right=True)
+        picks = picks.clamp_(max=count - 1)
+        drawn, own = points.at(picks), squares.gather(1, picks)[:, None]
+        between = torch.baddbmm(
+            own + own.mT[:, :_CANDIDATES], drawn[:, :_CANDIDATES], drawn.mT, alpha=-2
+        )
+        left = (between / nearest.gather(1, picks)[:, None]).nan_to_num_(1).clamp_(0, 1).sum(2)
+        chosen.append(drawn.gather(1, left.argmin(1).view(-1, 1, 1).expand_as(chosen[0])))
+        nearest = nearest.minimum(distances_to(chosen[-1]))
+    return torch.cat(chosen, 1)
+
+
+def lloyd(points: Points, centres: Tensor, iterations: int, refills: bool = True) -> Tensor:
+    """Move the `(G, K, n)` centres to the means of their points, until each set has converged.
+
+    Unless it `refills` an empty cluster, that keeps its centre.
+    """
+    (groups, count, length), clusters = points.features.shape, centres.shape[1]
+    squares = torch.cat([each.square().sum(2) for each in points], 1)
+    least_shift = _TOLERANCE / length * squares.mean(1).view(-1, 1, 1)
+    moving, on_cpu = torch.ones_like(least_shift, dtype=torch.bool), centres.device.type == "cpu"
+    for done in range(1, iterations + 1):
+        sums, counts = (
+            torch.zeros_like(centres),
+            centres.new_zeros(groups, clusters, dtype=torch.long),
+        )
+        scores = []
+        for part in points:
+            score, labels = closest(part, centres)
+            sums += cluster_sums(part, labels, clusters)
+            counts.scatter_add_(1, labels, labels.new_ones(()).expand_as(labels))
+            scores.append(score)
+        means, is_empty = sums / counts[..., None].clamp(min=1), counts == 0
+        if not refills:
+            means = torch.where(is_empty[..., None], centres, means)
+        elif not on_cpu or is_empty.any():
+            distances = torch.add(squares, torch.cat(scores, 1), alpha=-2)
+            furthest = distances.topk(min(clusters, count)).indices
+            turns = (is_empty.cumsum(1) - 1).clamp(0, furthest.shape[1] - 1)
+            means = torch.where(is_empty[..., None], points.at(furthest.gather(1, turns)), means)
+        # A set that has converged stays, so its result depends on no other set.
+        shift = (means - centres).square_().sum((1, 2), keepdim=True)
+        centres = torch.where(moving, means, centres)
+        moving &= shift > least_shift
+        asks = on_cpu or (done % _ITERATIONS_PER_WAIT == 0 and done < iterations)
+        if asks and not moving.any():
+            break
+    return centres

@@ -4,6 +4,8 @@ LAPACK takes systems one at a time. Elimination with the batch as the last axis 
 systems instead, and needs no pivoting because the matrices are positive definite.
 """
 
+from typing import Any
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -11,6 +13,8 @@ from torch import Tensor
 from .._core import MOST_MATRICES, even_runs
 
 _PLANAR_SIZE = 12
+# From so many multiplications, a CPU's convolution beats its matrix product.
+_LARGE_PRODUCT = 1 << 22
 
 
 def solve_planar(system: Tensor) -> Tensor:
@@ -45,6 +49,25 @@ def solve_many(matrices: Tensor, right: Tensor) -> Tensor:
 
 def invert(matrices: Tensor) -> Tensor:
     """Invert `(N, k, k)` positive-definite matrices, through their Cholesky factors."""
+    return _Inverse.apply(matrices) if matrices.requires_grad else _inverse(matrices)
+
+
+class _Inverse(torch.autograd.Function):
+    """The inverse works in place, which autograd cannot follow. Its derivative is -A⁻¹ dA A⁻¹."""
+
+    @staticmethod
+    def forward(context: Any, matrices: Tensor) -> Tensor:
+        inverse = _inverse(matrices)
+        context.save_for_backward(inverse)
+        return inverse
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> Tensor:  # type: ignore[override]
+        (inverse,) = context.saved_tensors
+        return -inverse @ gradient @ inverse
+
+
+def _inverse(matrices: Tensor) -> Tensor:
     factor = torch.zeros_like(matrices)
     _inverse_factor(matrices, factor)
     return factor.mT @ factor
@@ -83,3 +106,45 @@ def argmax_over_rows(scores: Tensor) -> Tensor:
         return scores.argmax(1, keepdim=True)
     planes = scores[:, :, None].permute(0, 3, 1, 2)
     return F.max_pool2d(planes, (scores.shape[1], 1), return_indices=True)[1][..., 0].mT
+
+
+def row_maxima(scores: Tensor) -> tuple[Tensor, Tensor]:
+    """`scores.max(-1)`, which may overwrite the scores."""
+    if _has_quick_argmax(scores):
+        return scores.max(-1)
+    highest = scores.amax(-1)
+    return highest, _first_place_of(highest, scores)
+
+
+def row_peaks(scores: Tensor) -> tuple[Tensor, Tensor]:
+    """The value of the largest magnitude in each row, and its index. It may overwrite the scores."""
+    if _has_quick_argmax(scores):
+        places = scores.abs().argmax(-1, keepdim=True)
+        return scores.gather(-1, places)[..., 0], places[..., 0]
+    highest, lowest = scores.amax(-1), scores.amin(-1)
+    peaks = highest.where(highest >= -lowest, lowest)
+    return peaks, _first_place_of(peaks, scores)
+
+
+def _has_quick_argmax(scores: Tensor) -> bool:
+    """On a CPU, `amax` is vectorised and `argmax` is not. Float32 counts exactly up to 2²⁴."""
+    return scores.device.type != "cpu" or scores.numel() < 1 << 13 or scores.shape[-1] > 1 << 24
+
+
+def _first_place_of(values: Tensor, scores: Tensor) -> Tensor:
+    last = scores.shape[-1] - 1
+    countdown = torch.arange(last, -1, -1, dtype=scores.dtype, device=scores.device)
+    return last - scores.eq_(values[..., None]).mul_(countdown).amax(-1).long()
+
+
+def inner_products(rows: Tensor, others: Tensor) -> Tensor:
+    """`rows @ others.mT`, for `(G, N, n)` and `(G, K, n)`.
+
+    A CPU runs one large product twice as fast as a 1 x 1 convolution. The dilation changes nothing,
+    but without it PyTorch would hand a single thread's work back to the product.
+    """
+    is_large = len(rows) == 1 and rows.shape[1] * others.numel() >= _LARGE_PRODUCT
+    if not (is_large and rows.device.type == "cpu" and rows.dtype == torch.float32):
+        return rows.bmm(others.mT)
+    planes = rows.contiguous()[None].permute(0, 3, 1, 2)
+    return F.conv2d(planes, others[0, :, :, None, None], dilation=2).permute(0, 2, 3, 1)[0]

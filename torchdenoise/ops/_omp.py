@@ -1,4 +1,4 @@
-"""Orthogonal matching pursuit as users call it: checked, and with axes that broadcast."""
+"""Orthogonal matching pursuit as users call it: checked, at any scale, and with axes that broadcast."""
 
 import math
 
@@ -6,8 +6,17 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core import checks, float_dtype, plain_arithmetic
-from ._pursuit import pursue
+from .._core import checks, chunks, exact_arithmetic, float_dtype, plain_arithmetic, retrying
+from ._pursuit import Pursuit
+from ._vectors import (
+    as_floats,
+    as_groups,
+    check_broadcast,
+    check_vectors,
+    common_axes,
+    largest,
+    like_input,
+)
 
 
 def omp(
@@ -18,6 +27,9 @@ def omp(
     sparsity: int | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Orthogonal matching pursuit: code each signal with a few atoms. Leading axes broadcast.
+
+    Each step adds the atom that correlates best with the residual, and fits all chosen atoms again by
+    least squares.
 
     Args:
         signals: `(..., N, n)`.
@@ -33,37 +45,80 @@ def omp(
     >>> omp(torch.tensor([[0.0, 3.0, 0.1]]), torch.eye(3), tolerance=0.5)
     (tensor([[1]]), tensor([[3.]]))
     """
-    leading = _check(signals, dictionary, tolerance, sparsity)
-    (count, length), atoms = signals.shape[-2:], dictionary.shape[-2]
-    dtype = float_dtype(signals.dtype)
+    check_vectors("signals", signals, least=0)
+    check_vectors("dictionary", dictionary, "K")
+    leading, count = common_axes(signals=signals, dictionary=dictionary), signals.shape[-2]
+    if tolerance is None and sparsity is None:
+        raise ValueError("tolerance and sparsity are both None; pass either, or both.")
+    check_sparsity(sparsity, dictionary.shape[-2])
+    limits = checked_tolerance(tolerance, signals, (*leading, count))
+    # One dictionary serves all the signals as one group.
+    is_shared = math.prod(dictionary.shape[:-2]) == 1
+    atoms = as_groups(dictionary, dictionary.shape[:-2] if is_shared else leading)
+    grouped = as_groups(signals, leading)
+    grouped = grouped.flatten(0, 1)[None] if is_shared else grouped
+    limits = None if limits is None else limits.reshape(grouped.shape[:2])
     with plain_arithmetic(signals.device):
-        limit = (
-            tolerance
-            if isinstance(tolerance, Tensor)
-            else signals.new_full((), tolerance or 0, dtype=dtype)
+        indices, values = retrying(lambda: _coded(grouped, atoms, limits, sparsity), signals.device)
+        shape = (*leading, count, indices.shape[2])
+        return indices.view(shape), like_input("coefficients", values, signals).view(shape)
+
+
+def _coded(
+    signals: Tensor, dictionary: Tensor, limits: Tensor | None, sparsity: int | None
+) -> tuple[Tensor, Tensor]:
+    """In chunks. Each signal and each atom is scaled to a peak of 1, so that no square overflows."""
+    (groups, count, length), size = signals.shape, dictionary.shape[1]
+    dtype, device = float_dtype(signals.dtype), signals.device
+    indices = torch.zeros(groups, count, sparsity or 1, dtype=torch.long, device=device)
+    values = torch.zeros_like(indices, dtype=dtype)
+    for group in chunks(groups, size * (size + length), device):
+        atoms = as_floats(dictionary[group])
+        atom_peaks = largest(atoms, 2)
+        atoms, atom_peaks = (
+            (each.to(dtype).to(device)) for each in (atoms / atom_peaks, atom_peaks)
         )
-        limits = limit.to(signals.device, dtype).expand(*leading, count)
-        flat = signals.to(dtype).expand(*leading, -1, -1)
-        if math.prod(dictionary.shape[:-2]) == 1:
-            groups, dictionary = 1, dictionary.reshape(1, atoms, length)
-        else:
-            groups = math.prod(leading)
-            dictionary = dictionary.expand(*leading, -1, -1).reshape(groups, atoms, length)
-        members = limits.numel() // max(groups, 1)
-        indices, values = pursue(
-            flat.reshape(groups, members, length),
-            dictionary.to(flat),
-            limits.reshape(groups, members),
-            sparsity,
+        pursuit = Pursuit(atoms, count, sparsity, limits is not None)
+        for run in chunks(count, len(atoms) * length // 2, device):
+            part = signals[group, run].to(dtype)
+            peaks = largest(part, 2)
+            own = None if limits is None else limits[group, run] / peaks[..., 0]
+            chosen, found = pursuit.code(part / peaks, own)
+            width = (
+                found.shape[2] if sparsity else int((found != 0).flatten(0, 1).any(0).sum().cpu())
+            )
+            if width > indices.shape[2]:
+                indices, values = (F.pad(x, (0, width - x.shape[2])) for x in (indices, values))
+            chosen, found = chosen[..., :width], found[..., :width]
+            sizes = atom_peaks[..., 0].gather(1, chosen.flatten(1)).view(chosen.shape)
+            indices[group, run, :width], values[group, run, :width] = chosen, found * peaks / sizes
+    return indices, values
+
+
+def check_sparsity(sparsity: int | None, atoms: int) -> None:
+    if sparsity is not None and checks.integer("sparsity", sparsity) > atoms:
+        raise ValueError(
+            f"sparsity is {sparsity}, but the dictionary has {atoms} atoms; pass at most that many."
         )
-        width = sparsity or max(int((values != 0).flatten(0, 1).any(0).sum()), 1)
-        indices, values = (F.pad(each, (0, width - each.shape[-1])) for each in (indices, values))
-        values = values.to(signals.dtype) if signals.is_floating_point() else values
-        return indices.reshape(*leading, count, width), values.reshape(*leading, count, width)
+
+
+def checked_tolerance(
+    tolerance: float | Tensor | None, signals: Tensor, shape: tuple[int, ...]
+) -> Tensor | None:
+    """As floats of this `shape`, beside the `signals`."""
+    dtype = float_dtype(signals.dtype)
+    if tolerance is None:
+        return None
+    if not isinstance(tolerance, Tensor):
+        limit = min(checks.number("tolerance", tolerance), torch.finfo(dtype).max)
+        return signals.new_full((), limit, dtype=dtype).expand(shape)
+    if not (tolerance >= 0).all():
+        raise ValueError("tolerance holds a negative value or NaN; pass norms of at least 0.")
+    return check_broadcast("tolerance", tolerance.detach().to(dtype).to(signals.device), shape)
 
 
 def decode(indices: Tensor, values: Tensor, dictionary: Tensor) -> Tensor:
-    """The signals that codes from `omp` stand for.
+    """The signals that codes from `omp` stand for. Leading axes broadcast.
 
     Args:
         indices: `(..., N, T)` atoms.
@@ -73,42 +128,33 @@ def decode(indices: Tensor, values: Tensor, dictionary: Tensor) -> Tensor:
     Returns:
         `(..., N, n)`.
     """
+    check_vectors("dictionary", dictionary, "K")
+    for name, each in (("indices", indices), ("values", values)):
+        check_vectors(name, each, least=0)
+    check_codes(indices, values, dictionary.shape[-2])
+    common_axes(indices=indices[..., :1], dictionary=dictionary[..., :1])
+    values = values if values.is_floating_point() else as_floats(values)
+    with exact_arithmetic(values.device):
+        return weighted_atoms(indices.long(), values, dictionary.to(values))
+
+
+def check_codes(indices: Tensor, values: Tensor, atoms: int) -> None:
+    if indices.is_floating_point() or indices.dtype == torch.bool:
+        raise TypeError(f"indices has dtype {indices.dtype}; pass the integers that omp returns.")
+    check_broadcast("values", values, tuple(indices.shape))
+    if indices.numel() and not ((indices.amin() >= 0) & (indices.amax() < atoms)).all():
+        raise ValueError(
+            f"indices names an atom beyond the dictionary's {atoms}; pass its own codes."
+        )
+
+
+def weighted_atoms(indices: Tensor, values: Tensor, dictionary: Tensor) -> Tensor:
+    """`decode` without checks."""
     atoms, length = dictionary.shape[-2:]
-    table = dictionary.reshape(-1, length).to(values)
-    firsts = torch.arange(0, len(table), atoms, device=indices.device)
-    rows = indices + firsts.view(*dictionary.shape[:-2], 1, 1)
+    table, rows = dictionary.reshape(-1, length), indices
+    if dictionary.ndim > 2:
+        firsts = torch.arange(0, len(table), atoms, device=indices.device)
+        rows = indices + firsts.view(*dictionary.shape[:-2], 1, 1)
     weights = values.expand_as(rows).flatten(0, -2)
     signals = F.embedding_bag(rows.flatten(0, -2), table, mode="sum", per_sample_weights=weights)
     return signals.view(*rows.shape[:-1], length)
-
-
-def _check(
-    signals: Tensor, dictionary: Tensor, tolerance: float | Tensor | None, sparsity: int | None
-) -> torch.Size:
-    for name, each in (("signals", signals), ("dictionary", dictionary)):
-        if not isinstance(each, Tensor) or each.is_complex():
-            raise TypeError(f"{name} is no real tensor; pass a torch.Tensor of floats.")
-        if each.numel() and not torch.stack(each.detach().aminmax()).isfinite().all():
-            raise ValueError(f"{name} holds NaN or infinity; pass finite values.")
-    shapes = f"signals has shape {tuple(signals.shape)} and dictionary {tuple(dictionary.shape)}"
-    advice = "pass (..., N, n) signals and (..., K, n) atoms, one per row"
-    if min(signals.ndim, dictionary.ndim) < 2 or signals.shape[-1] != dictionary.shape[-1]:
-        raise ValueError(f"{shapes}; {advice}.")
-    if 0 in dictionary.shape[-2:]:
-        raise ValueError(f"{shapes}; pass at least one atom of at least one value.")
-    if tolerance is None and sparsity is None:
-        raise ValueError("tolerance and sparsity are both None; pass either, or both.")
-    if sparsity is not None and checks.integer("sparsity", sparsity) > dictionary.shape[-2]:
-        raise ValueError(
-            f"sparsity is {sparsity}, but the dictionary has {dictionary.shape[-2]} atoms; "
-            "pass at most that many."
-        )
-    if isinstance(tolerance, Tensor):
-        if not (tolerance >= 0).all():
-            raise ValueError("tolerance holds a negative value or NaN; pass norms of at least 0.")
-    elif tolerance is not None:
-        checks.number("tolerance", tolerance)
-    try:
-        return torch.broadcast_shapes(signals.shape[:-2], dictionary.shape[:-2])
-    except RuntimeError:
-        raise ValueError(f"{shapes}; {advice}, with leading axes that broadcast.") from None

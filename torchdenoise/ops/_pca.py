@@ -1,153 +1,164 @@
-"""A PCA dictionary per cluster of patches, and weighted fits to it (Chatterjee and Milanfar)."""
+"""Principal components, as the singular vectors of centred data.
+
+The covariance would square the data's condition number, and float32 would lose the small variances.
+Chunks of the data are folded into the triangular factor R of its QR decomposition instead. R has the
+data's singular values and right singular vectors, at a size that does not grow with it.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from .._core import chunks
-from ._filters import running_sum
-from ._kmeans import membership
-from ._linalg import solve_many
-from ._patches import extract_patches
+from .._core import checks, chunks, float_dtype, plain_arithmetic, retrying
+from ._vectors import (
+    as_floats,
+    as_groups,
+    check_broadcast,
+    check_finite,
+    check_vectors,
+    largest,
+    like_input,
+)
 
-# Patches are sorted into blocks of one cluster each, so that every product is a batched matmul.
-BLOCK = 64
 
-
-class ClusterDictionaries(NamedTuple):
-    """A PCA dictionary for each image, channel and cluster.
+class PrincipalComponents(NamedTuple):
+    """What `pca` returns. With labels, each has an axis of K clusters after the leading ones.
 
     Attributes:
-        means: `(B, C, K, n)` the mean patch.
-        atoms: `(B, C, K, n, n)` orthonormal atoms, one per row.
-        variances: `(B, C, K, n)` the variance along each atom, largest first.
-        counts: `(B, 1, K, 1)` how many patches they were learned from.
+        mean: `(..., n)`.
+        components: `(..., m, n)` orthonormal rows. The largest entry of each is positive.
+        variances: `(..., m)` the unbiased variance along each, largest first. They are never in
+            half precision, which could not hold them.
     """
 
-    means: Tensor
-    atoms: Tensor
+    mean: Tensor
+    components: Tensor
     variances: Tensor
-    counts: Tensor
 
 
-class Blocks(NamedTuple):
-    """Positions `(B, J * BLOCK)`, which of them are no padding `(B, 1, J, BLOCK, 1)`, and each
-    block's cluster `(B, J)`."""
-
-    positions: Tensor
-    filled: Tensor
-    clusters: Tensor
-
-
-def cluster_blocks(positions: Tensor, labels: Tensor, clusters: int, cost: int) -> Iterator[Blocks]:
-    """Sort `(N,)` positions by their `(B, N)` labels, in chunks that fit at `cost` elements a patch."""
-    images, count = labels.shape
-    sorted_labels, order = labels.sort(stable=True)
-    sizes = labels.new_zeros(images, clusters).scatter_add_(1, labels, torch.ones_like(labels))
-    padding = -sizes % BLOCK
-    slots = torch.arange(count, device=labels.device)
-    slots = slots + (padding.cumsum(1) - padding).gather(1, sorted_labels)
-    total = count // BLOCK + min(clusters, count)
-    placed = labels.new_full((images, total * BLOCK), -1).scatter_(1, slots, positions[order])
-    owners = torch.zeros_like(placed).scatter_(1, slots, sorted_labels)[:, ::BLOCK]
-    for run in chunks(total, images * BLOCK * cost, labels.device):
-        chunk = placed[:, run.start * BLOCK : run.stop * BLOCK]
-        yield Blocks(chunk.clamp(min=0), (chunk >= 0).view(images, 1, -1, BLOCK, 1), owners[:, run])
-
-
-def per_block(values: Tensor, blocks: Blocks) -> Tensor:
-    """Pick from `(B, C, K, ...)` the entry of each block's cluster: `(B, C, J, ...)`."""
-    images, channels, clusters = values.shape[:3]
-    planes = torch.arange(images * channels, device=values.device).view(images, channels, 1)
-    rows = planes * clusters + blocks.clusters[:, None]
-    return values.flatten(0, 2).index_select(0, rows.flatten()).unflatten(0, rows.shape)
-
-
-def cluster_pca(
-    image: Tensor, positions: Tensor, labels: Tensor, clusters: int, size: int
-) -> ClusterDictionaries:
-    """The principal components of each cluster of patches (Eq. 9).
-
-    They are the singular vectors of the centred patches, found from their covariance.
+def pca(
+    features: Tensor, components: int | None = None, *, labels: Tensor | None = None
+) -> PrincipalComponents:
+    """The principal components of each set of features, or of each of its clusters.
 
     Args:
-        image: Float `(B, C, H, W)`.
-        positions: `(N,)` the patches to learn from.
-        labels: `(B, N)` the cluster of each.
-        clusters: K, the number of clusters.
-        size: The side of a patch, in pixels.
+        features: `(..., N, n)`.
+        components: m, how many to keep. None is all that there are, the lesser of N and n.
+        labels: `(..., N)` clusters from 0 to K - 1, as `kmeans` gives. An empty one has a mean of 0.
 
     Returns:
-        The means, atoms and variances.
+        The mean, the components and their variances.
+
+    >>> found = pca(torch.tensor([[0.0, 1.0], [2.0, 1.0], [4.0, 1.0]]), 1)
+    >>> found.mean.tolist(), round(float(found.components[0, 0])), round(float(found.variances))
+    ([2.0, 1.0], 1, 4)
     """
-    images, channels = image.shape[:2]
-    area = size * size
-    sums = image.new_zeros(images, channels, clusters, area)
-    products = image.new_zeros(images, channels, clusters, area * area)
-    counts = image.new_zeros(images, 1, clusters, 1)
-    for blocks in cluster_blocks(positions, labels, clusters, channels * area * area // BLOCK):
-        patches = extract_patches(image, blocks.positions, size).unflatten(2, (-1, BLOCK))
-        patches *= blocks.filled
-        owners = membership(blocks.clusters, clusters, image)[:, None]
-        counts += owners @ blocks.filled.sum(3).to(image.dtype)
-        sums += owners @ patches.sum(3)
-        products += owners @ (patches.mT @ patches).flatten(3)
-    means = sums / counts.clamp(min=1)
-    covariances = (products / counts.clamp(min=1)).unflatten(3, (area, area))
-    covariances -= means[..., None] * means[..., None, :]
-    # A unit diagonal keeps the solver off denormal numbers in empty and constant clusters.
-    covariances.diagonal(dim1=-2, dim2=-1).add_(1)
-    variances, vectors = torch.linalg.eigh(covariances)
-    variances = (variances.flip(-1) - 1).clamp(min=0)
-    return ClusterDictionaries(means, vectors.mT.flip(-2), variances, counts)
+    check_vectors("features", features)
+    leading, (count, length) = features.shape[:-2], features.shape[-2:]
+    most = min(count, length)
+    kept = most if components is None else checks.integer("components", components, 1, most)
+    rows = as_groups(features, leading).flatten(0, 1)
+    with plain_arithmetic(features.device):
+        if labels is None:
+            clusters = _Clusters(None, [count] * leading.numel(), features.device)
+        else:
+            labels, number = _checked_labels(labels, features)
+            firsts = number * torch.arange(leading.numel(), device=features.device)
+            owners = (labels.reshape(-1, count) + firsts[:, None]).flatten()
+            leading = torch.Size((*leading, number))
+            sizes = owners.new_zeros(leading.numel()).scatter_add_(
+                0, owners, torch.ones_like(owners)
+            )
+            clusters = _Clusters(owners.argsort(stable=True), sizes.cpu().tolist(), features.device)
+        mean, vectors, variances = retrying(lambda: _decomposed(rows, clusters, kept), rows.device)
+        return PrincipalComponents(
+            like_input("means", mean, features).view(*leading, length),
+            like_input("components", vectors, features).view(*leading, kept, length),
+            like_input("variances", variances, variances).view(*leading, kept),
+        )
 
 
-def signal_variances(variances: Tensor, counts: Tensor) -> Tensor:
-    """What is left of sample eigenvalues `(..., n)` without unit noise.
-
-    With few samples, noise alone spreads them up to (1 + √γ)², where γ = n / count, and a signal
-    of variance s shows as (1 + s)(1 + γ / s). This solves for s.
-    """
-    ratio = variances.shape[-1] / counts.clamp(min=1)
-    excess = (variances - 1 - ratio).clamp(min=0)
-    return (excess.square() - 4 * ratio).clamp(min=0).sqrt()
-
-
-def dictionary_sizes(variances: Tensor, r: float) -> Tensor:
-    """Eq. 10 at unit noise: the most atoms that leave a variance of at least `r * n` unexplained.
-
-    Args:
-        variances: `(..., n)` along each atom, largest first, in units of the noise's variance.
-        r: The paper's constant, which it sets to 2.5.
-
-    Returns:
-        `(...)` numbers of atoms. One atom, the brightness, is always kept.
-
-    >>> dictionary_sizes(torch.tensor([90.0, 20.0, 9.0, 1.0]), r=2.5)
-    tensor(2)
-    """
-    unexplained = running_sum(variances.flip(-1))
-    return ((unexplained >= r * variances.shape[-1]).sum(-1) - 1).clamp(min=1)
+def _checked_labels(labels: Tensor, features: Tensor) -> tuple[Tensor, int]:
+    """Also returns the number of clusters."""
+    if check_finite("labels", labels).is_floating_point():
+        raise TypeError(f"labels has dtype {labels.dtype}; pass integers.")
+    labels = check_broadcast("labels", labels.to(features.device).long(), features.shape[:-1])
+    lowest, highest = torch.stack(labels.aminmax()).cpu().tolist() if labels.numel() else (0, 0)
+    if lowest < 0:
+        raise ValueError(f"labels holds {lowest}; pass clusters from 0 on, and leave outliers out.")
+    return labels, highest + 1
 
 
-def weighted_fit(patches: Tensor, weights: Tensor, atoms: Tensor, ridge: Tensor) -> Tensor:
-    """Project patches on atoms by weighted least squares (Eq. 13).
+class _Clusters:
+    """Runs of these `sizes` in the rows, once they are put in this `order`. The largest come first."""
 
-    The coefficients are (Φ W Φᵀ + diag(ridge))⁻¹ Φ W y.
+    def __init__(self, order: Tensor | None, sizes: list[int], device: torch.device) -> None:
+        self.order, self.sizes = order, sorted(sizes, reverse=True)
+        counts = torch.tensor(sizes, dtype=torch.long, device=device)
+        self.counts, self.places = counts.sort(descending=True, stable=True)
+        self.starts = (counts.cumsum(0) - counts)[self.places]
 
-    Args:
-        patches: `(..., N, n)`, the y.
-        weights: `(..., N, n)`, the diagonal of W.
-        atoms: `(..., m, n)`, the rows of Φ.
-        ridge: `(..., N, m)`.
+    def members(self, rows: Tensor, run: slice) -> Iterator[tuple[Tensor, Tensor]]:
+        """Chunks `(P, L, n)` of the first P clusters of a `run`, and which rows of them are members."""
+        sizes, length, done = self.sizes[run], rows.shape[1], 0
+        while active := sum(size > done for size in sizes):
+            span = next(chunks(sizes[0] - done, 4 * active * length, rows.device))
+            stop = min(done + max(span.stop, length), sizes[0])
+            ranks = torch.arange(done, stop, device=rows.device)
+            is_member = ranks < self.counts[run][:active, None]
+            picks = (self.starts[run][:active, None] + ranks * is_member).flatten()
+            picks = picks if self.order is None else self.order[picks]
+            yield (
+                as_floats(rows.index_select(0, picks)).view(active, -1, length),
+                is_member[..., None],
+            )
+            done = stop
 
-    Returns:
-        The fitted patches, `(..., N, n)`.
-    """
-    count = atoms.shape[-2]
-    outer = (atoms[..., None, :] * atoms[..., None, :, :]).flatten(-3, -2)
-    normal = (weights @ outer.mT).unflatten(-1, (count, count))
-    normal.diagonal(dim1=-2, dim2=-1).add_(ridge)
-    return solve_many(normal, ((weights * patches) @ atoms.mT)[..., None])[..., 0] @ atoms
+
+def _decomposed(rows: Tensor, clusters: _Clusters, kept: int) -> PrincipalComponents:
+    total, length, dtype = len(clusters.sizes), rows.shape[1], float_dtype(rows.dtype)
+    result = PrincipalComponents(
+        *(rows.new_zeros(total, *x, dtype=dtype) for x in ((length,), (kept, length), (kept,)))
+    )
+    rank = max(min(max(clusters.sizes, default=0), length), kept)
+    for run in chunks(total, 4 * rank * length, rows.device):
+        counts = clusters.counts[run].view(-1, 1, 1).to(dtype)
+        mean, scale = _mean_and_scale(rows, clusters, run, counts)
+        factor = mean.new_zeros(len(mean), rank, length)
+        for chunk, is_member in clusters.members(rows, run):
+            own = slice(len(chunk))
+            centred = ((chunk - mean[own]) / scale[own]).where(is_member, 0)
+            stacked = _where_decomposed(torch.cat((factor[own], centred), 1))
+            factor[own] = torch.linalg.qr(stacked, mode="r").R[:, :rank].to(rows.device)
+        found = torch.linalg.svd(_where_decomposed(factor), full_matrices=False)
+        singular, vectors = (each[:, :kept].to(rows.device) for each in found[1:])
+        deviations = singular / (counts[..., 0] - 1).clamp(min=1).sqrt() * scale[..., 0]
+        signs = vectors.gather(2, vectors.abs().argmax(2, keepdim=True)).sign()
+        parts = mean[:, 0], vectors * signs, deviations.square()
+        for whole, part in zip(result, parts, strict=True):
+            whole[clusters.places[run]] = part
+    return result
+
+
+def _mean_and_scale(
+    rows: Tensor, clusters: _Clusters, run: slice, counts: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Sums are taken about a member, so that an offset costs no digits."""
+    origin = None
+    shift, scale = counts.new_zeros(len(counts), 1, rows.shape[1]), torch.zeros_like(counts)
+    for chunk, is_member in clusters.members(rows, run):
+        own = slice(len(chunk))
+        if origin is None:
+            origin = F.pad(chunk[:, :1], (0, 0, 0, 0, 0, len(counts) - len(chunk)))
+        centred = (chunk - origin[own]).where(is_member, 0)
+        scale[own] = scale[own].maximum(largest(centred, (1, 2)))
+        shift[own] += (centred / counts[own]).sum(1, keepdim=True)
+    return shift if origin is None else origin + shift, scale
+
+
+def _where_decomposed(matrices: Tensor) -> Tensor:
+    """MPS has no kernel for QR or the SVD."""
+    return matrices.cpu() if matrices.device.type == "mps" else matrices

@@ -1,170 +1,230 @@
 """Orthogonal matching pursuit for very many signals at once.
 
-Most signals finish after an atom or two. A CPU drops them after each step. A GPU would have to wait
-for that, so there they idle along, and are dropped once at most. The state has the signals on its
-last axis, where elementwise ops vectorise.
+This is Batch-OMP (Rubinstein, Zibulevsky and Elad, 2008). A signal x is correlated with the atoms D
+once. With coefficients γ on the chosen atoms I, the residual's correlations are then D x - G[I]ᵀ γ, for
+the Gram matrix G = D Dᵀ. That is a weighted sum of a few rows of one table, which `embedding_bag` takes.
+The inverse of the Cholesky factor of G[I, I] grows by a row at each step, and gives the new γ.
+
+The state has the signals on its last axis, where elementwise ops vectorise.
 """
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core import chunks, spend_host_wait
-from ._linalg import argmax_over_rows, take
+from .._core import chunks, memory_budget
+from ._linalg import inner_products, row_peaks, take
 
 # An atom with less than this share of its energy outside the chosen ones' span adds only rounding.
 _DEPENDENT = {torch.float32: 1e-5, torch.float64: 1e-12}
-# On a GPU, every signal gets this many steps. At σ = 25, nine patches in ten need no more.
-_FIRST_STEPS = 3
+# A residual under so many machine epsilons of the signal's norm is rounding error.
+_ROUNDING = 8
+# On a GPU, every signal gets this many steps. At σ = 25, nine patches in ten end sooner.
+_FIRST_STEPS = 4
+# A CPU drops the finished signals once the others are down to this share.
+_STILL_RUNNING = 0.8
+# A CPU searches chunks that are so many times smaller than usual.
+_CACHED = 4
+# The Gram matrix may take this share of the memory budget.
+_GRAM_SHARE = 0.2
 
 
 def pursue(
     signals: Tensor,
     dictionary: Tensor,
-    tolerance: Tensor,
+    tolerance: Tensor | None,
     sparsity: int | None = None,
     may_wait: bool = True,
 ) -> tuple[Tensor, Tensor]:
-    """`omp` without checks, for `(G, N, n)` signals, `(G, K, n)` atoms and `(G, N)` tolerances.
+    """`omp` without checks, for `(G, N, n)` signals, `(G, K, n)` atoms and `(G, N)` tolerances."""
+    pursuit = Pursuit(dictionary, signals.shape[1], sparsity, tolerance is not None)
+    return pursuit.code(signals, tolerance, may_wait)
 
-    The codes may be padded beyond the longest one. `may_wait` allows one wait for a GPU.
+
+class Pursuit:
+    """`(G, K, n)` atoms, made ready to code `count` signals each.
+
+    A row of the table describes an atom or a signal. It has its correlations with the atoms, and then
+    its own values if the residual is needed. That is so with a tolerance. It is also so if one large
+    dictionary's Gram matrix is not worth having: the residual is then correlated anew at each step.
     """
-    groups, count, length = signals.shape
-    most = min(sparsity or length, length, dictionary.shape[1])
-    pursuit, device = _Pursuit(dictionary), signals.device
-    flat, limits = signals.flatten(0, 1), tolerance.expand(groups, count).flatten().square()
-    group = torch.arange(len(flat), device=device) // max(count, 1)
-    on_cpu = device.type == "cpu"
-    in_two_rounds = not on_cpu and most > _FIRST_STEPS and may_wait and spend_host_wait()
-    indices, values, unfinished = pursuit.code(
-        flat, limits, group, _FIRST_STEPS if in_two_rounds else most
-    )
-    if in_two_rounds and (left := int(unfinished.sum().cpu())):
-        hard = unfinished.byte().argsort(descending=True, stable=True)[:left]
-        indices, values = (F.pad(each, (0, most - _FIRST_STEPS)) for each in (indices, values))
-        indices[hard], values[hard], _ = pursuit.code(flat[hard], limits[hard], group[hard], most)
-    shape = (groups, count, indices.shape[1])
-    return indices.view(shape), values.view(shape)
 
-
-class _Pursuit:
-    def __init__(self, atoms: Tensor) -> None:
+    def __init__(
+        self, atoms: Tensor, count: int, sparsity: int | None, has_tolerance: bool
+    ) -> None:
+        groups, self.size, self.length = atoms.shape
+        self.most = min(sparsity or self.length, self.length, self.size)
         norms = atoms.norm(dim=2, keepdim=True)
         self.scales = torch.where(norms > 0, 1 / norms, 0)
         self.atoms = atoms * self.scales
-        self.table = self.atoms.flatten(0, 1)
-        self.gram = self.atoms @ self.atoms.mT
+        fits = self.size**2 * atoms.itemsize <= _GRAM_SHARE * memory_budget()
+        self.has_gram = groups > 1 or (fits and 2 * count * self.most >= self.size)
+        self.has_values = has_tolerance or not self.has_gram
+        self.width = self.size * self.has_gram + self.length * self.has_values
+        self.on_cpu = atoms.device.type == "cpu"
+        self._table = atoms.new_empty(0, self.width)
 
     def code(
-        self, signals: Tensor, limits: Tensor, group: Tensor, most: int
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Indices and values `(N, T)` of `(N, n)` signals sorted by `group`, and which want more."""
-        count, length = signals.shape
-        drop = signals.device.type == "cpu"
-        runs = list(chunks(count, length // 2 if drop else max(most**2, length), signals.device))
-        codes = [self._run(signals[run], limits[run], group[run], most, drop) for run in runs]
-        width = max([1] + [len(each[0]) for each in codes])
-        indices, values = group.new_zeros(count, width), signals.new_zeros(count, width)
-        unfinished = torch.zeros_like(group, dtype=torch.bool)
-        for run, (own_indices, own_values, goes_on) in zip(runs, codes, strict=True):
-            indices[run, : len(own_indices)] = own_indices.T
-            values[run, : len(own_values)] = own_values.T
-            if not drop:
-                unfinished[run] = goes_on
-        return indices, values, unfinished
+        self, signals: Tensor, tolerance: Tensor | None, may_wait: bool = True
+    ) -> tuple[Tensor, Tensor]:
+        """Indices and values `(G, N, T)`, which may be padded beyond the longest code.
+
+        A CPU drops the signals as they finish. On a GPU that would mean a wait at each step, so
+        finished signals idle along. If it `may_wait`, it does so once, to drop the many short codes.
+        """
+        groups, count = signals.shape[:2]
+        flat, everyone = signals.flatten(0, 1), torch.arange(groups * count, device=signals.device)
+        limits = None if tolerance is None else tolerance.expand(groups, count).flatten()
+
+        def codes_of(members: Tensor, most: int) -> tuple[Tensor, Tensor]:
+            # The inverse factor has `most` squared entries. On a CPU with a tolerance, few get so far.
+            cost = max(self.width, self.size, 0 if self.on_cpu and limits is not None else most**2)
+            cost += 0 if self.has_gram else most * self.length
+            runs = list(chunks(len(members), cost // (1 + self.on_cpu), signals.device))
+            codes = [self._run(flat, members[x], count, limits, most) for x in runs]
+            width = max([1] + [each.shape[1] for each, _ in codes])
+            indices, values = everyone.new_zeros(len(flat), width), flat.new_zeros(len(flat), width)
+            for run, (own_indices, own_values) in zip(runs, codes, strict=True):
+                indices[:, : own_indices.shape[1]].index_copy_(0, members[run], own_indices)
+                values[:, : own_values.shape[1]].index_copy_(0, members[run], own_values)
+            return indices, values
+
+        if limits is not None and self.on_cpu:
+            indices, values = codes_of((flat.norm(dim=1) > limits).nonzero()[:, 0], self.most)
+        elif limits is not None and may_wait and self.most > _FIRST_STEPS:
+            indices, values = codes_of(everyone, _FIRST_STEPS)
+            is_long = values[:, -1] != 0
+            if left := int(is_long.sum().cpu()):
+                hard = is_long.byte().argsort(descending=True, stable=True)[:left]
+                short = indices, values
+                indices, values = codes_of(hard, self.most)
+                for whole, part in zip((indices, values), short, strict=True):
+                    whole[:, :_FIRST_STEPS] += part * ~is_long[:, None]
+        else:
+            indices, values = codes_of(everyone, self.most)
+        shape = (groups, count, indices.shape[1])
+        return indices.view(shape), values.view(shape)
 
     def _run(
-        self, signals: Tensor, limits: Tensor, groups: Tensor, most: int, drop: bool
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """The pursuit itself, which gives `(T, N)` codes. It may `drop` the signals that finish."""
-        size, dependent = self.atoms.shape[1], _DEPENDENT[signals.dtype]
-        energy = signals.norm(dim=1).square_()
-        # A residual this small is rounding error.
-        limits = limits.maximum(energy * (4 * torch.finfo(signals.dtype).eps) ** 2)
-        goes_on = energy > limits
-        running = (
-            goes_on.nonzero()[:, 0] if drop else torch.arange(len(signals), device=groups.device)
-        )
-        chosen = running.new_empty(0, len(running))
-        weights = signals.new_empty(0, len(running))
-        # The inverse of the Cholesky factor of the chosen atoms' Gram matrix.
-        inverse = signals.new_empty(0, 0, len(running))
-        history = []
-        while len(running):
-            step, group = len(chosen), take(groups, running)
-            residual = signals.index_select(0, running)
-            if step:
-                rows, factors = (chosen + group * size).T.contiguous(), weights.T.contiguous()
-                residual -= F.embedding_bag(
-                    rows, self.table, mode="sum", per_sample_weights=factors
-                )
-            best, match = self._best_atoms(residual, group)
-            if not drop:
-                best, match = best * goes_on, match * goes_on
+        self, flat: Tensor, members: Tensor, count: int, limits: Tensor | None, most: int
+    ) -> tuple[Tensor, Tensor]:
+        """The `(N, T)` codes of the `members` of `flat`, in which each group has `count` signals."""
+        signals, group = flat.index_select(0, members), members // count
+        firsts, running = group * self.size, torch.arange(len(members), device=members.device)
+        least = signals.norm(dim=1).mul_(_ROUNDING * torch.finfo(signals.dtype).eps)
+        limits = least if limits is None else take(limits, members).maximum(least)
+        # The residual is the sum of these rows of the table, the signal's own first, times `weights`.
+        rows = self._enter(signals, group)[None]
+        weights = torch.ones_like(least)[None]
+        inverse = signals.new_zeros(0, 0, len(members))
+        finished = []
+        for step in range(most):
+            if step == len(inverse):
+                more = min(max(step, _FIRST_STEPS), most - step) if self.on_cpu else most
+                rows, weights = (self._with_room(each, more) for each in (rows, weights))
+                inverse = F.pad(inverse, (0, 0, 0, more, 0, more))
+            # A GPU also sums the rows of weight 0, which saves it a copy.
+            used = slice(step + 1 if self.on_cpu else None)
+            best, match, size = self._search(rows[used], weights[used])
+            torch.add(best, firsts, out=rows[step + 1])
 
-            # The new atom, made orthogonal to those before it, gives the factor's next row.
-            overlaps = take(self.gram, (group * size + best) * size + chosen)
-            inside = (inverse * overlaps).sum(1)
+            # The new atom, made orthogonal to those before it, gives the inverse factor's next row.
+            earlier, row = inverse[:step, :step], inverse[step, : step + 1]
+            inside = (earlier * self._overlaps(rows[1 : step + 1], best)).sum(1)
             outside = 1 - inside.square().sum(0)
-            useful = (outside > dependent) & (match != 0)
-            scale = torch.where(useful, outside.rsqrt(), 0)
-            row = F.pad(-(inverse * inside[:, None]).sum(0), (0, 0, 0, 1), value=1) * scale
+            scale = F.threshold(outside, _DEPENDENT[signals.dtype], torch.inf).rsqrt_()
+            scale = torch.mul(scale, size > limits, out=row[step])
+            row[:step].addcmul_((earlier * inside[:, None]).sum(0), scale, value=-1)
             gain = match * scale
-            weights = torch.addcmul(F.pad(weights, (0, 0, 0, 1)), row, gain)
-            chosen = torch.cat((chosen, best[None]))
+            weights[1 : step + 2].addcmul_(row, gain, value=-1)
 
-            # The difference of squares is only good to rounding, so near-ties go another round.
-            before = residual.norm(dim=1).square_()
-            goes_on = useful & (before * (1 + 1e-6) - gain.square() > take(limits, running))
-            if drop or step + 1 == most:
-                values = weights * take(self.scales, chosen + group * size)
-                history.append((running, best, values))
-            if step + 1 == most:
-                break
-            if drop:
-                kept = goes_on.nonzero()[:, 0]
-                running, chosen, weights, inverse, row = (
+            if self.on_cpu and gain.count_nonzero() <= _STILL_RUNNING * len(gain):
+                finished.append((running, rows[1 : step + 2], weights[1 : step + 2]))
+                kept = gain.nonzero()[:, 0]
+                if len(kept) == 0:
+                    break
+                running, firsts, limits, rows, weights, inverse = (
                     each.gather(-1, kept.expand(*each.shape[:-1], -1))
-                    for each in (running, chosen, weights, inverse, row)
+                    for each in (running, firsts, limits, rows, weights, inverse)
                 )
-            grown = row.new_zeros(step + 1, *row.shape)
-            grown[:step, :step], grown[step] = inverse, row
-            inverse = grown
-        if not drop:
-            return chosen, history[-1][2], goes_on
-        indices = running.new_zeros(len(history), len(signals))
-        values = signals.new_zeros(len(history), len(signals))
-        for step, (members, best, weights) in enumerate(history):
-            indices[step].scatter_(0, members, best)
-            values[: step + 1].scatter_(1, members.expand_as(weights), weights)
-        return indices, values, goes_on
+        else:
+            finished.append((running, rows[1:], weights[1:]))
+        return self._codes(finished)
 
-    def _best_atoms(self, residual: Tensor, group: Tensor) -> tuple[Tensor, Tensor]:
-        """For residuals sorted by group, the best atom of each and its correlation with it."""
-        (count, length), (groups, size) = residual.shape, self.atoms.shape[:2]
-        # Each group is padded to whole blocks, so that one batched product serves them all.
-        block = 16 * min(max(count // (32 * groups), 1), 16)
+    def _with_room(self, state: Tensor, more: int) -> Tensor:
+        """`(t, N)` with `more` rows of zeros. On a GPU, it is laid out as `embedding_bag` reads it."""
+        return F.pad(state, (0, 0, 0, more)) if self.on_cpu else F.pad(state.T, (0, more)).T
+
+    def _codes(self, finished: list[tuple[Tensor, Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+        """Join the states of ever fewer signals. A later one replaces an earlier one."""
+        (_, rows, weights), *later = finished
+        longer = (0, 0, 0, len(finished[-1][1]) - len(rows))
+        rows, weights = F.pad(rows, longer), F.pad(weights, longer)
+        for running, own_rows, own_weights in later:
+            places = running.expand_as(own_rows)
+            rows.scatter_(1, places, own_rows)
+            weights.scatter_(1, places, own_weights)
+        values = 0 - weights * take(self.scales, rows)
+        return (rows % self.size * (values != 0)).T, values.T
+
+    def _enter(self, signals: Tensor, group: Tensor) -> Tensor:
+        """Write `(N, n)` signals, sorted by `group`, into the table. Returns their rows."""
+        groups, count, start = len(self.atoms), len(signals), self.atoms.shape[:2].numel()
         slots = torch.arange(count, device=group.device)
-        if groups > 1:
-            padding = (
-                -group.new_zeros(groups).scatter_add_(0, group, torch.ones_like(group)) % block
+        if groups == 1:
+            blocks, atoms = signals[None], self.atoms
+        else:
+            # Each group is padded to whole blocks, so that one batched product serves them all.
+            block = 16 * min(max(count // (32 * groups), 1), 16)
+            sizes = group.new_zeros(groups).scatter_add_(0, group, torch.ones_like(group))
+            padding = -sizes % block
+            members, slots = slots, slots + take(padding.cumsum(0) - padding, group)
+            placed = slots.new_zeros((count // block + min(groups, count)) * block)
+            placed.scatter_(0, slots, members)
+            blocks = signals.index_select(0, placed).view(-1, block, self.length)
+            atoms = self.atoms.index_select(0, take(group, placed[::block]))
+        stop = start + blocks.shape[:2].numel()
+        if len(self._table) < stop:
+            known = self._table[:start]
+            self._table = signals.new_empty(stop + (stop - start) // 8, self.width)
+            if len(known):
+                self._table[:start] = known
+            else:
+                self._describe(self.atoms, self.atoms, self._table[:start])
+        self._describe(blocks, atoms, self._table[start:stop])
+        return slots + start
+
+    def _describe(self, vectors: Tensor, atoms: Tensor, rows: Tensor) -> None:
+        """Fill `rows` of the table for `(J, b, n)` vectors, each block with its own `(J, K, n)` atoms."""
+        rows = rows.unflatten(0, vectors.shape[:2])
+        if self.has_values:
+            rows[..., -self.length :] = vectors
+        if self.has_gram:
+            cost = len(vectors) * self.size
+            for run in chunks(vectors.shape[1], cost, vectors.device):
+                rows[:, run, : self.size] = inner_products(vectors[:, run], atoms)
+
+    def _search(self, rows: Tensor, weights: Tensor) -> tuple[Tensor, ...]:
+        """Each residual's best atom, its correlation with that atom, and its size.
+
+        The size is its norm, or that correlation's magnitude if the table has no values.
+        """
+        rows, weights, found = rows.T.contiguous(), weights.T.contiguous(), []
+        # On a CPU, the correlations are searched while they are in the core's own cache.
+        for run in chunks(len(rows), self.size * (_CACHED if self.on_cpu else 1), rows.device):
+            sums = F.embedding_bag(
+                rows[run], self._table, mode="sum", per_sample_weights=weights[run]
             )
-            slots += take(padding.cumsum(0) - padding, group)
-        blocks = count // block + min(groups, count)
-        placed = slots.new_zeros(blocks * block).scatter_(
-            0, slots, torch.arange(count, device=group.device)
-        )
-        owners = take(group, placed[::block])
-        best, match = [], []
-        for run in chunks(blocks, 4 * block * size, residual.device):
-            members = residual.index_select(0, placed[run.start * block : run.stop * block])
-            members = members.view(-1, block, length)
-            atoms = (
-                self.atoms.index_select(0, owners[run])
-                if groups > 1
-                else self.atoms.expand(len(members), -1, -1)
-            )
-            correlations = torch.bmm(atoms, members.mT)
-            best.append(argmax_over_rows(correlations.abs()))
-            match.append(correlations.gather(1, best[-1]))
-        return take(torch.cat(best), slots), take(torch.cat(match), slots)
+            residuals, correlations = sums[:, -self.length :], sums[:, : self.size]
+            if not self.has_gram:
+                correlations = inner_products(residuals[None], self.atoms)[0]
+            match, best = row_peaks(correlations)
+            found.append((best, match, residuals.norm(dim=1) if self.has_values else match.abs()))
+        return found[0] if len(found) == 1 else tuple(map(torch.cat, zip(*found, strict=True)))
+
+    def _overlaps(self, chosen: Tensor, best: Tensor) -> Tensor:
+        """The inner products `(t, N)` of the atoms in the `chosen` rows with the `best` ones."""
+        if self.has_gram:
+            return self._table[chosen, best]
+        earlier = self._table.index_select(0, chosen.flatten()).view(*chosen.shape, self.length)
+        return (earlier * self._table.index_select(0, best)).sum(2)

@@ -77,6 +77,7 @@ def fit_windows(
     return windows.unflatten(fit).permute(2, 1, 0, 3, 4)
 
 
+@torch.no_grad()
 def equivalent_kernels(h: Tensor, kernel_size: int, order: int) -> Tensor:
     """The linear filters that classic regression amounts to (Eq. 11).
 
@@ -146,6 +147,7 @@ def classic_regression(image: Tensor, h: float, kernel_size: int, order: int = 2
     )
 
 
+@torch.no_grad()
 def bilateral_regression(
     image: Tensor, h: float, h_range: float, kernel_size: int, order: int = 0
 ) -> Tensor:

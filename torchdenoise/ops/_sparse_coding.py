@@ -8,11 +8,12 @@ from torch import Tensor
 
 from .._core import chunks
 from ._filters import box_sum
-from ._omp import decode
+from ._omp import weighted_atoms
 from ._patches import PatchAverage, extract_patches, patch_grid, spread_order
 from ._pursuit import pursue
 
 
+@torch.no_grad()
 def code_image(
     planes: Tensor, dictionary: Tensor, error: float, centred: bool = True, stride: int = 1
 ) -> Tensor:
@@ -40,7 +41,7 @@ def code_image(
         means = patches.mean(2, keepdim=True) * centred
         indices, values = pursue(patches.sub_(means), dictionary, limit, area // 2)
         weights = (1 + values.sign().abs_().sum(2, keepdim=True)).rsqrt()
-        fitted = decode(indices, values, dictionary).add_(means)
+        fitted = weighted_atoms(indices, values, dictionary).add_(means)
         average.add(fitted[:, None], positions[run], weights[:, None])
     return average.result()[:, 0]
 

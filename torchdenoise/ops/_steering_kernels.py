@@ -8,6 +8,7 @@ import math
 import torch
 from torch import Tensor
 
+from .._core import checks
 from ._filters import mirror_pad, window_offsets
 from ._patches import extract_patches
 from ._regression import LOWEST_EXPONENT, RIDGE, check_window, classic_regression, fit_windows
@@ -17,6 +18,8 @@ from ._windows import Windows
 PAPER_SIGMA = 25.0
 # Where there is no noise to scale by, they suit a picture of about this mean deviation.
 _PAPER_CONTRAST = 50.0
+# One pixel in so many of an 8-bit picture has a slope within these bounds, and usually about this one.
+_STEEPEST, _LEAST_SLOPE, _MOST_SLOPE, _USUAL_SLOPE = 1000, 12.0, 200.0, 70.0
 
 
 def steering_scale(image: Tensor) -> tuple[Tensor, Tensor]:
@@ -90,20 +93,40 @@ def principal_axes(tensor: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     return (mean + spread).clamp(min=0), (mean - spread).clamp(min=0), lean / safe, xy / safe
 
 
-def steering_matrices(gradients: Tensor, radius: int = 5, exponent: float = 0.5) -> Tensor:
+def _grey_level(gradients: Tensor) -> Tensor:
+    """The size `(B, 1, 1, 1)` of one of the paper's 255 grey levels, judged by the steepest slopes."""
+    slopes = gradients.detach().abs().amax(1).flatten(1)
+    steepest = slopes.topk(slopes.shape[1] // _STEEPEST + 1).values[:, -1].view(-1, 1, 1, 1)
+    level = (steepest / _USUAL_SLOPE).where(steepest > 0, 1)
+    # Images mostly span 0 to 65,535, 0 to 1 or 0 to 255, and those give equal results.
+    for usual in (257, 1 / 255, 1):
+        fits = (steepest > usual * _LEAST_SLOPE) & (steepest < usual * _MOST_SLOPE)
+        level = level.masked_fill(fits, usual)
+    return level
+
+
+def steering_matrices(
+    gradients: Tensor, radius: int = 5, exponent: float = 0.5, *, unit: float | None = None
+) -> Tensor:
     """The steering matrices C = γ (ρ v₁v₁ᵀ + v₂v₂ᵀ / ρ) (Eq. 20).
 
     With s₁ ≥ s₂ and v₁, v₂ the singular values and vectors of the gradients in a disk of area M,
     the elongation is ρ = (s₁ + 1) / (s₂ + 1) and the scale γ = ((s₁s₂ + 10⁻⁷) / M) ^ `exponent`.
 
     Args:
-        gradients: `(B, 2, H, W)` along x and y. The constants suit intensities of 0 to 255.
+        gradients: `(B, 2, H, W)` along x and y.
         radius: The radius of the disk of gradients, in pixels.
         exponent: How strongly contrast narrows a kernel. The paper has 0.5.
+        unit: One grey level of 255 in the image's units, as the constants assume those: 1 / 255
+            for floats from 0 to 1. None finds it in each image's gradients.
 
     Returns:
         `(B, 3, H, W)`: xx, xy and yy.
     """
+    if unit != 1:
+        gradients = gradients / (
+            _grey_level(gradients) if unit is None else checks.positive("unit", unit)
+        )
     strong, weak, cos, sin = principal_axes(structure_tensor(gradients, radius))
     strong, weak = strong.sqrt(), weak.sqrt()
     elongation = (strong + 1) / (weak + 1)
@@ -151,6 +174,7 @@ def kernels_from_planes(planes: Tensor, positions: Tensor, h: float, size: int) 
     return exponents.clamp_(min=LOWEST_EXPONENT).softmax(-1)
 
 
+@torch.no_grad()
 def steering_regression(
     image: Tensor,
     matrices: Tensor,

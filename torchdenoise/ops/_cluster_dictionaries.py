@@ -1,0 +1,131 @@
+"""A PCA dictionary per cluster of patches (Chatterjee and Milanfar)."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._core import chunks
+from ._filters import running_sum
+from ._kmeans import membership
+from ._patches import extract_patches
+
+# Patches are sorted into blocks of one cluster each, so that every product is a batched matmul.
+BLOCK = 64
+
+
+class ClusterDictionaries(NamedTuple):
+    """A PCA dictionary for each image, channel and cluster.
+
+    Attributes:
+        means: `(B, C, K, n)` the mean patch.
+        atoms: `(B, C, K, n, n)` orthonormal atoms, one per row.
+        variances: `(B, C, K, n)` the variance along each atom, largest first.
+        counts: `(B, 1, K, 1)` how many patches they were learned from.
+    """
+
+    means: Tensor
+    atoms: Tensor
+    variances: Tensor
+    counts: Tensor
+
+
+class Blocks(NamedTuple):
+    """Positions `(B, J * BLOCK)`, which of them are no padding `(B, 1, J, BLOCK, 1)`, and each
+    block's cluster `(B, J)`."""
+
+    positions: Tensor
+    filled: Tensor
+    clusters: Tensor
+
+
+def cluster_blocks(positions: Tensor, labels: Tensor, clusters: int, cost: int) -> Iterator[Blocks]:
+    """Sort `(N,)` positions by their `(B, N)` labels, in chunks that fit at `cost` elements a patch."""
+    images, count = labels.shape
+    sorted_labels, order = labels.sort(stable=True)
+    sizes = labels.new_zeros(images, clusters).scatter_add_(1, labels, torch.ones_like(labels))
+    padding = -sizes % BLOCK
+    slots = torch.arange(count, device=labels.device)
+    slots = slots + (padding.cumsum(1) - padding).gather(1, sorted_labels)
+    total = count // BLOCK + min(clusters, count)
+    placed = labels.new_full((images, total * BLOCK), -1).scatter_(1, slots, positions[order])
+    owners = torch.zeros_like(placed).scatter_(1, slots, sorted_labels)[:, ::BLOCK]
+    for run in chunks(total, images * BLOCK * cost, labels.device):
+        chunk = placed[:, run.start * BLOCK : run.stop * BLOCK]
+        yield Blocks(chunk.clamp(min=0), (chunk >= 0).view(images, 1, -1, BLOCK, 1), owners[:, run])
+
+
+def per_block(values: Tensor, blocks: Blocks) -> Tensor:
+    """Pick from `(B, C, K, ...)` the entry of each block's cluster: `(B, C, J, ...)`."""
+    images, channels, clusters = values.shape[:3]
+    planes = torch.arange(images * channels, device=values.device).view(images, channels, 1)
+    rows = planes * clusters + blocks.clusters[:, None]
+    return values.flatten(0, 2).index_select(0, rows.flatten()).unflatten(0, rows.shape)
+
+
+def cluster_pca(
+    image: Tensor, positions: Tensor, labels: Tensor, clusters: int, size: int
+) -> ClusterDictionaries:
+    """The principal components of each cluster of patches (Eq. 9).
+
+    They are the singular vectors of the centred patches, found from their covariance.
+
+    Args:
+        image: Float `(B, C, H, W)`.
+        positions: `(N,)` the patches to learn from.
+        labels: `(B, N)` the cluster of each.
+        clusters: K, the number of clusters.
+        size: The side of a patch, in pixels.
+
+    Returns:
+        The means, atoms and variances.
+    """
+    images, channels = image.shape[:2]
+    area = size * size
+    sums = image.new_zeros(images, channels, clusters, area)
+    products = image.new_zeros(images, channels, clusters, area * area)
+    counts = image.new_zeros(images, 1, clusters, 1)
+    for blocks in cluster_blocks(positions, labels, clusters, channels * area * area // BLOCK):
+        patches = extract_patches(image, blocks.positions, size).unflatten(2, (-1, BLOCK))
+        patches *= blocks.filled
+        owners = membership(blocks.clusters, clusters, image)[:, None]
+        counts += owners @ blocks.filled.sum(3).to(image.dtype)
+        sums += owners @ patches.sum(3)
+        products += owners @ (patches.mT @ patches).flatten(3)
+    means = sums / counts.clamp(min=1)
+    covariances = (products / counts.clamp(min=1)).unflatten(3, (area, area))
+    covariances -= means[..., None] * means[..., None, :]
+    # A unit diagonal keeps the solver off denormal numbers in empty and constant clusters.
+    covariances.diagonal(dim1=-2, dim2=-1).add_(1)
+    variances, vectors = torch.linalg.eigh(covariances)
+    variances = (variances.flip(-1) - 1).clamp(min=0)
+    return ClusterDictionaries(means, vectors.mT.flip(-2), variances, counts)
+
+
+def signal_variances(variances: Tensor, counts: Tensor) -> Tensor:
+    """What is left of sample eigenvalues `(..., n)` without unit noise.
+
+    With few samples, noise alone spreads them up to (1 + √γ)², where γ = n / count, and a signal
+    of variance s shows as (1 + s)(1 + γ / s). This solves for s.
+    """
+    ratio = variances.shape[-1] / counts.clamp(min=1)
+    excess = (variances - 1 - ratio).clamp(min=0)
+    return (excess.square() - 4 * ratio).clamp(min=0).sqrt()
+
+
+def dictionary_sizes(variances: Tensor, r: float) -> Tensor:
+    """Eq. 10 at unit noise: the most atoms that leave a variance of at least `r * n` unexplained.
+
+    Args:
+        variances: `(..., n)` along each atom, largest first, in units of the noise's variance.
+        r: The paper's constant, which it sets to 2.5.
+
+    Returns:
+        `(...)` numbers of atoms. One atom, the brightness, is always kept.
+
+    >>> dictionary_sizes(torch.tensor([90.0, 20.0, 9.0, 1.0]), r=2.5)
+    tensor(2)
+    """
+    unexplained = running_sum(variances.flip(-1))
+    return ((unexplained >= r * variances.shape[-1]).sum(-1) - 1).clamp(min=1)

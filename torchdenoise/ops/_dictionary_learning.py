@@ -1,0 +1,215 @@
+"""K-SVD as one call: its start, its rounds, and the way out of its local minima.
+
+K-SVD minimises ‖Y - Γ D‖² over atoms D and sparse codes Γ (Aharon, Elad and Bruckstein, 2006). Its usual
+local minimum has one atom that stands for two of the data's, while another is a twin or hardly used.
+So after each round, the atoms that cost least to lose are moved to where a second atom gains most.
+"""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .._core import checks, chunks, float_dtype, memory_budget, plain_arithmetic, retrying
+from ._atoms import updated_atoms
+from ._omp import check_sparsity, checked_tolerance, weighted_atoms
+from ._pursuit import pursue
+from ._vectors import as_floats, as_groups, check_vectors, common_axes, largest, like_input, seeded
+
+_ROUNDS = 32
+# Each round takes so many signals for an atom, and no fewer than so many. The last rounds take more.
+_SIGNALS_PER_ATOM, _FEWEST_SIGNALS, _MORE_AT_THE_END = 12, 2048, 2
+# In the last rounds the atoms settle, and only dead ones and twins are replaced.
+_SETTLING_ROUNDS = 4
+# Up to this share of the atoms is replaced in a round.
+_REPLACED_SHARE = 0.1
+# Two atoms with a higher correlation are twins.
+_TWINS = 0.98
+# A few power steps underestimate the gain of a second atom by about this factor.
+_POWER_STEPS, _UNDERESTIMATE = 3, 2.0
+# An atom is split if its halves would lie this far to either side, as a tangent. Less would make twins.
+_LEAST_SPLIT = 0.3
+# Energies are rounded to so many steps, as CUDA sums only integers repeatably.
+_ENERGY_STEPS = 1 << 36
+
+
+def ksvd(
+    signals: Tensor,
+    atoms: int | Tensor,
+    *,
+    sparsity: int | None = None,
+    tolerance: float | Tensor | None = None,
+    iterations: int | None = None,
+    seed: int = 0,
+) -> Tensor:
+    """Learn a dictionary in which each signal has a short code. Dead and twin atoms are replaced.
+
+    Args:
+        signals: `(..., N, n)`. Each set gets a dictionary of its own.
+        atoms: K, the number of atoms, or `(..., K, n)` atoms to start from.
+        sparsity: The most atoms for one signal. None is n / 10, unless there is a `tolerance`.
+        tolerance: A signal's code ends once its residual's norm is at most this, as in `omp`.
+        iterations: Rounds of coding and updating, each on a sample of the signals. None is 32.
+        seed: For the start and the samples. The global generator is not used.
+
+    Returns:
+        `(..., K, n)` atoms of norm 1.
+
+    >>> axes = torch.eye(3).repeat(20, 1) * torch.linspace(1, 2, 60)[:, None]
+    >>> ksvd(axes, 3, sparsity=1).abs().amax(0).round()
+    tensor([1., 1., 1.])
+    """
+    check_vectors("signals", signals)
+    leading, (count, length) = signals.shape[:-2], signals.shape[-2:]
+    if hasattr(atoms, "__len__"):
+        atoms = check_vectors("atoms", atoms, "K")
+        leading, size = common_axes(signals=signals, atoms=atoms), atoms.shape[-2]
+    else:
+        size = checks.integer("atoms", atoms)
+    check_sparsity(sparsity, size)
+    rounds = _ROUNDS if iterations is None else checks.integer("iterations", iterations, 0)
+    limits = checked_tolerance(tolerance, signals, (*leading, count))
+    grouped, generator = as_groups(signals, leading), seeded(seed)
+    dtype, device = float_dtype(signals.dtype), signals.device
+    order = torch.randperm(count, generator=generator, device="cpu").to(device)
+    directions = torch.randn(size, length, generator=generator, device="cpu").to(device, dtype)
+    result = grouped.new_empty(len(grouped), size, length, dtype=dtype)
+
+    def learn() -> None:
+        sample = min(max(_SIGNALS_PER_ATOM * size, _FEWEST_SIGNALS), count)
+        for run in chunks(len(grouped), sample * max(size, length) // 2, device):
+            own = _Signals(
+                grouped[run], None if limits is None else limits.reshape(-1, count)[run], order
+            )
+            if isinstance(atoms, Tensor):
+                start = as_floats(as_groups(atoms, leading)[run])
+                start = (start / largest(start, 2)).to(device, dtype)
+            else:
+                start = own.first_atoms(directions)
+            start = F.normalize(start.where(start.any(2, keepdim=True), directions), dim=2)
+            result[run] = _learned(own, start, sparsity, rounds, sample)
+
+    with plain_arithmetic(device):
+        retrying(learn, device)
+        return like_input("atoms", result, signals).view(*leading, size, length)
+
+
+class _Signals:
+    """`(G, N, n)` signals, handed out in a random `order` and scaled to a peak of 1."""
+
+    def __init__(self, values: Tensor, limits: Tensor | None, order: Tensor) -> None:
+        self.values, self.limits, self.order, self.taken = values, limits, order, 0
+        runs = chunks(values.shape[1], values[:, 0].numel(), values.device)
+        peaks = [largest(as_floats(values[:, run]), (1, 2)) for run in runs]
+        self.scale = torch.stack(peaks).amax(0)
+
+    def next(self, count: int) -> tuple[Tensor, Tensor | None]:
+        """So many signals, and their tolerances."""
+        places = torch.arange(self.taken, self.taken + count, device=self.order.device)
+        picks, self.taken = self.order[places % len(self.order)], self.taken + count
+        limits = None if self.limits is None else self.limits[:, picks] / self.scale[..., 0]
+        return as_floats(self.values.index_select(1, picks)) / self.scale, limits
+
+    def first_atoms(self, directions: Tensor) -> Tensor:
+        """The mean, and signals less that mean, as an offset would make them all twins."""
+        signals = self.next(len(directions))[0]
+        mean = signals.mean(1, keepdim=True)
+        atoms = torch.cat((mean, signals[:, 1:] - mean), 1)
+        atoms = F.normalize(atoms / largest(atoms, 2), dim=2)
+        atoms[:, 1:] += 0.1 * F.normalize(directions[1:])  # equal signals become distinct atoms
+        return atoms
+
+
+def _learned(
+    signals: _Signals, atoms: Tensor, sparsity: int | None, rounds: int, sample: int
+) -> Tensor:
+    size, length = atoms.shape[1:]
+    # A round holds a few copies of its signals, and their coefficients in full for some of the atoms.
+    room = int(memory_budget() / 8 / atoms.itemsize / len(atoms))
+    for done in range(rounds):
+        settles = done >= rounds - min(_SETTLING_ROUNDS, rounds // 2)
+        count = min(sample * (_MORE_AT_THE_END if settles else 1), len(signals.order))
+        values, limits = signals.next(min(count, max(room // max(length, size // 8), size)))
+        # Poor atoms need long codes to reach a tolerance, and learn little from them. So codes grow.
+        longest = length // 10 if limits is None else round((length / 2) ** ((done + 1) / rounds))
+        indices, weights = pursue(
+            values, atoms, limits, sparsity or max(longest, 1), may_wait=False
+        )
+        residuals = values - weighted_atoms(indices, weights, atoms)
+        blocks = -(-values.shape[1] * size // room)
+        atoms = updated_atoms(
+            residuals.clone() if blocks > 1 else residuals, atoms, indices, weights, blocks
+        )[0]
+        atoms = _with_replacements(atoms, indices, weights, residuals, settles)
+    return atoms
+
+
+def _with_replacements(
+    atoms: Tensor, indices: Tensor, values: Tensor, residuals: Tensor, settles: bool
+) -> Tensor:
+    """Move the atoms that cost least to lose to where a second atom gains more than that."""
+    size, length = atoms.shape[1:]
+    number = min(int(_REPLACED_SHARE * size) + 1, size // 2)
+    energies, misfits = (
+        _sums_by_atom(indices, each, size)
+        for each in (values.square(), values.abs() * residuals.square().sum(2, keepdim=True))
+    )
+    losses = _losses(atoms, energies)
+    losses, weak = losses.topk(number, largest=False)
+    # Those whose users are fitted worst, of the atoms that stay.
+    scores = (misfits / energies.sqrt().clamp(min=1e-20)).scatter(1, weak, -1)
+    hosts = scores.topk(min(2 * number, size - number)).indices
+    gains, directions = _residual_directions(hosts, indices, values, residuals, size)
+    gains, best = gains.topk(number)
+    hosts, directions = hosts.gather(1, best), _rows(directions, best)
+
+    moves = (gains > 0) & (losses == 0 if settles else _UNDERESTIMATE * gains > losses)
+    tangents = (gains / energies.gather(1, hosts).clamp(min=1e-30)).sqrt().clamp(max=1)[..., None]
+    old, splits = _rows(atoms, hosts), moves[..., None] & (tangents > _LEAST_SPLIT)
+    halves = (F.normalize(old + side * tangents * directions, dim=2) for side in (1, -1))
+    first, second = next(halves).where(splits, old), next(halves).where(splits, directions)
+    second = second.where(moves[..., None], _rows(atoms, weak))
+    places = torch.cat((hosts, weak), 1)[..., None].expand(-1, -1, length)
+    return atoms.scatter(1, places, torch.cat((first, second), 1))
+
+
+def _losses(atoms: Tensor, energies: Tensor) -> Tensor:
+    """The energy `(G, K)` that each atom codes and the most similar stronger atom could not."""
+    ranks = energies.argsort(dim=1, stable=True).argsort(dim=1)
+    likeness = []
+    for run in chunks(atoms.shape[1], energies.numel(), atoms.device):
+        is_stronger = ranks[:, None] > ranks[:, run, None]
+        likeness.append((atoms[:, run] @ atoms.mT).abs_().mul_(is_stronger).amax(2))
+    closest = torch.cat(likeness, 1)
+    return energies * (1 - closest.square()) * (closest < _TWINS)
+
+
+def _residual_directions(
+    hosts: Tensor, indices: Tensor, values: Tensor, residuals: Tensor, size: int
+) -> tuple[Tensor, Tensor]:
+    """For `(G, J)` atoms, the leading direction `(G, J, n)` of their users' residuals, and its energy."""
+    number = hosts.shape[1]
+    columns = hosts.new_full((len(hosts), size), number)
+    columns.scatter_(1, hosts, torch.arange(number, device=hosts.device).expand_as(hosts))
+    own = columns.gather(1, indices.flatten(1)).view(indices.shape)
+    weights = values.new_zeros(*values.shape[:2], number + 1).scatter_add_(2, own, values.abs())
+    weights = weights[..., :number].mT
+    worst = (weights * residuals.norm(dim=2)[:, None]).argmax(2)
+    directions = _rows(residuals, worst)
+    for _ in range(_POWER_STEPS):
+        directions = directions / largest(directions, 2)
+        directions = (directions @ residuals.mT).mul_(weights) @ residuals
+    directions = F.normalize(directions / largest(directions, 2), dim=2)
+    return (directions @ residuals.mT).square_().mul_(weights.sign()).sum(2), directions
+
+
+def _sums_by_atom(indices: Tensor, amounts: Tensor, size: int) -> Tensor:
+    """`(G, K)`, from `(G, N, T)` amounts of at least 0."""
+    step = largest(amounts.flatten(1), 1)
+    whole = (amounts.flatten(1) / step * _ENERGY_STEPS).long()
+    sums = whole.new_zeros(len(whole), size).scatter_add_(1, indices.flatten(1), whole)
+    return sums.to(amounts.dtype) / _ENERGY_STEPS * step
+
+
+def _rows(vectors: Tensor, picks: Tensor) -> Tensor:
+    """The `(G, J)` rows of `(G, N, n)`."""
+    return vectors.gather(1, picks[..., None].expand(-1, -1, vectors.shape[2]))
