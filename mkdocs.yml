@@ -17,6 +17,7 @@ nav:
       - deblurring.md
       - pipelines.md
       - papers.md
+      - vectors.md
       - troubleshooting.md
   - Reference:
       - methods.md

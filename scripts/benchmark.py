@@ -23,6 +23,7 @@ from benchmarks import (
     speed,
     stacks,
     stages,
+    vectors,
 )
 from benchmarks.measuring import MODELS, Images, write_table
 
@@ -35,6 +36,7 @@ SECTIONS = {
     "landscape": quality.landscape,
     "gains": quality.gains_over_ksvd,
     "papers": quality.papers,
+    "vectors": vectors.against_peers,
     "real": noise.real_noise,
     "grain": photographs.grain,
     "kinds": noise.kinds,

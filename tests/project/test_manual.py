@@ -25,7 +25,7 @@ from torchdenoise._cli import main
 from torchdenoise._cli._parser import build_parser
 
 ROOT = Path(__file__).parents[2]
-GUIDES = ("photographs", "microscopy", "stacks", "deblurring", "pipelines", "papers")
+GUIDES = ("photographs", "microscopy", "stacks", "deblurring", "pipelines", "papers", "vectors")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
@@ -146,7 +146,9 @@ def test_every_public_name_is_documented():
             assert getattr(module, name).__doc__, name
 
 
-@pytest.mark.parametrize("name", ["quick_start", "how_it_works", "training_loop", "stack"])
+@pytest.mark.parametrize(
+    "name", ["quick_start", "how_it_works", "training_loop", "stack", "dictionary"]
+)
 def test_a_notebook_runs_from_top_to_bottom(name, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
