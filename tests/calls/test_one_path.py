@@ -111,7 +111,12 @@ def test_an_axis_that_a_file_lacks_is_refused(option, noisy, tmp_path):
 
 
 def test_help_shows_the_options():
-    assert list(inspect.signature(td.Shrinkage).parameters) == ["sigma", "strength"]
+    assert list(inspect.signature(td.Shrinkage).parameters) == [
+        "sigma",
+        "strength",
+        "grain",
+        "chroma",
+    ]
     assert "atoms" in inspect.signature(td.KSVD).parameters
 
 

@@ -145,7 +145,7 @@ def test_limit_spikes_keeps_lines_and_cuts_lone_pixels():
 
 
 @pytest.mark.parametrize(
-    ("scale", "allowed"), [(1 / 255, 0.01), (257, 0.01), (1e-6, 0.7), (16, 0.7)]
+    ("scale", "allowed"), [(1 / 255, 0.01), (257, 0.01), (1e-6, 0.7), (16, 0.7), (1 / 25, 0.7)]
 )
 def test_the_steering_stages_work_at_any_scale(scale, allowed, device):
     def steered(image):

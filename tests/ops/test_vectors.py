@@ -245,3 +245,21 @@ def test_a_fit_with_too_few_weights_is_finite_and_passes_through_them():
     fitted = ops.weighted_fit(vectors, weights, normal((5, 9), 1).float())
     assert_close(fitted * weights, vectors * weights, atol=1e-2, rtol=0)
     assert fitted.abs().max() < 50
+
+
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.uint16, torch.int64])
+def test_integers_count_as_their_values(dtype):
+    values = (blobs() * 8 + 128).clamp(0, 255).round()
+    for call in (lambda x: ops.kmeans(x, 4)[0], lambda x: ops.pca(x).variances, coded):
+        result = call(values.to(dtype))
+        assert_close(result, call(values.to(result.dtype)))
+    assert ops.ksvd(values.to(dtype), 4, iterations=2).is_floating_point()
+
+
+def test_one_vector_takes_many_weights_and_one_code_needs_no_axis():
+    vector, weights = normal((1, 6)), normal((4, 6), 1).exp()
+    expected = (weights * vector).sum(1, keepdim=True) / weights.sum(1, keepdim=True)
+    assert_close(ops.weighted_fit(vector, weights, torch.ones(1, 6)), expected.expand(4, 6))
+    assert ops.decode(torch.tensor([2, 0]), torch.tensor([3.0, 1]), torch.eye(3)).tolist() == [
+        [1, 0, 3]
+    ]

@@ -1,6 +1,7 @@
 """k-means by Lloyd's iteration, started by k-means++ (Arthur and Vassilvitskii), for many sets at once."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -40,9 +41,9 @@ class Points:
     def around_their_mean(cls, features: Tensor, width: int) -> "Points":
         first = as_floats(features[:, :1])
         rough = cls(features, first, None, width)
-        peak = torch.cat([largest(x, (1, 2)) for x in rough], 1).amax(1, keepdim=True)
-        means = [(x / peak).sum(1, keepdim=True) / features.shape[1] for x in rough]
-        points = cls(features, first + peak * torch.stack(means).sum(0), peak, width)
+        peak = functools.reduce(torch.maximum, (largest(x, (1, 2)) for x in rough))
+        total = functools.reduce(torch.add, ((x / peak).sum(1, keepdim=True) for x in rough))
+        points = cls(features, first + peak * (total / features.shape[1]), peak, width)
         if features.numel() * first.itemsize <= _KEPT_SHARE * memory_budget():
             points._kept = list(points)
         return points
@@ -53,6 +54,17 @@ class Points:
     def centred(self, vectors: Tensor) -> Tensor:
         centred = vectors.to(self.middle.dtype) - self.middle
         return centred if self.scale is None else centred.div_(self.scale)
+
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> Tensor:
+        """One value for each point, `(G, N)`, from a `function` of each chunk."""
+        result = self.middle.new_empty(self.features.shape[:2])
+        for run, part in zip(self.runs, self, strict=True):
+            result[:, run] = function(part)
+        return result
+
+    @functools.cached_property
+    def squares(self) -> Tensor:
+        return self.mapped(lambda part: part.square().sum(2))
 
     def uncentred(self, points: Tensor) -> Tensor:
         return self.middle + (points if self.scale is None else points * self.scale)
@@ -193,10 +205,10 @@ def _kmeans_plus_plus(points: Points, draws: Tensor) -> Tensor:
     unbiased estimate of its gain on all the points.
     """
     groups, count = points.features.shape[:2]
-    squares = torch.cat([each.square().sum(2) for each in points], 1)
+    squares = points.squares
 
     def distances_to(centre: Tensor) -> Tensor:
-        products = torch.cat([centre @ each.mT for each in points], 2)[:, 0]
+        products = points.mapped(lambda part: (centre @ part.mT)[:, 0])
         return torch.add(squares + centre.square().sum(2), products, alpha=-2).clamp_(min=0)
 
     chosen = [points.at((draws[0, :1] * count).long().clamp(max=count - 1).expand(groups, 1))]
@@ -221,7 +233,8 @@ def lloyd(points: Points, centres: Tensor, iterations: int, refills: bool = True
     Unless it `refills` an empty cluster, that keeps its centre.
     """
     (groups, count, length), clusters = points.features.shape, centres.shape[1]
-    squares = torch.cat([each.square().sum(2) for each in points], 1)
+    squares = points.squares
+    scores = torch.empty_like(squares)
     least_shift = _TOLERANCE / length * squares.mean(1).view(-1, 1, 1)
     moving, on_cpu = torch.ones_like(least_shift, dtype=torch.bool), centres.device.type == "cpu"
     for done in range(1, iterations + 1):
@@ -229,17 +242,15 @@ def lloyd(points: Points, centres: Tensor, iterations: int, refills: bool = True
             torch.zeros_like(centres),
             centres.new_zeros(groups, clusters, dtype=torch.long),
         )
-        scores = []
-        for part in points:
-            score, labels = closest(part, centres)
+        for run, part in zip(points.runs, points, strict=True):
+            scores[:, run], labels = closest(part, centres)
             sums += cluster_sums(part, labels, clusters)
             counts.scatter_add_(1, labels, labels.new_ones(()).expand_as(labels))
-            scores.append(score)
         means, is_empty = sums / counts[..., None].clamp(min=1), counts == 0
         if not refills:
             means = torch.where(is_empty[..., None], centres, means)
         elif not on_cpu or is_empty.any():
-            distances = torch.add(squares, torch.cat(scores, 1), alpha=-2)
+            distances = torch.add(squares, scores, alpha=-2)
             furthest = distances.topk(min(clusters, count)).indices
             turns = (is_empty.cumsum(1) - 1).clamp(0, furthest.shape[1] - 1)
             means = torch.where(is_empty[..., None], points.at(furthest.gather(1, turns)), means)

@@ -12,6 +12,7 @@ from ._vectors import (
     as_floats,
     as_groups,
     check_broadcast,
+    check_finite,
     check_vectors,
     common_axes,
     largest,
@@ -129,9 +130,8 @@ def decode(indices: Tensor, values: Tensor, dictionary: Tensor) -> Tensor:
         `(..., N, n)`.
     """
     check_vectors("dictionary", dictionary, "K")
-    for name, each in (("indices", indices), ("values", values)):
-        check_vectors(name, each, least=0)
-    check_codes(indices, values, dictionary.shape[-2])
+    indices = torch.atleast_2d(check_finite("indices", indices))
+    check_codes(indices, check_finite("values", values), dictionary.shape[-2])
     common_axes(indices=indices[..., :1], dictionary=dictionary[..., :1])
     values = values if values.is_floating_point() else as_floats(values)
     with exact_arithmetic(values.device):

@@ -77,8 +77,10 @@ class Pursuit:
         limits = None if tolerance is None else tolerance.expand(groups, count).flatten()
 
         def codes_of(members: Tensor, most: int) -> tuple[Tensor, Tensor]:
-            # The inverse factor has `most` squared entries. On a CPU with a tolerance, few get so far.
-            cost = max(self.width, self.size, 0 if self.on_cpu and limits is not None else most**2)
+            # The inverse factor has `most` squared entries. A CPU drops most signals before they need
+            # them, and has room to spare if it cannot.
+            factor = most**2 // (8 if self.on_cpu and limits is not None else 1)
+            cost = max(self.width, self.size, factor)
             cost += 0 if self.has_gram else most * self.length
             runs = list(chunks(len(members), cost // (1 + self.on_cpu), signals.device))
             codes = [self._run(flat, members[x], count, limits, most) for x in runs]

@@ -20,6 +20,8 @@ PAPER_SIGMA = 25.0
 _PAPER_CONTRAST = 50.0
 # One pixel in so many of an 8-bit picture has a slope within these bounds, and usually about this one.
 _STEEPEST, _LEAST_SLOPE, _MOST_SLOPE, _USUAL_SLOPE = 1000, 12.0, 200.0, 70.0
+# In a smooth picture, neighbouring gradients differ by less than this share of their size.
+_SMOOTH = 0.25
 
 
 def steering_scale(image: Tensor) -> tuple[Tensor, Tensor]:
@@ -102,7 +104,12 @@ def _grey_level(gradients: Tensor) -> Tensor:
     for usual in (257, 1 / 255, 1):
         fits = (steepest > usual * _LEAST_SLOPE) & (steepest < usual * _MOST_SLOPE)
         level = level.masked_fill(fits, usual)
-    return level
+    # A smooth surface has gentle slopes at 8 bits too, and no detail or noise to show another scale.
+    bends, sizes = (
+        x.detach().abs().mean((1, 2, 3), keepdim=True) for x in (gradients.diff(), gradients)
+    )
+    is_gentle = (steepest > _MOST_SLOPE / 255) & (steepest < _MOST_SLOPE)
+    return level.masked_fill(is_gentle & (bends < _SMOOTH * sizes), 1)
 
 
 def steering_matrices(

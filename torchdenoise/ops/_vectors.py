@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._core import checks, float_dtype, plain_tensor
+from .._core import as_indexable, checks, float_dtype, plain_tensor
 
 
 def check_finite(name: str, values: object) -> Tensor:
@@ -57,6 +57,8 @@ def check_broadcast(name: str, values: Tensor, shape: tuple[int, ...]) -> Tensor
 def as_groups(vectors: Tensor, leading: torch.Size) -> Tensor:
     """`(..., N, n)` with no graph, as `(G, N, n)` for these `leading` axes."""
     rows = vectors.shape[-2:]
+    if as_indexable(vectors).dtype != vectors.dtype:  # PyTorch cannot index wide unsigned integers
+        vectors = as_floats(vectors)
     return plain_tensor(vectors).expand(*leading, *rows).reshape(math.prod(leading), *rows)
 
 

@@ -36,6 +36,7 @@ def weighted_fit(
     for name, each in others.items():
         if check_finite(name, each).numel() and not (each.amin() >= 0).all():
             raise ValueError(f"{name} holds a negative value; pass values of at least 0.")
+    count = max([count, *(x.shape[-2] for x in others.values() if count == 1 and x.ndim > 1)])
     with_axes = {name: x[..., :1] for name, x in others.items() if x.ndim > 2}
     common_axes(patches=patches, atoms=atoms)
     leading = common_axes(patches=patches[..., :1], atoms=atoms[..., :1], **with_axes)

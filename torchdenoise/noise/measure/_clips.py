@@ -157,16 +157,17 @@ def _by_differences(
     expected = _expected_levels(model, base, count).to(levels)
     low, high = masked_quantiles(levels / expected, levels > 0, (0.25, 0.75)).unbind(1)
     highest = _PLAIN_EXCESS if near_noise is None else _HIGHEST_QUARTILE
-    still = distinct & ((low < _LOWEST_QUARTILE) | (high > highest))
-    settled = quieter | (distinct & ~still)
+    differs = distinct & ((low < _LOWEST_QUARTILE) | (high > highest))
+    settled = quieter | (distinct & ~differs)
     if model.doubts is not None:  # values that fail the check are no noise, however they change
-        still &= (model.doubts.long() & Doubt.ANY_NOISE == 0).to(still.device)
-    some_quieter, some_differ = torch.stack((quieter, still)).any(1).cpu().tolist()
+        differs &= (model.doubts.long() & Doubt.ANY_NOISE == 0).to(differs.device)
+    some_quieter, some_differ = torch.stack((quieter, differs)).any(1).cpu().tolist()
 
+    still = differs
     if some_differ and near_noise is not None:
         growth = levels / _block_levels(near_noise(), count)
         most = torch.where(high > _PLAIN_EXCESS, _MOST_GROWTH_IN_EXCESS, _MOST_GROWTH)
-        still &= masked_quantiles(growth, levels > 0, (0.5,))[:, 0] < most
+        still = still & (masked_quantiles(growth, levels > 0, (0.5,))[:, 0] < most)
     if some_quieter:
         model = measured_again(model, quieter, base + noise, findings, device)
     if some_differ:
