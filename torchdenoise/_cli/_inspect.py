@@ -16,6 +16,7 @@ from .._core import (
     best_device,
     check_device,
     checks,
+    collecting_warnings,
     evenly_spaced,
     from_array,
     has_gaps,
@@ -197,7 +198,9 @@ def _show(
     panels = [Panel(" ".join(rows[-1][:3]), image, None)]
     for method in methods:
         own = quality if method in ("auto", "nonlocal") else None
-        denoise(image[:, :_WARM_UP_SIDE, :_WARM_UP_SIDE], method=method, quality=own, device=device)
+        with collecting_warnings():  # they would be about the corner alone
+            corner = image[:, :_WARM_UP_SIDE, :_WARM_UP_SIDE]
+            denoise(corner, method=method, quality=own, device=device)
         start = time.perf_counter()
         result = denoise(image, sigma, method=method, quality=own, device=device)
         rows.append([method, f"{time.perf_counter() - start:.2f} s", *scores(result)])

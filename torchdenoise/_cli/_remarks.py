@@ -16,8 +16,11 @@ _LOST_LIGHT, _FEWEST_LEVELS = 0.05, 0.75
 _LOW_VALUES = 2
 _SAMPLE = 1 << 20
 # Grain is the luminance less its mean in this window. It is taken in the flattest share of the cells.
-_GRAIN_WINDOW, _CELL, _FLATTEST = 9, 32, 0.1
-# It is plain to see from this share of the picture's range.
+_GRAIN_WINDOW, _CELL, _FLATTEST = 9, 32, 0.2
+# A cell's structure is that mean, less its own mean in this window. A flat cell's has under this share
+# of the grain's energy.
+_SHAPE_WINDOW, _MOST_STRUCTURE = 15, 0.1
+# Grain is plain to see from this share of the picture's range.
 _VISIBLE = 0.007
 # Gaussian grain has a kurtosis of 3. Edges and strokes have far more.
 _MOST_KURTOSIS = 5.0
@@ -29,7 +32,8 @@ def remark_on(task: Task, given: Tensor, result: Tensor) -> str | None:
     before, after = _sample(given), _sample(result)
     if isinstance(task, Denoising) and task.denoiser.grain < 1:
         wants_none = task.denoiser.grain == 0 and task.denoiser.strength >= 1
-        if wants_none and task.flat is None and (remark := _on_grain(given, result)):
+        is_settled = task.flat is not None or given.shape[1] > 1
+        if wants_none and not is_settled and (remark := _on_grain(given, result)):
             return remark
         change = (after - before).square().mean()
         if change <= _NEGLIGIBLE**2 * before.var(correction=0):
@@ -38,23 +42,29 @@ def remark_on(task: Task, given: Tensor, result: Tensor) -> str | None:
 
 
 def _on_grain(given: Tensor, result: Tensor) -> str | None:
-    """For `(B, D, C, H, W)`, whose middle frame is looked at."""
-    frames = (cut_strips(x[len(x) // 2, x.shape[1] // 2, None]).cpu() for x in (given, result))
+    """For `(B, 1, C, H, W)`, whose middle image is looked at."""
+    frames = (cut_strips(x[len(x) // 2]).cpu() for x in (given, result))
     before, after = (x.double().mean(1, keepdim=True) for x in frames)
     if min(before.shape[2:]) < 2 * _CELL:
         return None
     fine_before, fine_after = (x - box_mean(x, _GRAIN_WINDOW) for x in (before, after))
-    powers = fine_before**2, fine_after**2, fine_before**4
-    energy, left, fourth = (F.avg_pool2d(each, _CELL).flatten() for each in powers)
+    smooth = before - fine_before
+    shapes = smooth - box_mean(smooth, _SHAPE_WINDOW)
+    powers = shapes**2, fine_before**2, fine_after**2, fine_before**4
+    structure, energy, left, fourth = (F.avg_pool2d(each, _CELL).flatten() for each in powers)
     known = before[before.isfinite()]
     # Padding, clipped areas and gaps have no grain to show.
     steps = before.diff(dim=3, append=before[..., -1:]).abs()
     varies = (F.avg_pool2d(steps.sign(), _CELL).flatten() > 0.25) & energy.isfinite()
     if not varies.any():
         return None
-    flat = varies & (energy <= energy[varies].quantile(_FLATTEST))
-    was, now = (float(x[flat].mean().sqrt()) for x in (energy, left))
+    # The least grain may just be a deep shadow's, so cells are flat by their structure.
+    flat = varies & (structure <= structure[varies].nanquantile(_FLATTEST))
+    if not flat.any():
+        return None
+    was, now = (float(x[flat].median().sqrt()) for x in (energy, left))
     is_grain = (fourth / energy**2)[flat].median() < _MOST_KURTOSIS
+    is_grain &= (structure / energy)[flat].median() < _MOST_STRUCTURE
     span = 255 if given.dtype == torch.uint8 else float(known.max() - known.min())
     if not (is_grain and now > was / 2 and now > _VISIBLE * span):
         return None
