@@ -1,5 +1,6 @@
 """The command, in this process where that is enough."""
 
+import ast
 import inspect
 import os
 import re
@@ -18,7 +19,7 @@ from pretend_gpu import DEVICE, PretendGpu
 
 import torchdenoise as td
 from torchdenoise._cli import main
-from torchdenoise._cli._methods import method_names, method_options
+from torchdenoise._cli._methods import declared_names, method_names, method_options
 from torchdenoise._cli._parser import FINDING_FLAGS
 from torchdenoise._run import Work
 from torchdenoise.denoisers import denoiser_classes
@@ -306,3 +307,11 @@ def test_the_help_begins_with_what_most_need(capsys):
     text = capsys.readouterr().out
     order = ("example:", "--quality Q", "--strength X", "--sigma", "the papers' methods", "--atoms")
     assert sorted(order, key=text.index) == list(order)
+
+
+@pytest.mark.parametrize("annotation", ["", ": ClassVar[tuple[str, ...]]"])
+def test_a_method_is_found_with_or_without_an_annotation(annotation):
+    source = (
+        f"class Median(Denoiser):\n    size: int\n    method_names{annotation} = ('median', 'm')"
+    )
+    assert declared_names(ast.parse(source).body[0]) == ["median", "m"]

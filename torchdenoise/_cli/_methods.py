@@ -38,12 +38,18 @@ def _classes() -> dict[str, ast.ClassDef]:
 @functools.cache
 def methods() -> dict[str, list[str]]:
     """The `method_names` of each class, by the class's name. The first is its own."""
-    return {
-        name: list(ast.literal_eval(each.value))
-        for name, definition in _classes().items()
-        for each in definition.body
-        if isinstance(each, ast.Assign) and ast.unparse(each.targets[0]) == "method_names"
-    }
+    found = {name: declared_names(definition) for name, definition in _classes().items()}
+    return {name: names for name, names in found.items() if names}
+
+
+def declared_names(definition: ast.ClassDef) -> list[str]:
+    """The `method_names` that a class assigns, with or without an annotation."""
+    for each in definition.body:
+        if isinstance(each, ast.Assign | ast.AnnAssign) and each.value is not None:
+            target = each.targets[0] if isinstance(each, ast.Assign) else each.target
+            if ast.unparse(target) == "method_names":
+                return list(ast.literal_eval(each.value))
+    return []
 
 
 def method_names(aliases: bool = True) -> list[str]:
