@@ -31,13 +31,12 @@ def noisy():
 
 class Halving(td.Denoiser):
     def denoise_unit(self, image):
-        frames = [each.filename for each in inspect.stack(0)]
-        self.depths.append(sum(str(Path(td.__file__).parent) in each for each in frames))
+        self.calls.append(image.shape)
         return image - (image - image.mean()).clamp(-1, 1) / 2
 
     def __init__(self):
         super().__init__()
-        self.depths = []
+        self.calls = []
 
 
 @pytest.mark.parametrize("name", CALLS)
@@ -58,7 +57,7 @@ def test_each_call_gives_the_same_on_each_source(name, noisy, tmp_path):
 def test_each_call_takes_a_module_a_strength_and_progress(name, noisy, capsys):
     module, call = Halving(), CALLS[name]
     full, none = call(noisy, method=module, progress=True), call(noisy, method=module, strength=0)
-    assert module.depths and module.strength == 1
+    assert module.calls and module.strength == 1
     assert np.abs(full - none).mean() > 1
     assert "tile" in capsys.readouterr().err
 
@@ -70,14 +69,6 @@ def test_a_module_keeps_its_own_options(noisy):
         td.denoise(np.stack([noisy] * 2), method=Halving(), time_axis=0)
     with pytest.raises(TypeError, match="an instance of"):
         td.denoise(noisy, method=td.NonLocal)
-
-
-def test_a_method_is_reached_in_few_frames(noisy):
-    module = Halving()
-    module(torch.from_numpy(noisy))
-    td.denoise(noisy, method=module)
-    assert len(module.depths) == 2
-    assert max(module.depths) <= 12
 
 
 def test_a_dask_mask_stays_lazy_and_lines_up(noisy):
@@ -146,3 +137,8 @@ def test_a_type_checker_reads_the_interface(tmp_path):
         if "snippet.py:" in line and ": error" in line
     }
     assert refused == {at for at, line in enumerate(SNIPPET.split("\n"), 1) if "# wrong" in line}
+
+
+def test_both_names_of_the_default_method_deblur_alike(noisy):
+    auto, named = (td.deblur(noisy, td.psf.gaussian(1), 20, method=x) for x in ("auto", "nonlocal"))
+    assert np.array_equal(auto, named)

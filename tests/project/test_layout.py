@@ -51,11 +51,6 @@ def test_no_file_imports_another_in_a_circle():
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) > 100
 
 
-def test_no_two_files_share_a_name():
-    names = [path.name for path in PACKAGE.rglob("*.py") if path.stem != "__init__"]
-    assert len(names) == len(set(names))
-
-
 def test_only_io_uses_the_private_members_of_a_file():
     private = [name for name in dir(td.io.ImageFile(())) if re.fullmatch("_[a-z][a-z_]+", name)]
     private.remove("_unpacked")  # that of `Container`

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from .._core import ChannelAxis, as_batch, outside_graphs
 from .._restoration import Deblurring, checked_psf
 from .._run import ArraySource, StackAxis, run
-from ..denoisers import Denoiser, Denoising, Quality, build_denoiser
+from ..denoisers import Denoiser, Denoising, NonLocal, Quality, build_denoiser
 from ..io import read
 from ..noise import Sigma
 from ._any_image import AnyImage, run_on
@@ -81,7 +81,7 @@ def deblurring(
     denoiser = build_denoiser(method, quality, strength, **options)
     psf = read(psf) if isinstance(psf, str | os.PathLike) else psf
     checked = None if psf is None else checked_psf(psf, has_depth)
-    thorough = quality is not None or method != "auto"
+    thorough = quality is not None or method not in NonLocal.method_names
     return Deblurring(Denoising(denoiser, sigma), checked, denoiser.strength, thorough)
 
 
