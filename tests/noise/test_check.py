@@ -65,8 +65,14 @@ def test_a_lattice_is_kept_and_still_denoised(truth):
 
 
 def test_crowded_stars_keep_their_height():
-    given = noisy(stars(), 4)
-    assert gain(stars(), given, denoise(given)) > -3
+    truth = stars()
+    given, sky = noisy(truth, 4), ndimage.median_filter(truth, 9)
+    result = denoise(given)
+    peaks = (truth == ndimage.maximum_filter(truth, 3)) & (truth - sky > 10 * 4)
+    kept = (result - sky)[peaks] / (truth - sky)[peaks]
+    assert np.median(kept) > 0.97
+    assert np.mean(kept < 0.5) < 0.015
+    assert gain(truth, given, result) > -3
 
 
 @pytest.mark.parametrize(
