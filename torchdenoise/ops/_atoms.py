@@ -10,7 +10,7 @@ from torch import Tensor
 from .._core import checks, plain_arithmetic
 from ._omp import check_codes, checked_tolerance, weighted_atoms
 from ._pursuit import pursue
-from ._vectors import check_finite, check_vectors, common_axes
+from ._vectors import check_finite, check_vectors, common_axes, rows_at
 
 _BLOCKS = 4
 
@@ -131,7 +131,7 @@ def _redraw(atoms: Tensor, dead: Tensor, signals: Tensor, values: Tensor) -> Ten
     # A signal that one or two atoms explain would bring little but its noise. It still beats zeros.
     is_better = (lengths.gather(1, picks) > 2) | ~atoms.any(2)
     worthwhile = dead & (turn < hardest.shape[1]) & is_better
-    fresh = F.normalize(signals.gather(1, picks[..., None].expand_as(atoms)), dim=2)
+    fresh = F.normalize(rows_at(signals, picks), dim=2)
     return torch.where(worthwhile[..., None], fresh, atoms)
 
 

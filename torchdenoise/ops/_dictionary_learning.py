@@ -13,7 +13,16 @@ from .._core import checks, chunks, float_dtype, memory_budget, plain_arithmetic
 from ._atoms import updated_atoms
 from ._omp import check_sparsity, checked_tolerance, weighted_atoms
 from ._pursuit import pursue
-from ._vectors import as_floats, as_groups, check_vectors, common_axes, largest, like_input, seeded
+from ._vectors import (
+    as_floats,
+    as_groups,
+    check_vectors,
+    common_axes,
+    largest,
+    like_input,
+    rows_at,
+    seeded,
+)
 
 _ROUNDS = 32
 # Each round takes so many signals for an atom, and no fewer than so many. The last rounds take more.
@@ -160,14 +169,14 @@ def _with_replacements(
     hosts = scores.topk(min(2 * number, size - number)).indices
     gains, directions = _residual_directions(hosts, indices, values, residuals, size)
     gains, best = gains.topk(number)
-    hosts, directions = hosts.gather(1, best), _rows(directions, best)
+    hosts, directions = hosts.gather(1, best), rows_at(directions, best)
 
     moves = (gains > 0) & (losses == 0 if settles else _UNDERESTIMATE * gains > losses)
     tangents = (gains / energies.gather(1, hosts).clamp(min=1e-30)).sqrt().clamp(max=1)[..., None]
-    old, splits = _rows(atoms, hosts), moves[..., None] & (tangents > _LEAST_SPLIT)
+    old, splits = rows_at(atoms, hosts), moves[..., None] & (tangents > _LEAST_SPLIT)
     halves = (F.normalize(old + side * tangents * directions, dim=2) for side in (1, -1))
     first, second = next(halves).where(splits, old), next(halves).where(splits, directions)
-    second = second.where(moves[..., None], _rows(atoms, weak))
+    second = second.where(moves[..., None], rows_at(atoms, weak))
     places = torch.cat((hosts, weak), 1)[..., None].expand(-1, -1, length)
     return atoms.scatter(1, places, torch.cat((first, second), 1))
 
@@ -194,7 +203,7 @@ def _residual_directions(
     weights = values.new_zeros(*values.shape[:2], number + 1).scatter_add_(2, own, values.abs())
     weights = weights[..., :number].mT
     worst = (weights * residuals.norm(dim=2)[:, None]).argmax(2)
-    directions = _rows(residuals, worst)
+    directions = rows_at(residuals, worst)
     for _ in range(_POWER_STEPS):
         directions = directions / largest(directions, 2)
         directions = (directions @ residuals.mT).mul_(weights) @ residuals
@@ -208,8 +217,3 @@ def _sums_by_atom(indices: Tensor, amounts: Tensor, size: int) -> Tensor:
     whole = (amounts.flatten(1) / step * _ENERGY_STEPS).long()
     sums = whole.new_zeros(len(whole), size).scatter_add_(1, indices.flatten(1), whole)
     return sums.to(amounts.dtype) / _ENERGY_STEPS * step
-
-
-def _rows(vectors: Tensor, picks: Tensor) -> Tensor:
-    """The `(G, J)` rows of `(G, N, n)`."""
-    return vectors.gather(1, picks[..., None].expand(-1, -1, vectors.shape[2]))

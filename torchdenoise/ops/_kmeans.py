@@ -8,7 +8,16 @@ from torch import Tensor
 
 from .._core import checks, chunks, memory_budget, plain_arithmetic, retrying
 from ._linalg import inner_products, row_maxima
-from ._vectors import as_floats, as_groups, check_vectors, common_axes, largest, like_input, seeded
+from ._vectors import (
+    as_floats,
+    as_groups,
+    check_vectors,
+    common_axes,
+    largest,
+    like_input,
+    rows_at,
+    seeded,
+)
 
 # It has converged when the centres move, in all, by this share of a feature's variance.
 _TOLERANCE = 1e-4
@@ -62,6 +71,11 @@ class Points:
             result[:, run] = function(part)
         return result
 
+    def assign(self, centres: Tensor, labels: Tensor) -> None:
+        """Write the index of each point's closest centre into `(G, N)` labels."""
+        for run, part in zip(self.runs, self, strict=True):
+            labels[:, run] = closest(part, centres)[1]
+
     @functools.cached_property
     def squares(self) -> Tensor:
         return self.mapped(lambda part: part.square().sum(2))
@@ -101,9 +115,7 @@ def nearest_centre(features: Tensor, centres: Tensor) -> Tensor:
             given = given.to(features.device).to(dtype)
             middle = (given / given.shape[1]).sum(1, keepdim=True)
             points = Points(grouped[run], middle, largest(given - middle, (1, 2)), given.shape[1])
-            own = points.centred(given)
-            for span, part in zip(points.runs, points, strict=True):
-                labels[run, span] = closest(part, own)[1]
+            points.assign(points.centred(given), labels[run])
 
     with plain_arithmetic(features.device):
         retrying(assign, features.device)
@@ -178,8 +190,7 @@ def kmeans(
             else:
                 first = points.centred(as_groups(start, leading)[run].to(features.device))
             found = lloyd(points, first, most)
-            for span, part in zip(points.runs, points, strict=True):
-                labels[run, span] = closest(part, found)[1]
+            points.assign(found, labels[run])
             centres[run] = points.uncentred(found)
 
     with plain_arithmetic(features.device):
@@ -222,7 +233,7 @@ def _kmeans_plus_plus(points: Points, draws: Tensor) -> Tensor:
             own + own.mT[:, :_CANDIDATES], drawn[:, :_CANDIDATES], drawn.mT, alpha=-2
         )
         left = (between / nearest.gather(1, picks)[:, None]).nan_to_num_(1).clamp_(0, 1).sum(2)
-        chosen.append(drawn.gather(1, left.argmin(1).view(-1, 1, 1).expand_as(chosen[0])))
+        chosen.append(rows_at(drawn, left.argmin(1, keepdim=True)))
         nearest = nearest.minimum(distances_to(chosen[-1]))
     return torch.cat(chosen, 1)
 

@@ -140,8 +140,8 @@ def _first_place_of(values: Tensor, scores: Tensor) -> Tensor:
 def inner_products(rows: Tensor, others: Tensor) -> Tensor:
     """`rows @ others.mT`, for `(G, N, n)` and `(G, K, n)`.
 
-    A CPU runs one large product twice as fast as a 1 x 1 convolution. The dilation changes nothing,
-    but without it PyTorch would hand a single thread's work back to the product.
+    On a CPU, one large product is twice as fast when it is written as a 1 x 1 convolution. The dilation
+    changes nothing, but without it PyTorch would hand a single thread's work back to the product.
     """
     is_large = len(rows) == 1 and rows.shape[1] * others.numel() >= _LARGE_PRODUCT
     if not (is_large and rows.device.type == "cpu" and rows.dtype == torch.float32):

@@ -73,6 +73,11 @@ def largest(values: Tensor, axes: int | tuple[int, ...]) -> Tensor:
     return peak.clamp(min=torch.finfo(values.dtype).tiny)
 
 
+def rows_at(vectors: Tensor, picks: Tensor) -> Tensor:
+    """The `(G, J)` rows of `(G, N, n)`."""
+    return vectors.gather(1, picks[..., None].expand(-1, -1, vectors.shape[2]))
+
+
 def like_input(name: str, result: Tensor, given: Tensor) -> Tensor:
     """`result` in the dtype of the `given` floats. One that does not fit there is refused."""
     result = result.to(given.dtype) if given.is_floating_point() else result
