@@ -63,3 +63,14 @@ def test_modules_saved_by_release_0_3():
         assert psnr(module(noisy), colour()) > psnr(noisy, colour()) + 1, name
     assert modules["modelled"].sigma.sigma.mean().item() == pytest.approx(10, rel=0.15)
     assert (modules["deblur"].sigma, modules["blind deblur"].strength) == (10, 1.1)
+
+
+def test_modules_saved_by_release_0_4():
+    modules = torch.load(FILES / "modules-0.4.pt", weights_only=False)
+    assert len(modules) == 21
+    assert (modules.pop("add noise")(torch.full((3, 64, 64), 160.0)).std() - 5).abs() < 0.2
+    noisy = add_noise(colour(), 10)
+    for name, module in modules.items():
+        assert psnr(module(noisy), colour()) > psnr(noisy, colour()) + 1, name
+    assert (modules["nonlocal"].grain, modules["nonlocal"].chroma) == (0.1, 1.2)
+    assert (modules["dictionary"].atoms, modules["deblur"].hold_back) == (16, False)
