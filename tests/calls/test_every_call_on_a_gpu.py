@@ -1,5 +1,6 @@
 """Each public call under a default device, under counts of launches and waits, and as on MPS."""
 
+import dask.array
 import numpy as np
 import pytest
 import torch
@@ -97,3 +98,23 @@ def test_kernels_that_mps_lacks_have_stand_ins(monkeypatch):
     assert torch.allclose(found.cpu(), weighted_rows(table, rows, weights), atol=1e-3)
     monkeypatch.setattr(torch.Tensor, "to", lambda self, device: self)
     assert eigh(torch.diag(torch.tensor([3.0, 2.0])).as_subclass(OnMps))[0].tolist() == [2, 3]
+
+
+AUTOMATIC = {
+    "denoise": lambda x, **options: td.denoise(x, **QUICK, **options),
+    "deblur": lambda x, **options: td.deblur(x, PSF, 9, **options),
+    "inpaint": lambda x, **options: td.inpaint(x, x[:, :1] > 200, 9, **QUICK, **options),
+    "upscale": lambda x, **options: td.upscale(x, 2, 9, **QUICK, **options),
+    "estimate_noise": lambda x, **options: td.estimate_noise(x, **options).sigma,
+    "estimate_error": lambda x, **options: td.estimate_error(x, 9, **QUICK, **options),
+    "estimate_blur": lambda x, **options: td.estimate_blur(x, sigma=9, **options).psf,
+    "dask": lambda x, **options: torch.from_numpy(
+        td.denoise(dask.array.from_array(x[0, 0].numpy()), 9, **QUICK, **options).compute()
+    ),
+}
+
+
+@pytest.mark.parametrize("name", AUTOMATIC)
+def test_the_automatic_device_is_the_cpu_without_cuda(name, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    assert torch.equal(AUTOMATIC[name](images(1), device="auto"), AUTOMATIC[name](images(1)))

@@ -59,9 +59,9 @@ def gpu(monkeypatch):
 
 
 def test_every_cuda_device_gets_its_index_at_the_door(gpu):
-    assert _core.check_device("cuda") == _core.best_device() == torch.device("cuda:1")
+    assert _core.check_device("cuda") == _core.check_device("auto") == torch.device("cuda:1")
     assert _core.check_device("cuda:0").index == 0
-    _core.synchronise(_core.best_device())
+    _core.synchronise(_core.check_device("auto"))
     assert gpu.synchronised == [torch.device("cuda:1")]
 
 
@@ -72,7 +72,14 @@ def test_the_budget_follows_what_is_free(gpu):
 
 
 @pytest.mark.parametrize(
-    "words", ["CUDNN_STATUS_INTERNAL_ERROR_DEVICE_ALLOCATION_FAILED", "CUFFT_ALLOC_FAILED"]
+    "words",
+    [
+        "CUDNN_STATUS_INTERNAL_ERROR_DEVICE_ALLOCATION_FAILED",
+        "CUFFT_ALLOC_FAILED",
+        "GET was unable to find an engine to execute this computation",
+        "Unable to find a valid cuDNN algorithm to run convolution",
+        "cusolver error: CUSOLVER_STATUS_INTERNAL_ERROR, when calling `cusolverDnCreate(handle)`",
+    ],
 )
 def test_a_library_s_words_for_low_memory_start_a_retry(words, gpu):
     budgets = []

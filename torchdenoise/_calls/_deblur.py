@@ -52,7 +52,7 @@ def deblur(
         time_axis: The axis of a clip's frames, which share their noise and are deblurred one by one.
         depth_axis: The axis of a volume's slices.
         band_axis: The axis of a cube's bands, which are deblurred one by one.
-        device: Where to compute. None is where the image is.
+        device: Where to compute. "auto" is CUDA where there is one, and None is where the image is.
         progress: Whether to show a progress bar.
         **options: Passed to the module of a named method.
 

@@ -46,7 +46,8 @@ def denoise(
             remains without it is read as an image is.
         depth_axis: The same for the slices of a volume.
         band_axis: The same for the bands of a multispectral image. `sigma` may be one per band.
-        device: Where to compute. The image goes there tile by tile, and the result comes back.
+        device: Where to compute. "auto" is CUDA where there is one, and None is where the image is.
+            The image goes there tile by tile, and the result comes back.
         progress: Whether to show a progress bar.
         **options: Passed to the module of a named method, such as `learned`.
 

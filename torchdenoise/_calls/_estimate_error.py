@@ -50,7 +50,7 @@ def estimate_error(
         time_axis: The axis of a video's or a burst's frames.
         depth_axis: The axis of a volume's slices.
         band_axis: The axis of a multispectral image's bands.
-        device: Where to compute.
+        device: Where to compute. "auto" is CUDA where there is one, and None is where the image is.
         progress: Whether to show a progress bar.
         **options: Any other option of `denoise`, such as `quality`.
 

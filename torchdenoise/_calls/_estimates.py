@@ -62,7 +62,7 @@ def estimate_noise(
         time_axis: The axis of a clip's frames. They give one model, from their differences.
         depth_axis: The axis of a volume's slices, which give one model.
         band_axis: The axis of a cube's bands, which give a model each.
-        device: Where to compute. None is where the image is.
+        device: Where to compute. "auto" is CUDA where there is one, and None is where the image is.
 
     Returns:
         A model of each image, clip, volume or band, or of one image if they are pooled.
@@ -150,7 +150,7 @@ def estimate_blur(
         sigma: The noise, as in `denoise`. None measures it.
         channel_axis: The axis of the channels, as in `denoise`.
         depth_axis: The axis of a volume's slices.
-        device: Where to compute. None is where the image is.
+        device: Where to compute. "auto" is CUDA where there is one, and None is where the image is.
 
     Returns:
         The PSF, its misfit and the verdict for each image or volume.

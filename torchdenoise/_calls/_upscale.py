@@ -43,7 +43,7 @@ def upscale(
         grain: The share of the removed luminance that is put back, from 0 to 1.
         chroma: Multiplies the level of the colour noise alone; 0 leaves the colours.
         channel_axis: The axis of the channels, as in `denoise`.
-        device: Where to compute. None is where the image is.
+        device: Where to compute. "auto" is CUDA where there is one, and None is where the image is.
         progress: Whether to show a progress bar.
 
     Returns:

@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .. import __version__, metrics
-from .._core import OpCount, best_device, check_device, checks, synchronise
+from .._core import OpCount, check_device, checks, synchronise
 from ..denoisers import Denoiser, build_denoiser
 from ._option_table import option_table
 from ._report import table
@@ -25,7 +25,7 @@ _LARGEST_SIDE = 8192
 
 
 def benchmark(arguments: Namespace) -> int:
-    device = check_device(arguments.device) if arguments.device else best_device()
+    device = check_device(arguments.device or "auto")
     side = checks.integer("--size", arguments.size, 1, _LARGEST_SIDE)
     count = checks.integer("--batch", arguments.batch, 1, _LARGEST_SIDE**2 // side**2)
     repeats = checks.integer("--repeats", arguments.repeats, 1, checks.LARGEST_COUNT)

@@ -111,7 +111,8 @@ def _work(
     if threads:
         torch.set_num_threads(threads)
     set_memory_budget(memory)
-    return list(run_jobs(jobs, settings, check_device(device or _own_device())))
+    chosen = _own_device() if device in (None, "auto") else device
+    return list(run_jobs(jobs, settings, check_device(chosen)))
 
 
 def _own_device() -> str:

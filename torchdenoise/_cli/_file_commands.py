@@ -11,7 +11,7 @@ from typing import Any
 
 from .. import psf
 from .._calls import LARGEST_FACTOR, deblurring
-from .._core import best_device, check_device, checks, collecting_warnings, remove_partials
+from .._core import check_device, checks, collecting_warnings, remove_partials
 from .._formats import READABLE, VIDEO_FORMATS
 from .._restoration import Inpainting, Upscaling
 from .._run import Task
@@ -146,7 +146,7 @@ def _process(arguments: Namespace, task: Task, mask: ImageFile | None = None) ->
             "--sequence makes one stack, in one process; pass it with --stack, and without --workers "
             "or --scheduler."
         )
-    device = check_device(arguments.device) if arguments.device and not remote else best_device()
+    device = check_device(arguments.device if arguments.device and not remote else "auto")
     plan = make_plan(
         arguments.inputs,
         arguments.output,

@@ -14,7 +14,6 @@ from torch import Tensor
 from .. import metrics
 from .._calls import denoise, estimate_noise, inpaint
 from .._core import (
-    best_device,
     check_device,
     checks,
     collecting_warnings,
@@ -52,7 +51,7 @@ def noise(arguments: Namespace) -> int:
     paths = [path for each in expanded(arguments.images) for path in _images_in(each)]
     if arguments.output:
         _check_output(Path(arguments.output), list(map(str, paths)), arguments.overwrite)
-    device = check_device(arguments.device) if arguments.device else best_device()
+    device = check_device(arguments.device or "auto")
     chosen = paths[evenly_spaced(len(paths), _MOST_FRAMES)]
     files = [open_image(each, arguments.max_pixels, tile_budget(device)) for each in chosen]
     count = sum(outline_of(file).pages for file in files)
@@ -180,7 +179,7 @@ def _compared(
     quality: Quality | None = None,
 ) -> Any:
     """Print a table of the methods, and return their contact sheet."""
-    device = check_device(device_name) if device_name else best_device()
+    device = check_device(device_name or "auto")
     span = shown_range[1] - shown_range[0] or 1.0
 
     def scores(result: Tensor) -> list[str]:

@@ -293,7 +293,7 @@ def _add_findings(parser: argparse.ArgumentParser, table: OptionTable) -> None:
 
 
 def _add_device(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--device", help="such as cpu or cuda:1 (CUDA where there is one)")
+    parser.add_argument("--device", help="such as cpu or cuda:1 (auto: CUDA where there is one)")
     parser.add_argument(
         "--memory",
         type=float,

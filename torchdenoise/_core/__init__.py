@@ -16,7 +16,6 @@ from ._containers import is_dask as is_dask
 from ._containers import like_tensor as like_tensor
 from ._containers import may_have_gaps as may_have_gaps
 from ._containers import unpack as unpack
-from ._devices import best_device as best_device
 from ._devices import check_device as check_device
 from ._devices import device_for as device_for
 from ._devices import has_float64 as has_float64

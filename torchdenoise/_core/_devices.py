@@ -8,6 +8,9 @@ from ._messages import about
 
 
 def check_device(device: Any) -> torch.device:
+    """Return a device that can be used. "auto" is CUDA where there is one, and else the CPU."""
+    if isinstance(device, str) and device == "auto":
+        device = "cuda" if torch.cuda.is_available() else "cpu"
     try:
         checked = torch.device(device)
         torch.empty(0, device=checked)
@@ -16,8 +19,8 @@ def check_device(device: Any) -> torch.device:
         raise ValueError(
             about(
                 "device",
-                f"is {device!r}, which cannot be used ({reason}); pass 'cpu', or a GPU that "
-                "this PyTorch can reach.",
+                f"is {device!r}, which cannot be used ({reason}); pass 'auto', 'cpu', or a GPU "
+                "that this PyTorch can reach.",
             )
         ) from None
     return with_index(checked)
@@ -42,10 +45,6 @@ def has_float64(device: torch.device) -> bool:
 def device_for(dtype: torch.dtype, device: torch.device) -> torch.device:
     """Where floats of `dtype` are handled: on `device`, or on the CPU if it cannot hold them."""
     return device if dtype != torch.float64 or has_float64(device) else torch.device("cpu")
-
-
-def best_device() -> torch.device:
-    return with_index(torch.device("cuda" if torch.cuda.is_available() else "cpu"))
 
 
 def synchronise(device: torch.device) -> None:

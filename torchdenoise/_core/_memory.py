@@ -36,7 +36,8 @@ _KEPT_BLOCKS, _HEAP_BLOCK = 8, 30 << 20
 # cuFFT, cuBLAS, cuDNN, cuSOLVER and MPS report low memory as a plain RuntimeError.
 _LOW_MEMORY = re.compile(
     "out of memory|ALLOC(ATION)?_FAILED|CUFFT_INTERNAL_ERROR|CUBLAS_STATUS_NOT_INITIALIZED|"
-    "can't allocate memory|Invalid buffer size",
+    "can't allocate memory|Invalid buffer size|unable to find an engine|"
+    "Unable to find a valid cuDNN algorithm|CUSOLVER_STATUS_INTERNAL_ERROR.*cusolverDnCreate",
     re.IGNORECASE,
 )
 
