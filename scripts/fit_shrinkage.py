@@ -107,7 +107,8 @@ def errors_of(bank, weights, colour, length=None):
     def errors():
         clean = bank.crops(*bank.any_shape(), colour=colour)
         chosen = length or ("whole" if bank.rng.random() < WHOLE_SHARE else "half")
-        estimate = method.shrink_image(clean + torch.randn_like(clean), weights, chosen)
+        prepared = ops.prepare_weights(weights, torch.float32)
+        estimate = method.shrink_image(clean + torch.randn_like(clean), prepared, chosen)
         return (estimate - clean)[:, colour:].square().mean((1, 2, 3))
 
     return errors

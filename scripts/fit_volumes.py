@@ -15,6 +15,7 @@ from synthetic.volumes import VolumeBank
 
 from torchdenoise._core import DATA_FOLDER
 from torchdenoise.denoisers._shrinkage import VOLUME_SHIFTS, shrink_volume
+from torchdenoise.ops import prepare_weights
 
 SIDE = 27
 WITH_MORE_PATTERNS = {k: 0.8 * share + 0.2 * (k is patterned) for k, share in KINDS.items()}
@@ -46,7 +47,8 @@ def main(argv=None):
 
     def errors():
         clean = clean_crops(*banks)
-        estimate = shrink_volume(clean + torch.randn_like(clean), weights)
+        prepared = prepare_weights(weights, torch.float32)
+        estimate = shrink_volume(clean + torch.randn_like(clean), prepared)
         return (estimate - clean).square().flatten(1).mean(1)
 
     save(arguments.output, minimise(weights, errors, arguments.steps, arguments.rate))

@@ -14,6 +14,10 @@ from torchdenoise._core import DATA_FOLDER, shipped_arrays
 from torchdenoise.denoisers._shrinkage import shrink_image
 
 
+def as_one_stage(arrays):
+    return ops.prepare_weights(arrays, torch.float64)[""]
+
+
 def test_a_stage_matches_its_twin():
     prefix, cpu = "chrominance.fine1.", torch.device("cpu")
     own = shipped_arrays("shrinkage", cpu).items()
@@ -23,7 +27,7 @@ def test_a_stage_matches_its_twin():
         normal((1, 2, 19, 23), 1),
         normal((1, 3, 4, 32), 2),
     )
-    fast, _ = ops.shrink(noisy, estimate, features, weights, (1, 2))
+    fast, _ = ops.shrink(noisy, estimate, features, as_one_stage(weights), (1, 2))
 
     atoms = weights["analysis"] - weights["analysis"].mean(1, keepdim=True)
     # The weights of the patch that lies one cell before a pixel come first.
@@ -74,7 +78,7 @@ def test_a_stage_on_a_volume_matches_its_twin():
     own = shipped_arrays("volumes", torch.device("cpu")).items()
     weights = {k.removeprefix("fine0."): x.double() for k, x in own if k.startswith("fine0.")}
     noisy = 3 * normal((1, 1, 7, 9, 11))
-    fast, _ = ops.shrink(noisy, None, None, weights, (1, 0, 1))
+    fast, _ = ops.shrink(noisy, None, None, as_one_stage(weights), (1, 0, 1))
 
     atoms = weights["analysis"] - weights["analysis"].mean(1, keepdim=True)
     shapes = weights["synthesis"].view(*[2] * 6, 64).flip(3, 4, 5).permute(3, 0, 4, 1, 5, 2, 6)
@@ -113,10 +117,8 @@ def test_a_volume_changes_scale_as_in_three_dimensions():
 
 
 def test_further_pairs_of_channels_are_chrominances_too():
-    image, weights = (
-        2 * normal((2, 5, 20, 24)).float(),
-        shipped_arrays("shrinkage", torch.device("cpu")),
-    )
+    image = 2 * normal((2, 5, 20, 24)).float()
+    weights = ops.shipped_weights("shrinkage", image.device, torch.float32)
     together = shrink_image(image, weights)
     for channels in ([0, 1, 2], [0, 3, 4]):
         alone = shrink_image(image[:, channels], weights)
@@ -142,7 +144,8 @@ def test_its_weights_are_small_plain_arrays(file):
 
 @pytest.mark.parametrize("kind", [td.NonLocal, td.KLLD])
 def test_learned_false_reads_nothing_learned(kind, monkeypatch):
-    monkeypatch.setattr("torchdenoise._core._shipped._stored", None)
+    monkeypatch.setattr("torchdenoise._core._shipped._resident", {})
+    monkeypatch.setattr("torchdenoise._core._shipped._read", None)
     assert psnr(kind(learned=False)(add_noise(grey()), 25), grey()) > 28.4
 
 

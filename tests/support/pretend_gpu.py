@@ -103,11 +103,13 @@ class _Placement(TorchFunctionMode):
         self.gpu.waits += func is Tensor.tolist and there
         if func in (Tensor.to, Tensor.cpu):
             wanted, dtype = self._target(func, args, kwargs, there)
-            self.gpu.waits += there and not wanted
+            is_blocking_upload = wanted and not there and not kwargs.get("non_blocking")
+            self.gpu.waits += (there and not wanted) or is_blocking_upload
             copy = wanted != there or kwargs.get("copy", False)
             return self._placed(wanted, Tensor.to, args[:1], {"dtype": dtype, "copy": copy})
         if kwargs.get("device") is not None:
             wanted = torch.device(kwargs["device"]) == DEVICE
+            self.gpu.waits += wanted and func is torch.tensor
             return self._placed(wanted, func, args, kwargs | {"device": "cpu"})
         return func(*args, **kwargs)
 
@@ -141,7 +143,8 @@ class _Kernels(TorchDispatchMode):
         given = tensors_in(args, kwargs)
         there = any(each in gpu.memory for each in given)
         if name == "copy_":
-            gpu.waits += there and args[0] not in gpu.memory
+            is_upload = args[1] not in gpu.memory and args[1].ndim > 0 and not any(args[2:])
+            gpu.waits += there and (args[0] not in gpu.memory or is_upload)
             return func(*args, **kwargs)
         if not (there if gpu.destination is None else gpu.destination):
             return func(*args, **kwargs)

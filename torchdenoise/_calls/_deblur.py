@@ -1,6 +1,7 @@
 """The call and the module that deblur."""
 
 import os
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor, nn
@@ -10,7 +11,7 @@ from .._restoration import Deblurring, checked_psf
 from .._run import ArraySource, StackAxis, run
 from ..denoisers import Denoiser, Denoising, NonLocal, Quality, build_denoiser
 from ..io import ImageFile, as_file, psf_of
-from ..noise import Sigma
+from ..noise import Sigma, moved_with_module
 from ._any_image import AnyImage, run_on
 
 
@@ -164,6 +165,11 @@ class Deblur(nn.Module):
             A tensor of the image's shape, dtype, device, scale and class, with no graph.
         """
         return outside_graphs(self._forward, type(self).__name__)(image, sigma)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        """Take `sigma` along when `to`, `cuda` or `cpu` moves the module."""
+        vars(self)["sigma"] = moved_with_module(self.sigma, fn)
+        return super()._apply(fn, recurse)
 
     def _forward(self, image: Tensor, sigma: Sigma) -> Tensor:
         if not isinstance(image, Tensor):

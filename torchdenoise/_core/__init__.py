@@ -4,9 +4,6 @@ from . import checks as checks
 from ._atomic import PARTIAL_SUFFIX as PARTIAL_SUFFIX
 from ._atomic import atomic_write as atomic_write
 from ._atomic import remove_partials as remove_partials
-from ._bfloat16 import allow_bfloat16 as allow_bfloat16
-from ._bfloat16 import bfloat16_if as bfloat16_if
-from ._bfloat16 import fast_dtype as fast_dtype
 from ._containers import ChannelAxis as ChannelAxis
 from ._containers import Container as Container
 from ._containers import Unpacked as Unpacked
@@ -19,6 +16,7 @@ from ._containers import unpack as unpack
 from ._devices import check_device as check_device
 from ._devices import device_for as device_for
 from ._devices import has_float64 as has_float64
+from ._devices import moved_to as moved_to
 from ._devices import synchronise as synchronise
 from ._extras import require as require
 from ._failures import Failures as Failures
@@ -30,6 +28,9 @@ from ._graphs import can_capture_shrinkage as can_capture_shrinkage
 from ._graphs import is_capturing as is_capturing
 from ._graphs import is_exporting as is_exporting
 from ._graphs import outside_graphs as outside_graphs
+from ._half_precision import allow_bfloat16 as allow_bfloat16
+from ._half_precision import fast_dtype as fast_dtype
+from ._half_precision import half_precision_if as half_precision_if
 from ._memory import MOST_MATRICES as MOST_MATRICES
 from ._memory import SMALLEST_BUDGET as SMALLEST_BUDGET
 from ._memory import budget_share as budget_share
@@ -50,6 +51,7 @@ from ._progress import terminal_progress as terminal_progress
 from ._shipped import DATA_FOLDER as DATA_FOLDER
 from ._shipped import as_table as as_table
 from ._shipped import constant as constant
+from ._shipped import resident as resident
 from ._shipped import shipped_arrays as shipped_arrays
 from ._tensors import as_batch as as_batch
 from ._tensors import as_indexable as as_indexable

@@ -3,6 +3,7 @@
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ._messages import about
 
@@ -53,3 +54,9 @@ def synchronise(device: torch.device) -> None:
         torch.cuda.synchronize(device)
     elif device.type == "mps":
         torch.mps.synchronize()
+
+
+def moved_to(tensor: Tensor, device: torch.device) -> Tensor:
+    """Move a tensor to a device that can hold it. An upload is queued, so the host does not wait."""
+    target = device_for(tensor.dtype, device)
+    return tensor.to(target, non_blocking=tensor.device.type == "cpu")

@@ -16,10 +16,17 @@ def is_exporting() -> bool:
 
 
 def is_capturing() -> bool:
+    """Whether ops are being recorded into any kind of graph, so that no value can be read."""
+    return torch.compiler.is_compiling() or is_exporting() or is_recording_cuda_graph()
+
+
+def is_recording_cuda_graph() -> bool:
     # The compiler is asked first, as it cannot trace the question to CUDA.
-    if torch.compiler.is_compiling() or is_exporting():
-        return True
-    return torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()
+    return (
+        not torch.compiler.is_compiling()
+        and torch.cuda.is_initialized()
+        and torch.cuda.is_current_stream_capturing()
+    )
 
 
 def can_capture_shrinkage() -> bool:

@@ -41,8 +41,15 @@ class OpCount(TorchDispatchMode):
         name = func.overloadpacket.__name__
         masked = name.startswith("index") and isinstance(args[1], list | tuple)
         masked = masked and any(each is not None and each.dtype == torch.bool for each in args[1])
-        self.waits += name in _WAITING or masked
+        self.waits += name in _WAITING or masked or _is_blocking_copy(name, args, kwargs, result)
         self.dtypes |= {
             each.dtype for each in tree_leaves(result) if isinstance(each, torch.Tensor)
         }
         return result
+
+
+def _is_blocking_copy(name: str, args: Any, kwargs: Any, result: Any) -> bool:
+    """Whether an op copies between the host and a device, in either direction, and waits for that."""
+    if name == "_to_copy":
+        return args[0].device != result.device and not (kwargs or {}).get("non_blocking")
+    return name == "copy_" and args[0].device != args[1].device and not any(args[2:])

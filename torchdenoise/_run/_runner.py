@@ -15,11 +15,11 @@ from .._core import (
     Overflow,
     Region,
     Strips,
-    bfloat16_if,
     budget_share,
     check_device,
     finite_range,
     float_dtype,
+    half_precision_if,
     plain_arithmetic,
     process_tiles,
     scaled,
@@ -142,7 +142,7 @@ class Work:
     def measure(self, sample: Block) -> Measured:
         """Measure a sample, for a source whose blocks are only parts of their images."""
         devices = sample.values.device, self._device_of(sample)
-        with plain_arithmetic(*devices), bfloat16_if(not self.task.mixes_pixels):
+        with plain_arithmetic(*devices), half_precision_if(not self.task.mixes_pixels):
             return self._measured(sample, self._filled(sample)[0])[0]
 
     def on_window(
@@ -157,8 +157,11 @@ class Work:
         result = self._new_result(block, own.stop - own.start) if into is None else into
         if len(block.values) == 0:
             return result
-        # A loop that inverts a blur would amplify the rounding of bfloat16.
-        with plain_arithmetic(block.values.device, device), bfloat16_if(not task.mixes_pixels):
+        # A loop that inverts a blur would amplify the rounding of half precision.
+        with (
+            plain_arithmetic(block.values.device, device),
+            half_precision_if(not task.mixes_pixels),
+        ):
             # 1. Missing pixels are filled, so that they sway no neighbour.
             tile, missing = self._filled(block)
             # 2. The noise that is not given is measured, and whatever else the tiles must share.
@@ -209,7 +212,7 @@ class Work:
             if block.place.is_covered_by(block.values):
                 frames = tile.values.shape[1] if self.layout.kind == "time" else 1
                 self.given.warn_if_unfit(noise, tile.values.flatten(0, 1), high - low, frames)
-        tile = replace(tile, noise=noise)
+        tile = replace(tile, noise=noise and noise.on(tile.device))
         if statistics is None and not self.task.only_denoises:
             statistics = self.task.prepare(tile)
         return Measured(model, statistics), replace(tile, statistics=statistics)

@@ -2,14 +2,14 @@
 
 import copy
 import inspect
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from torch import Tensor, nn
 
 from .._core import advice, as_batch, checks, outside_graphs
 from .._run import AXIS_OPTIONS, ArraySource, StackAxis, run
-from ..noise import USUAL_WHITENING, Sigma, Whitening, check_sigma
+from ..noise import USUAL_WHITENING, Sigma, Whitening, check_sigma, moved_with_module
 from ._denoising import Denoising
 
 
@@ -136,6 +136,11 @@ class Denoiser(nn.Module):
         if not isinstance(image, Tensor):
             as_batch(image)  # its error names the call that takes other kinds
         return run(Denoising(self, sigma), ArraySource(image, axis=self._stack_axis))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        """Take `sigma` along when `to`, `cuda` or `cpu` moves the module."""
+        vars(self)["sigma"] = moved_with_module(self.sigma, fn)
+        return super()._apply(fn, recurse)
 
     def extra_repr(self) -> str:
         names = list(inspect.signature(type(self).__init__).parameters)[1:]

@@ -13,11 +13,11 @@ from .._core import (
     float_dtype,
     is_capturing,
     is_exporting,
-    shipped_arrays,
     to_dtype,
 )
 from .._run import Layout, Tile
 from ..noise import ModelledNoise, Noise, NoiseModel, Sigma, WhiteNoise
+from ..ops import shipped_weights
 from ._base import Denoiser
 from ._denoising import denoised_batch
 
@@ -42,26 +42,22 @@ class ExportableDenoiser(Denoiser):
         if "_needs" not in state:  # It was saved before release 0.4.
             self._prepare_for_graphs()
         elif self._is_shrinkage_alone:
-            shipped_arrays("shrinkage", torch.device("cpu"))
+            shipped_weights("shrinkage", torch.device("cpu"), torch.float32)
 
     def _prepare_for_graphs(self) -> None:
         if not self._is_shrinkage_alone:
             return
-        shipped_arrays("shrinkage", torch.device("cpu"))
+        shipped_weights("shrinkage", torch.device("cpu"), torch.float32)
         model = self.sigma
         self._needs = (
             tuple(sorted(ModelledNoise(model).needs)) if isinstance(model, NoiseModel) else ()
         )
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
-        """`to` and `cuda` upload the weights and the model, which a graph would else do at each call."""
+        """Upload the weights when the module moves to CUDA, as a graph would else do at each call."""
         device = fn(torch.empty(0, device="cpu")).device
         if device.type == "cuda" and self._is_shrinkage_alone:
-            shipped_arrays("shrinkage", device)
-            if isinstance(model := self.sigma, NoiseModel):
-                vars(self)["sigma"] = model._with(
-                    **{k: x.to(device) for k, x in model._fields().items()}
-                )
+            shipped_weights("shrinkage", device, torch.float32)
         return super()._apply(fn, recurse)
 
     def forward(self, image: Tensor, sigma: Sigma = None) -> Tensor:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core import checks, chunks, plain_arithmetic, shipped_arrays
+from .._core import checks, chunks, plain_arithmetic
 from ..noise import Sigma
 from ..ops import (
     BLOCK,
@@ -219,7 +219,7 @@ class KLLD(Denoiser):
         margin, (height, width) = self.patch_size // 2, image.shape[2:]
         noisy, guide = mirror_pad(image, margin), None
         if self._has_pilot:
-            pilot = shrink_image(image, shipped_arrays("shrinkage", image.device), "whole")
+            pilot = shrink_image(image, length="whole")
             guide = mirror_pad(pilot, margin)
         for done in range(self.iterations):
             stride = _LAST_STRIDE if done == self.iterations - 1 else _STRIDE

@@ -14,7 +14,7 @@ from typing import Any, Literal, TypeAlias, get_args
 
 from torch import Tensor
 
-from .._core import about, checks, shipped_arrays
+from .._core import about, checks
 from .._run import StackAxis
 from ..noise import MILD_WHITENING, USUAL_WHITENING, Sigma, Whitening
 from ._base import Denoiser
@@ -102,7 +102,7 @@ class NonLocal(ExportableDenoiser):
 
     def denoise_unit(self, image: Tensor) -> Tensor:
         if self.quality == "realtime":  # A graph could not read the file of recipes.
-            return shrink_image(image, shipped_arrays("shrinkage", image.device))
+            return shrink_image(image)
         return run_passes(self._recipe, image)
 
     def _quick(self) -> Denoiser:

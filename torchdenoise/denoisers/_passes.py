@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._core import chunks, shipped_arrays
+from .._core import chunks
 from ..ops import (
     box_mean,
     box_sum,
@@ -68,8 +68,7 @@ def first_estimate(recipe: Recipe, image: Tensor) -> Tensor:
     if not recipe.shrinkage_turns:
         padded = mirror_pad(image, 0, (max(_DCT_SIZE - height, 0), max(_DCT_SIZE - width, 0)))
         return sliding_dct(padded, _DCT_SIZE, recipe.dct_stride)[..., :height, :width]
-    weights = shipped_arrays("shrinkage", image.device)
-    denoise = functools.partial(shrink_image, weights=weights, length=recipe.cascade)
+    denoise = functools.partial(shrink_image, length=recipe.cascade)
     return _mean_of_turns(denoise, image, recipe.shrinkage_turns)
 
 
@@ -77,12 +76,11 @@ def _mean_of_turns(denoise: Callable[[Tensor], Tensor], image: Tensor, count: in
     total = denoise(image)
     for turns in range(1, count):
         total += denoise(image.rot90(turns, (-2, -1))).rot90(-turns, (-2, -1))
-    return total / count
+    return total / count if count > 1 else total
 
 
 def _as_volume(stack: Tensor, turns: int) -> Tensor:
-    denoise = functools.partial(shrink_volume, weights=shipped_arrays("volumes", stack.device))
-    return _mean_of_turns(denoise, stack.flatten(0, 1)[:, None], turns).reshape_as(stack)
+    return _mean_of_turns(shrink_volume, stack.flatten(0, 1)[:, None], turns).reshape_as(stack)
 
 
 def _across_slices(recipe: Recipe, stack: Tensor) -> Tensor:

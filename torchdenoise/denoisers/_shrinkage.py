@@ -9,16 +9,24 @@ h would be the Wiener filter's 1 / (1 + c²) for a coefficient c. It descends fr
 dictionary (Elad and Aharon, 2006), with the pursuit replaced by these gains.
 """
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core import shipped_arrays
+from .._core import fast_dtype
 from ..noise import MILD_WHITENING
-from ..ops import STRIDES, enlarge, reduce, shrink, with_margins, without_margins
+from ..ops import (
+    STRIDES,
+    StageWeights,
+    enlarge,
+    reduce,
+    shipped_weights,
+    shrink,
+    with_margins,
+    without_margins,
+)
 from ._exportable import ExportableDenoiser
 
 Shifts = tuple[tuple[int, ...], ...]
@@ -70,51 +78,55 @@ class Shrinkage(ExportableDenoiser):
     _whitening = MILD_WHITENING
 
     def denoise_unit(self, image: Tensor) -> Tensor:
-        return shrink_image(image, shipped_arrays("shrinkage", image.device))
+        return shrink_image(image)
 
 
-def shrink_image(image: Tensor, weights: Mapping[str, Tensor], length: str = "realtime") -> Tensor:
-    """The luminance first, and then both chrominances together, guided by its features.
+def shrink_image(
+    image: Tensor, weights: StageWeights | None = None, length: str = "realtime"
+) -> Tensor:
+    """Denoise the luminance, and then both chrominances together, guided by its features.
 
-    Further pairs of channels count as chrominances too.
+    Further pairs of channels count as chrominances too. `weights` of None are the shipped ones.
     """
+    weights = weights or shipped_weights("shrinkage", image.device, fast_dtype(image))
     cascade = CASCADES[length]
-    coarse, weights = COARSE_SHIFTS[: cascade.coarse], _under(cascade.prefix, weights)
+    coarse, name = COARSE_SHIFTS[: cascade.coarse], f"{cascade.prefix}luminance."
     shifts = LUMINANCE_SHIFTS[: cascade.luminance], coarse
-    luminance, features = _at_two_scales(image[:, :1], _under("luminance.", weights), shifts)
+    luminance, features = _at_two_scales(image[:, :1], weights, name, shifts)
     if image.shape[1] == 1:
         return luminance
-    shifts = CHROMINANCE_SHIFTS[: cascade.chrominance], coarse
-    guide = F.linear(features.relu(), weights["chrominance.guide"].to(features.dtype))
+    shifts, name = (
+        (CHROMINANCE_SHIFTS[: cascade.chrominance], coarse),
+        f"{cascade.prefix}chrominance",
+    )
+    guide = F.linear(features.relu(), weights[name]["guide"])
     pairs = image[:, 1:].unflatten(1, (-1, 2))
     guide = guide[:, None].expand(-1, pairs.shape[1], -1, -1, -1).flatten(0, 1)
-    pairs, _ = _at_two_scales(pairs.flatten(0, 1), _under("chrominance.", weights), shifts, guide)
+    pairs, _ = _at_two_scales(pairs.flatten(0, 1), weights, f"{name}.", shifts, guide)
     return torch.cat((luminance, pairs.reshape_as(image[:, 1:])), 1)
 
 
-def shrink_volume(volume: Tensor, weights: Mapping[str, Tensor]) -> Tensor:
-    """Denoise `(B, 1, D, H, W)` with the weights that were fitted for volumes."""
+def shrink_volume(volume: Tensor, weights: StageWeights | None = None) -> Tensor:
+    """Denoise `(B, 1, D, H, W)`. `weights` of None are the shipped ones for volumes."""
+    weights = weights or shipped_weights("volumes", volume.device, fast_dtype(volume))
     fine, coarse, last = VOLUME_SHIFTS.values()
-    estimate, features = _at_two_scales(volume, weights, (fine, coarse))
-    return _stages(volume, estimate, features, _under("last", weights), last)[0]
-
-
-def _under(prefix: str, weights: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    return {key.removeprefix(prefix): x for key, x in weights.items() if key.startswith(prefix)}
+    estimate, features = _at_two_scales(volume, weights, "", (fine, coarse))
+    return _stages(volume, estimate, features, weights, "last", last)[0]
 
 
 def _at_two_scales(
     noisy: Tensor,
-    weights: Mapping[str, Tensor],
+    weights: StageWeights,
+    prefix: str,
     shifts: tuple[Shifts, Shifts],
     features: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """The stages at the image's own scale, and then those at the coarse one."""
-    estimate, features = _stages(noisy, None, features, _under("fine", weights), shifts[0])
+    """Run the stages at the image's own scale, and then those at the coarse one."""
+    estimate, features = _stages(noisy, None, features, weights, f"{prefix}fine", shifts[0])
     # A patch keeps its mean, and with it the slow noise that shows in a sky. At this scale, that goes too.
     scale = STRIDES[noisy.ndim - 2]
     small_noisy, small = reduce(noisy, scale), reduce(estimate, scale)
-    smoothed, _ = _stages(small_noisy, small, None, _under("coarse", weights), shifts[1])
+    smoothed, _ = _stages(small_noisy, small, None, weights, f"{prefix}coarse", shifts[1])
     return estimate + enlarge(smoothed - small, scale, noisy.shape[2:]), features
 
 
@@ -122,12 +134,14 @@ def _stages(
     noisy: Tensor,
     estimate: Tensor | None,
     features: Tensor | None,
-    weights: Mapping[str, Tensor],
+    weights: StageWeights,
+    prefix: str,
     shifts: Shifts,
 ) -> tuple[Tensor, Tensor]:
+    """Run one stage for each shift. Their weights are named by `prefix` and their number."""
     size, noisy = noisy.shape[2:], with_margins(noisy)
     estimate = None if estimate is None else with_margins(estimate)
     for index, shift in enumerate(shifts):
-        estimate, features = shrink(noisy, estimate, features, _under(f"{index}.", weights), shift)
+        estimate, features = shrink(noisy, estimate, features, weights[f"{prefix}{index}"], shift)
     assert estimate is not None and features is not None
     return without_margins(estimate, size), features

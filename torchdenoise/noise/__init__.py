@@ -23,6 +23,7 @@ from ._sigma import GivenNoise as GivenNoise
 from ._sigma import Sigma as Sigma
 from ._sigma import check_sigma as check_sigma
 from ._sigma import given_noise as given_noise
+from ._sigma import moved_with_module as moved_with_module
 from .components import FLAGS as FLAGS
 from .components import STATEMENTS as STATEMENTS
 from .components._blanks import blanks_of as blanks_of

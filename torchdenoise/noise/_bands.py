@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._core import constant
+from .._core import as_table, constant
 from ..ops import dct_basis
 
 # The side of the DCT blocks that noise is measured on.
@@ -14,6 +14,7 @@ FREQUENCIES = (0.07, 0.135, 0.2, 0.27, 0.35, 0.43, 0.53)
 _EDGES = (0.1, 0.16, 0.23, 0.305, 0.39, 0.47)
 BAND_SIZES = (3, 4, 7, 7, 15, 15, 12)
 BANDS = len(FREQUENCIES)
+_BAND_SHARES = tuple((size / sum(BAND_SIZES),) for size in BAND_SIZES)
 # A picture has most of its power in the middle bands and below, and little in the fine ones.
 PICTURE_BANDS = slice(0, 4)
 MIDDLE, FINE = slice(1, 4), slice(4, BANDS)
@@ -38,12 +39,7 @@ def band_table() -> Tensor:
 
 def mean_power(power: Tensor) -> Tensor:
     """The variance `(..., 1)` of noise with this `(..., 7)` power in each band."""
-    return power @ _band_shares(power)
-
-
-@constant
-def _band_shares() -> Tensor:
-    return torch.tensor(BAND_SIZES, dtype=torch.float64)[:, None] / sum(BAND_SIZES)
+    return power @ as_table(power, _BAND_SHARES)
 
 
 @constant

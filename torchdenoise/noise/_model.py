@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._core import device_for, is_capturing, moved_to
 from ._bands import FREQUENCIES
 from ._curve import interpolate_variance
 from ._fields import Fields, check_per_channel
@@ -117,12 +118,22 @@ class NoiseModel:
     def _components(self) -> list[Component]:
         return [each for each in COMPONENTS if getattr(self, each.name) is not None]
 
+    def _on(self, device: torch.device) -> "NoiseModel":
+        """Return this model with its tensors on a device."""
+        if self.levels.device == device:
+            return self
+        device = device_for(self.levels.dtype, device)
+        return self._from_fields(**{k: moved_to(x, device) for k, x in self._fields().items()})
+
     def _like(self, values: Tensor) -> "NoiseModel":
-        """A copy with a row for each image of `values`, on their device and in their dtype."""
+        """Return a copy with a row for each image of `values`, on their device and in their dtype."""
         fields = self._fields()
-        for name, each in fields.items():
-            each = each if name in FLAGS else each.to(values.dtype)
-            fields[name] = each.to(values.device).expand(values.shape[0], *each.shape[1:])
+        for name, field in fields.items():
+            field = moved_to(field if name in FLAGS else field.to(values.dtype), values.device)
+            has_all_rows = not is_capturing() and len(field) == len(values)
+            fields[name] = (
+                field if has_all_rows else field.expand(values.shape[0], *field.shape[1:])
+            )
         return self._from_fields(**fields)
 
     @classmethod
@@ -220,6 +231,8 @@ class NoiseModel:
 
     def _with_channels(self, count: int) -> "NoiseModel":
         """Repeat the one channel `count` times, or take the first of a mosaic's four."""
+        if self.levels.shape[1] == count:
+            return self
         rows = {name: x for name, x in self._fields().items() if name in BY_CHANNEL}
         return self._with(**{name: x[:, :count].expand(-1, count, -1) for name, x in rows.items()})
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core import Placement, index_for, warn
+from .._core import Placement, index_for, moved_to, warn
 from ..ops import opponent_to_rgb, rgb_to_opponent
 from ._bands import BANDS, PICTURE_BANDS
 from ._chain import Chain, Channels, DenoiserSettings, evened_out, in_sigmas
@@ -86,6 +86,10 @@ class Noise(ABC):
     def without_defects(self, values: Tensor) -> Tensor:
         return values
 
+    def on(self, device: torch.device) -> "Noise":
+        """Return this noise with what all tiles share of it on a device, so that it is uploaded once."""
+        return self
+
     def kinds(self, channels: int, frames: int) -> list[Kind]:
         """The kind of each stack of so many `frames`. It may be empty if all are of one kind."""
         return []
@@ -109,11 +113,16 @@ class WhiteNoise(Noise):
             return WhiteNoise(self.sigma[index_for(images, self.sigma.device)])
         return self
 
+    def on(self, device: torch.device) -> Noise:
+        if isinstance(self.sigma, Tensor) and not self.is_map:  # a map goes tile by tile
+            return WhiteNoise(moved_to(self.sigma, device))
+        return self
+
     def typical(self, like: Tensor) -> Tensor:
         if not isinstance(self.sigma, Tensor):
             return like.new_full((1,), min(self.sigma, torch.finfo(like.dtype).max))
         levels = self.sigma.mean((1, 2, 3)) if self.is_map else self.sigma.flatten()
-        return levels.to(like.dtype).to(like.device)
+        return moved_to(levels.to(like.dtype), like.device)
 
     def level_at(self, expected: Tensor, place: Placement) -> Tensor:
         if isinstance(self.sigma, Tensor) and self.is_map:
@@ -169,19 +178,24 @@ class ModelledNoise(Noise):
         return union(self._needs)
 
     def select(self, images: Sequence[int]) -> "ModelledNoise":
-        if len(self.model) == 1:
+        if len(self.model) == 1 or list(images) == list(range(len(self.model))):
             return self
         chosen = copy.copy(self)
         chosen.model = self.model[index_for(images, self.model.levels.device)]
         chosen._needs = [self._needs[each] for each in images]
         return chosen
 
+    def on(self, device: torch.device) -> "ModelledNoise":
+        moved = copy.copy(self)
+        moved.model = self.model._on(device)
+        return moved
+
     def warn_if_guessed(self) -> None:
         if "guess" in self.needs:
             warn(GUESS_WARNING)
 
     def typical(self, like: Tensor) -> Tensor:
-        return self.model.levels.amin(2).amax(1).to(like)
+        return moved_to(self.model.levels.amin(2).amax(1).to(like.dtype), like.device)
 
     def level_at(self, expected: Tensor, place: Placement) -> Tensor:
         needs, model = self.needs, self._model_for(expected)

@@ -2,14 +2,14 @@
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._core import about, plain_tensor, warn
+from .._core import about, moved_to, plain_tensor, warn
 from ._findings import Findings
 from ._model import NoiseModel
 from ._needs import check_model
@@ -45,6 +45,20 @@ def check_sigma(sigma: object) -> float | Tensor | NoiseModel | Findings | None:
             "sigma holds a negative value, NaN or infinity; pass finite levels of at least 0."
         )
     return levels
+
+
+def moved_with_module(sigma: Any, convert: Callable[[Tensor], Tensor]) -> Any:
+    """Move a module's `sigma` to where `convert`, from `Module._apply`, moves tensors.
+
+    Its dtype stays, so that `half()` cannot round it. So does its device for "meta", which has no values.
+    """
+    if not isinstance(sigma, Tensor | NoiseModel):
+        return sigma
+    levels = sigma if isinstance(sigma, Tensor) else sigma.levels
+    device = convert(torch.empty(0, dtype=torch.float32, device=levels.device)).device
+    if device.type == "meta":
+        return sigma
+    return moved_to(sigma, device) if isinstance(sigma, Tensor) else sigma._on(device)
 
 
 class GivenNoise(NamedTuple):

@@ -57,6 +57,9 @@ from ._resampling import enlarge as enlarge
 from ._resampling import evaluate_fit
 from ._resampling import reduce as reduce
 from ._shrinking import STRIDES as STRIDES
+from ._shrinking import StageWeights as StageWeights
+from ._shrinking import prepare_weights as prepare_weights
+from ._shrinking import shipped_weights as shipped_weights
 from ._shrinking import shrink as shrink
 from ._shrinking import with_margins as with_margins
 from ._shrinking import without_margins as without_margins

@@ -8,19 +8,49 @@ the next.
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core import fast_dtype, is_capturing
+from .._core import as_table, is_capturing, resident, shipped_arrays
 from ._filters import cut, mirror_pad_axis
 
 # By the number of axes. Either kind of patch has 64 values.
 STRIDES = {2: 4, 3: 2}
 # Beyond 150 sigmas, all coefficients are alike to the features.
 _LARGEST_ENERGY = 10.0
+_LARGEST_FLOAT16 = torch.finfo(torch.float16).max
+
+# The tensors of each stage by its name, as `prepare_weights` lays them out.
+StageWeights: TypeAlias = Mapping[str, Mapping[str, Tensor]]
+
+
+def prepare_weights(arrays: Mapping[str, Tensor], dtype: torch.dtype) -> StageWeights:
+    """Sort arrays named "stage.part" by stage, in the layout and the `dtype` that `shrink` reads."""
+    stages: dict[str, dict[str, Tensor]] = {}
+    for key, array in arrays.items():
+        name, _, part = key.rpartition(".")
+        stages.setdefault(name, {})[part] = array if part == "analysis" else array.to(dtype)
+    for stage in stages.values():
+        if "analysis" not in stage:
+            continue
+        # Atoms of zero mean leave each patch's brightness alone.
+        stage["analysis"] = stage["analysis"] - stage["analysis"].mean(1, keepdim=True)
+        stage["rounded_analysis"] = stage["analysis"].to(dtype)
+        axes = 2 if len(stage["synthesis"]) == STRIDES[2] ** 2 else 3
+        # These two are convolution kernels with their channels last, which is the fastest layout.
+        for part, side in (("spread", 3), ("synthesis", 2)):
+            stage[part] = stage[part].unflatten(1, (side,) * axes + (-1,)).movedim(-1, 1)
+    return stages
+
+
+def shipped_weights(name: str, device: torch.device, dtype: torch.dtype) -> StageWeights:
+    """Return `prepare_weights` of a shipped file. They stay on the device."""
+    return resident(
+        f"{name} {dtype}", device, lambda: prepare_weights(shipped_arrays(name, device), dtype)
+    )
 
 
 def with_margins(image: Tensor) -> Tensor:
@@ -55,18 +85,19 @@ def shrink(
     stride, sides = STRIDES[len(shift)], noisy.shape[2:]
     spans = (slice(at, at + side - stride + 1) for at, side in zip(shift, sides, strict=True))
     window: Any = (..., *spans)
-    analysis = weights["analysis"] - weights["analysis"].mean(1, keepdim=True)
-    dtype = noisy.dtype if analysis.requires_grad else fast_dtype(noisy)
+    dtype = weights["reduce"].dtype
     # Only this analysis needs float32: it finds small coefficients beside a contrast of many sigmas.
     coefficients = _analyse(
-        (noisy if estimate is None else estimate)[window], analysis, stride, dtype
+        (noisy if estimate is None else estimate)[window], weights["analysis"], stride, dtype
     )
-    weights = {name: each.to(dtype) for name, each in weights.items() if name != "analysis"}
-    energy = torch.addcmul(coefficients.new_ones(()), coefficients, coefficients).log_()
+    if dtype == torch.float16:
+        # Beyond 256 sigmas the energy overflows and the gain is 0, which must not meet an infinity.
+        coefficients.clamp_(-_LARGEST_FLOAT16, _LARGEST_FLOAT16)
+    energy = torch.addcmul(as_table(coefficients, 1.0), coefficients, coefficients).log_()
 
     own = _linear(energy.clamp(max=_LARGEST_ENERGY), weights["reduce"], weights["reduce_bias"])
     own = own if features is None else own.add_(features)
-    features = _convolve(own.relu(), weights["spread"], 3).add_(own)
+    features = _convolve(own.relu(), weights["spread"]).add_(own)
     del own  # this and those below are each a few times the image's size
     active = features.relu()
 
@@ -76,8 +107,8 @@ def shrink(
     change = removing * coefficients
     del removing, coefficients
     if estimate is not None:
-        removed = (noisy[window] - estimate[window]).to(dtype)
-        removed = _analyse(removed, analysis.to(dtype), stride, dtype)
+        removed = (noisy - estimate)[window].to(dtype)
+        removed = _analyse(removed, weights["rounded_analysis"], stride, dtype)
         restoring = _linear(active, weights["restore"], weights["restore_bias"]).sigmoid_()
         change = change.addcmul_(restoring, removed, value=-1)
         del removed, restoring
@@ -124,7 +155,7 @@ def _synthesise(coefficients: Tensor, synthesis: Tensor, channels: int) -> Tenso
     """Each cell of pixels, a stride on a side, gets its share of the patches that cover it."""
     atoms = coefficients.shape[-1] // channels
     planes = coefficients.unflatten(-1, (channels, atoms)).movedim(-2, 1)
-    cells = _convolve(planes.contiguous().flatten(0, 1), synthesis, 2)
+    cells = _convolve(planes.contiguous().flatten(0, 1), synthesis)
     return cells.unflatten(0, (coefficients.shape[0], channels))
 
 
@@ -142,9 +173,7 @@ def _subtracted(image: Tensor, cells: Tensor, shift: tuple[int, ...]) -> Tensor:
     return result
 
 
-def _convolve(values: Tensor, weights: Tensor, side: int) -> Tensor:
-    """`(B, ..., F)` by `(G, side ** axes * F)` weights, channels last, which is the fastest layout."""
-    axes = values.ndim - 2
-    kernel = weights.unflatten(1, (side,) * axes + (-1,)).movedim(-1, 1)
-    convolve = F.conv2d if axes == 2 else F.conv3d
+def _convolve(values: Tensor, kernel: Tensor) -> Tensor:
+    """Convolve `(B, ..., F)`, whose channels are last, with one cell of zero padding."""
+    convolve = F.conv2d if values.ndim == 4 else F.conv3d
     return convolve(values.movedim(-1, 1), kernel, padding=1).movedim(1, -1)
