@@ -55,6 +55,7 @@ from ._shipped import resident as resident
 from ._shipped import shipped_arrays as shipped_arrays
 from ._tensors import as_batch as as_batch
 from ._tensors import as_indexable as as_indexable
+from ._tensors import concatenated as concatenated
 from ._tensors import finite_range as finite_range
 from ._tensors import float_dtype as float_dtype
 from ._tensors import from_array as from_array

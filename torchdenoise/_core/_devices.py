@@ -58,5 +58,7 @@ def synchronise(device: torch.device) -> None:
 
 def moved_to(tensor: Tensor, device: torch.device) -> Tensor:
     """Move a tensor to a device that can hold it. An upload is queued, so the host does not wait."""
+    if tensor.device == device:
+        return tensor
     target = device_for(tensor.dtype, device)
     return tensor.to(target, non_blocking=tensor.device.type == "cpu")

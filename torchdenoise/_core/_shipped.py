@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import _get_current_dispatch_mode_stack
 
+from ._devices import moved_to
 from ._graphs import is_capturing, is_recording_cuda_graph
 
 T = TypeVar("T")
@@ -82,7 +83,9 @@ def constant(build: Callable[..., Tensor]) -> Callable[..., Tensor]:
             with torch.device(like.device):
                 return _converted(build(*arguments), like)
         tables = _cache_for(like.device).setdefault(build, {})
-        key = (like.device, like.dtype, *arguments)
+        # The upload is queued, so only its own stream is sure to see it.
+        stream = torch.cuda.current_stream(like.device).cuda_stream if like.is_cuda else None
+        key = (like.device, stream, like.dtype, *arguments)
         if (table := tables.get(key)) is None:
             with torch.inference_mode(False), torch.device("cpu"):
                 table = _converted(build(*arguments), like)
@@ -96,7 +99,7 @@ def constant(build: Callable[..., Tensor]) -> Callable[..., Tensor]:
 
 def _converted(table: Tensor, like: Tensor) -> Tensor:
     """Round on the host first, as the device may have no float64."""
-    return (table.to(like.dtype) if table.is_floating_point() else table).to(like.device)
+    return moved_to(table.to(like.dtype) if table.is_floating_point() else table, like.device)
 
 
 @constant

@@ -138,3 +138,8 @@ def grouped(labels: Iterable[Hashable]) -> list[list[int]]:
     for index, label in enumerate(labels):
         groups.setdefault(label, []).append(index)
     return list(groups.values())
+
+
+def concatenated(parts: Sequence[Tensor], axis: int = 0) -> Tensor:
+    """Join the results of chunks as `torch.cat` does, but return a single one without copying it."""
+    return parts[0] if len(parts) == 1 else torch.cat(list(parts), axis)

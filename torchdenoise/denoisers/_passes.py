@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._core import chunks
+from .._core import chunks, concatenated
 from ..ops import (
     box_mean,
     box_sum,
@@ -114,17 +114,20 @@ def refine(
     for each in passes:
         if (search := _fitted_search(each.search, noisy)) is None:
             continue
-        given = estimate + each.feedback * (noisy - estimate)
-        given = given + each.momentum * (last_input - estimate)
+        # Before the first pass at full scale, the last input is the noisy image.
+        given = torch.lerp(estimate, noisy, each.feedback + each.momentum * (last_input is noisy))
+        if last_input is not noisy:
+            given = _plus(given, each.momentum, last_input - estimate)
         current, data = _reduced(estimate, search.scale), _reduced(given, search.scale)
-        beside = [] if guide is None else [_reduced(guide, search.scale)]
         if search not in groups:
+            beside = [] if guide is None else [_reduced(guide, search.scale)]
             matched = _reduced(torch.lerp(estimate, noisy, MATCHED_NOISE), search.scale)
-            groups[search] = _match(torch.cat([*beside, matched], 1).detach(), search)
+            groups[search] = _match(concatenated([*beside, matched], 1).detach(), search)
         pilot = None
         if each.pilot_noise is not None:
-            own = current + each.pilot_noise * (data - current)
-            pilot = torch.cat([own, *(each.guidance * plane for plane in beside)], 1)
+            pilot = torch.lerp(current, data, each.pilot_noise)
+            if guide is not None and each.guidance:
+                pilot = torch.cat((pilot, each.guidance * _reduced(guide, search.scale)), 1)
         filtered = filter_groups(
             data,
             groups[search],
@@ -136,16 +139,22 @@ def refine(
             trust=each.trust,
             depth=search.depth,
         )
-        change = each.step * (data + each.gain * (filtered - data) - current)
+        target = torch.lerp(data, filtered, each.gain)
         if search.scale == 1:
-            last_input = given
+            last_input, new = given, torch.lerp(estimate, target, each.step)
         else:
-            flatness = 1 / (1 + contrast(current) * each.detail_penalty)
-            change = (change * flatness).flatten(1, -3)
-            change = enlarge(change, search.scale, noisy.shape[-2:]).view_as(noisy)
-        new = estimate + change
+            change = (target - current) / (1 + contrast(current) * each.detail_penalty)
+            change = enlarge(change.flatten(1, -3), search.scale, noisy.shape[-2:]).view_as(noisy)
+            new = _plus(estimate, each.step, change)
         estimate = new if each.blend is None else blended(each.blend, noisy, estimate, new)
     return estimate
+
+
+def _plus(base: Tensor, weight: Tensor | float, values: Tensor) -> Tensor:
+    """Return base + weight * values, in one op unless the weight is a tensor that is being tuned."""
+    if isinstance(weight, Tensor):
+        return base + weight * values
+    return base.add(values, alpha=weight)
 
 
 def _reduced(image: Tensor, scale: int) -> Tensor:
@@ -175,6 +184,7 @@ def _match(guide: Tensor, search: Search) -> Tensor:
         radius=search.radius,
         frames=frames,
         coarse=search.coarse,
+        block=search.block,
     )
 
 
@@ -188,7 +198,7 @@ def blended(
     difference = box_mean((new - old).square(), _LOCAL_WINDOW).clamp(max=_STRONG_ENERGY)
     detail = contrast(old).clamp(max=_STRONG_ENERGY)
     odds = blend.bias + blend.by_difference * (difference / _FAINT_ENERGY).log1p()
-    odds = odds + blend.by_detail * (detail / _FAINT_ENERGY).log1p()
+    odds = _plus(odds, blend.by_detail, (detail / _FAINT_ENERGY).log1p())
     if blend.by_residual:
         more = box_mean((noisy - new).square() - (noisy - old).square(), _LOCAL_WINDOW)
         odds = odds + blend.by_residual * more.clamp(-1, 1)
@@ -205,5 +215,5 @@ def blended(
 def contrast(image: Tensor) -> Tensor:
     """The mean squared second difference around each pixel, which a smooth gradient does not have."""
     padded = mirror_pad(image, _LOCAL_WINDOW // 2 + 1)
-    bends = padded[..., 1:-1, 1:-1] - box_sum(padded, 3) / 9
-    return box_sum(bends.square(), _LOCAL_WINDOW) / _LOCAL_WINDOW**2
+    bends = padded[..., 1:-1, 1:-1] - box_sum(padded, 3, divisor=9)
+    return box_sum(bends.square(), _LOCAL_WINDOW, divisor=_LOCAL_WINDOW**2)

@@ -5,6 +5,7 @@ import json
 from typing import Any, NamedTuple
 
 from .._core import DATA_FOLDER
+from ..ops import BLOCK_SPAN
 
 RECIPES_FILE = DATA_FOLDER / "recipes.json"
 
@@ -24,6 +25,7 @@ class Search(NamedTuple):
     depth: int = 1
     frame_stride: int = 1
     reach: int = 0
+    block: int = BLOCK_SPAN
 
 
 class Blend(NamedTuple):

@@ -36,6 +36,7 @@ from ._linalg import eigh as eigh
 from ._linalg import product as product
 from ._linalg import solve_many as solve_many
 from ._linalg import where_decomposed as where_decomposed
+from ._matching import BLOCK_SPAN as BLOCK_SPAN
 from ._matching import match_patches
 from ._motion import fine_motion as fine_motion
 from ._motion import rolled as rolled

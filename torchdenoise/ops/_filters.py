@@ -3,13 +3,15 @@
 import functools
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from .._core import is_capturing
+from .._core import constant, is_capturing
 
-# For other sides of a window, a CPU's `sum` is slower than adding the shifted images one by one.
-_QUICK_SUMS = (1, 5, 6, 7, 8)
+# From this many values on, a CPU gains more from vectorised ops than it loses by their number.
 _LARGE_IMAGE = 1 << 16
+# A GPU sums a larger window along one axis at a time.
+_LARGEST_WHOLE_WINDOW = 3
 
 
 def mirror_pad(image: Tensor, before: int, after: int | tuple[int, int] | None = None) -> Tensor:
@@ -32,15 +34,25 @@ def mirror_pad(image: Tensor, before: int, after: int | tuple[int, int] | None =
 
 
 def mirror_pad_axis(values: Tensor, axis: int, before: int, after: int) -> Tensor:
+    """Extend one axis by mirroring. A gather takes one launch, but a CPU copies slices faster."""
     size = values.shape[axis]
-    if not is_capturing() and max(before, after) <= size:
+    if is_large_on_a_cpu(values) and max(before, after) <= size:
         head, tail = values.narrow(axis, 0, before), values.narrow(axis, size - after, after)
         return torch.cat((head.flip(axis), values, tail.flip(axis)), axis)
-    period = torch.full((), 2 * size, dtype=torch.long, device=values.device)
-    phase = (
-        torch.arange(before + size + after, device=values.device) + (period - 1) * before
-    ) % period
-    return values.index_select(axis, torch.minimum(phase, period - 1 - phase))
+    if is_capturing():
+        return values.index_select(axis, _mirrored_indices(size, before, after, values.device))
+    return values.index_select(axis, _cached_mirrored_indices(values, size, before, after))
+
+
+def _mirrored_indices(
+    size: int, before: int, after: int, device: torch.device | None = None
+) -> Tensor:
+    period = torch.full((), 2 * size, dtype=torch.long, device=device)
+    phase = (torch.arange(before + size + after, device=device) + (period - 1) * before) % period
+    return torch.minimum(phase, period - 1 - phase)
+
+
+_cached_mirrored_indices = constant(_mirrored_indices)
 
 
 def zero_pad_axis(values: Tensor, axis: int, before: int, after: int) -> Tensor:
@@ -83,32 +95,58 @@ def is_large_on_a_cpu(image: Tensor) -> bool:
     return not is_capturing() and image.device.type == "cpu" and image.numel() >= _LARGE_IMAGE
 
 
-def box_sum(image: Tensor, size: int) -> Tensor:
-    """Sum every whole `size` x `size` window: `(..., H, W)` to `(..., H-size+1, W-size+1)`."""
-    if is_capturing():  # a window as long as the image would fix its size
-        return torch.nn.functional.avg_pool2d(image, size, 1) * size**2
-    adds_shifts = is_large_on_a_cpu(image) and image.is_floating_point() and size not in _QUICK_SUMS
-    for axis in (-2, -1):
-        length = image.shape[axis] - size + 1
-        shifted = image.unfold(axis, length, 1).movedim(-1, axis)
-        if adds_shifts:
-            first, second, *others = shifted.unbind(axis - 1)
-            image = functools.reduce(Tensor.add_, others, first + second)
-        else:
-            image = shifted.sum(axis - 1)
-    return image
+def box_sum(image: Tensor, size: int, padding: int = 0, divisor: int = 1) -> Tensor:
+    """Sum every whole `size` x `size` window of `(..., H, W)`, and divide by `divisor`.
+
+    The image is first extended by `padding` zeros on each side, which is at most `size // 2`.
+    """
+    if is_capturing():  # ONNX has no other divisor than the window's area.
+        return F.avg_pool2d(image, size, 1, padding) * (size**2 / divisor)
+    if image.device.type == "cpu" or not image.is_floating_point() or not image.numel():
+        # A CPU's pooling is not vectorised.
+        padded = F.pad(image, (padding,) * 4) if padding else image
+        sums = sliding_sum(sliding_sum(padded, -2, size), -1, size)
+        sums = sums.clone() if size == 1 else sums
+        return sums if divisor == 1 else sums.div_(divisor)
+    planes = image if image.ndim in (3, 4) else image.reshape(-1, *image.shape[-2:])
+    if size <= _LARGEST_WHOLE_WINDOW:
+        sums = F.avg_pool2d(planes, size, 1, padding, divisor_override=divisor)
+    else:
+        sums = F.avg_pool2d(planes, (size, 1), 1, (padding, 0), divisor_override=1)
+        sums = F.avg_pool2d(sums, (1, size), 1, (0, padding), divisor_override=divisor)
+    return sums if planes is image else sums.view(*image.shape[:-2], *sums.shape[-2:])
+
+
+def sliding_sum(values: Tensor, axis: int, count: int, step: int = 1) -> Tensor:
+    """Sum each run of `count` values that lie `step` apart along an axis, in about log₂(count) passes."""
+    length = values.shape[axis] - (count - 1) * step
+    parts, start, width = [], 0, 1
+    # `values` holds the sums of `width` terms, and each binary digit of the count takes one such sum.
+    while width <= count:
+        if count & width:
+            parts.append(values.narrow(axis, start * step, length))
+            start += width
+        if 2 * width <= count:
+            shorter = values.shape[axis] - width * step
+            values = values.narrow(axis, 0, shorter) + values.narrow(axis, width * step, shorter)
+        width *= 2
+    return (
+        parts[0]
+        if len(parts) == 1
+        else functools.reduce(Tensor.add_, parts[2:], parts[0] + parts[1])
+    )
 
 
 def box_mean(image: Tensor, size: int) -> Tensor:
     """The mean of the `size` x `size` window around each pixel, for an odd `size`."""
-    return box_sum(mirror_pad(image, size // 2), size).div_(size**2)
+    return box_sum(mirror_pad(image, size // 2), size, divisor=size**2)
 
 
 def running_sum(values: Tensor) -> Tensor:
     """`cumsum` along the last axis, by doubling: CUDA's own is not always deterministic."""
     reach = 1
     while reach < values.shape[-1]:
-        values = values + torch.nn.functional.pad(values[..., :-reach], (reach, 0))
+        values = values + F.pad(values[..., :-reach], (reach, 0))
         reach *= 2
     return values
 
@@ -123,9 +161,7 @@ def limit_spikes(image: Tensor, height: float) -> Tensor:
     Returns:
         `(B, C, H, W)`.
     """
-    padded = torch.nn.functional.pad(
-        image, (1, 1, 1, 1), "reflect" if min(image.shape[2:]) > 1 else "replicate"
-    )
+    padded = F.pad(image, (1, 1, 1, 1), "reflect" if min(image.shape[2:]) > 1 else "replicate")
     above, below = padded[..., :-2, 1:-1], padded[..., 2:, 1:-1]
     left, right = padded[..., 1:-1, :-2], padded[..., 1:-1, 2:]
     low = above.minimum(below).clamp_(max=left).clamp_(max=right).sub_(height)

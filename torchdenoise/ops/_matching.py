@@ -1,6 +1,5 @@
 """Finding each patch's nearest neighbours."""
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -8,13 +7,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core import chunks
-from ._filters import box_sum
+from .._core import chunks, concatenated
+from ._filters import box_sum, sliding_sum
 from ._linalg import argmax_over_rows, take
 from ._patches import grid_starts
 
 # References are matched in blocks about this wide in pixels, and this deep, each with one matmul.
-_BLOCK_SPAN, _BLOCK_FRAMES = 20, 4
+BLOCK_SPAN = 20
+_BLOCK_FRAMES = 4
 # Candidates are dealt into this many times as many buckets as a group has members, and only the best
 # of each bucket is ranked.
 _BUCKETS_PER_MEMBER = 3
@@ -42,6 +42,7 @@ def match_patches(
     *,
     frames: tuple[int, int, int] = (1, 1, 0),
     coarse: bool = False,
+    block: int = BLOCK_SPAN,
 ) -> Tensor:
     """Find the nearest neighbours of each patch of `patch_grid(guide, size, stride)`.
 
@@ -59,6 +60,8 @@ def match_patches(
         frames: For a stack: how many frames deep a patch is, the frames from one reference to the
             next, and how many frames the search reaches.
         coarse: Whether patches are compared by their sums of 2 x 2 pixels, which is faster.
+        block: The references within a square of about this side share their candidates. A larger
+            one searches further for a smaller `radius`.
 
     Returns:
         `(B, N, count)` positions, each `row * W + column` of the top-left pixel. In a stack,
@@ -75,8 +78,8 @@ def match_patches(
     depth, device = frames[0], guide.device
     axes = (
         _blocks(length, *frames, _BLOCK_FRAMES, device),
-        _blocks(height, size, stride, radius, _BLOCK_SPAN, device),
-        _blocks(width, size, stride, radius, _BLOCK_SPAN, device),
+        _blocks(height, size, stride, radius, block, device),
+        _blocks(width, size, stride, radius, block, device),
     )
     spans = deep, tall, wide = [axis.span for axis in axes]
     places, shape = deep * tall * wide, (images, *(len(axis.first) for axis in axes))
@@ -105,7 +108,7 @@ def match_patches(
         winners = argmax_over_rows(scores)
         best = scores.gather(1, winners)[:, 0].topk(count, sorted=False).indices
         found.append(best + buckets * winners[:, 0].gather(1, best))
-    local = torch.cat(found).clamp_(max=places - 1).view(len(firsts), -1)
+    local = concatenated(found).clamp_(max=places - 1).view(len(firsts), -1)
 
     pitches = (height * width, width, 1)
     offsets = _grid([torch.arange(span, device=device)[None] for span in spans], pitches)
@@ -168,8 +171,9 @@ def _scores(pixels: Tensor, own: Tensor, spans: list[int], step: int, room: int)
     patches, norms = pixels, pixels.square().sum(1, keepdim=True)
     for axis in (2, 3, 4):
         patches = candidates(patches, axis)
-        taps = range(0, norms.shape[axis] - spans[axis - 2] + 1, step if axis > 2 else 1)
-        norms = functools.reduce(torch.add, [norms.narrow(axis, x, spans[axis - 2]) for x in taps])
+        spacing = step if axis > 2 else 1
+        taps = (norms.shape[axis] - spans[axis - 2]) // spacing + 1
+        norms = sliding_sum(norms, axis, taps, spacing).narrow(axis, 0, spans[axis - 2])
     # One candidate per column, with its own term of the distance as the last row.
     places = math.prod(spans)
     table = pixels.new_empty(len(pixels), math.prod(patches.shape[1:5]) + 1, room)
