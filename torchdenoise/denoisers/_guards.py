@@ -1,6 +1,5 @@
 """A limit on the method noise, so that an adaptive method never removes more than noise can be."""
 
-import torch.nn.functional as F
 from torch import Tensor
 
 from ..ops import box_sum
@@ -15,6 +14,6 @@ _ENERGY_WINDOW, _LARGEST_ENERGY = 7, 2.25
 def within_reach_of_noise(found: Tensor) -> Tensor:
     """Limit, in place, what a method has `found` in `(B, C, H, W)` with unit noise."""
     # Where the local energy exceeds that of noise, part of it is picture, so less is removed.
-    energy = box_sum(F.pad(found.square(), (_ENERGY_WINDOW // 2,) * 4), _ENERGY_WINDOW)
+    energy = box_sum(found.square(), _ENERGY_WINDOW, padding=_ENERGY_WINDOW // 2)
     found /= energy.div_(_ENERGY_WINDOW**2 * _LARGEST_ENERGY).clamp_(min=1).square_()
     return found.clamp_(-_LARGEST_NOISE, _LARGEST_NOISE)

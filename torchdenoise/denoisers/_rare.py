@@ -4,7 +4,6 @@ Only one frame or band shows them, so denoising across the stack has removed the
 """
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from ..ops import box_sum, zero_pad_axis
@@ -39,7 +38,7 @@ def _outlying(scores: Tensor, suspect: float = _SUSPECT) -> Tensor:
 
 def _sums(values: Tensor, side: int) -> Tensor:
     """Sum over windows with zero padding, as mirrored noise would add up at a border."""
-    return box_sum(F.pad(values, (side // 2,) * 4), side)
+    return box_sum(values, side, padding=side // 2)
 
 
 def _sums_of_bands(values: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core import chunks
+from .._core import chunks, constant
 from ._filters import zero_pad_axis
 from ._linalg import invert
 
@@ -24,7 +24,7 @@ def group_filters(gram: Tensor, ridge: float, sharpen: tuple[float, float] = (0,
     ridge)⁻¹. The group's mean patch is kept.
 
     Args:
-        gram: `(N, k, k)` Gram matrices of the pilot patches, less their mean patch.
+        gram: `(N, k, k)` Gram matrices of the pilot patches, less their mean patch or any one of them.
         ridge: The noise's variance times the values in a patch.
         sharpen: (a, b) adds a (M² - M) + b M (M - I)² to the filter M, which moves each Wiener gain
             towards a threshold without a decomposition.
@@ -35,15 +35,18 @@ def group_filters(gram: Tensor, ridge: float, sharpen: tuple[float, float] = (0,
     system = gram / ridge
     diagonal = system.diagonal(dim1=1, dim2=2)
     diagonal += 1 + _ROUNDING * diagonal.detach().sum(1, keepdim=True)
-    filters = invert(system)
+    # Taking the mean patch as unknown removes the constant vector from the inverse. So it does not
+    # matter which patch was subtracted from all the members.
+    inverse = invert(system)
+    sums = inverse.sum(2, keepdim=True)
+    filters = torch.addcmul(inverse, sums / sums.sum(1, keepdim=True), sums.mT, value=-1)
     square, cube = sharpen
     if square or cube:
-        factor = filters * cube
-        factor.diagonal(dim1=1, dim2=2).add_(square - 2 * cube)
-        factor = filters @ factor
+        # M (cube M² + (square - 2 cube) M + 1 - square + cube), by Horner's rule.
+        factor = torch.baddbmm(filters, filters, filters, beta=square - 2 * cube, alpha=cube)
         factor.diagonal(dim1=1, dim2=2).add_(1 - square + cube)
         filters = filters @ factor
-    return filters - filters.mean(2, keepdim=True)
+    return filters
 
 
 def filter_groups(
@@ -81,49 +84,77 @@ def filter_groups(
     """
     (images, channels), (height, width) = image.shape[:2], image.shape[-2:]
     count, area, pixels = groups.shape[2], depth * size**2, image.shape[2:].numel()
-    planes = (image if pilot is None else torch.cat((image, pilot), 1)).transpose(0, 1)
-    planes = planes.contiguous().flatten(1)
-    learned_from = slice(0 if pilot is None else channels, None)
-    firsts = torch.arange(images, device=image.device)[:, None, None] * pixels
-    corners = (groups + firsts).flatten(0, 1)
-    steps = torch.arange(size, device=image.device)
-    frames = torch.arange(depth, device=image.device)[:, None]
-    row_offsets = ((frames * height + steps) * width).flatten()
-    offsets = (row_offsets[:, None] + steps).flatten()
-    bell = (-taper * ((2 * steps.to(image.dtype) + 1) / size - 1) ** 2).exp()
+    planes = image.transpose(0, 1).contiguous().flatten(1)
+    firsts = torch.arange(0, images * pixels, pixels, device=image.device)
+    corners = (groups + firsts[:, None, None]).flatten(0, 1)
+    offsets = _pixel_offsets(image, size, depth, height, width)
+    row_offsets = offsets[::size]
+    steps = _distances_from_the_centre(image, size)
+    bell = (steps * -taper).exp()
     window = torch.outer(bell, bell).flatten().repeat(depth)
+    # A pilot's channels are interleaved, so that one gather and one product serve them all.
+    guides = None if pilot is None else pilot.movedim(1, -1).contiguous().view(-1, pilot.shape[1])
 
     rows = math.gcd(count, _SCATTER_ROWS)
     sums = image.new_zeros(channels, rows, images * pixels)
     totals = image.new_zeros(images * pixels)
-    narrow = torch.int32 if images * pixels < 2**31 else torch.int64  # adds five times faster
+    # A CPU adds 32-bit indices and widens them in half the time that it adds 64-bit ones.
+    is_narrow = image.device.type == "cpu" and images * pixels < 2**31
+    index_dtype = torch.int32 if is_narrow else torch.long
     for run in chunks(len(corners), count * max(area, count), image.device):
-        places = (corners[run, :, None].to(narrow) + offsets.to(narrow)).long().view(rows, -1)
-        starts = (corners[run, :, None] + row_offsets).flatten()
-        patches = [_rows_from(each, starts, size).view(-1, count, area) for each in planes]
-        gram = functools.reduce(torch.add, map(_gram, patches[learned_from]))
+        own = corners[run, :, None]
+        starts = (own + row_offsets).flatten()
+        patches = [
+            _patch_rows(plane[:, None], starts, size).view(-1, count, area) for plane in planes
+        ]
+        if guides is None:
+            gram = functools.reduce(torch.add, map(_gram, patches))
+        else:
+            gram = _gram(_patch_rows(guides, starts, size).view(len(own), count, -1))
         filters = group_filters(gram, ridge * area * channels, sharpen)
         # The squared norm of each row of I - M.
-        variances = 1.001 - 2 * filters.diagonal(dim1=1, dim2=2) + filters.norm(dim=2).square()
+        variances = (
+            filters.norm(dim=2).square().sub(filters.diagonal(dim1=1, dim2=2), alpha=2) + 1.001
+        )
         weights = variances.clamp(min=1e-3).pow(-trust)
         filters = filters * weights[:, :, None]
+        places = (own.to(index_dtype) + offsets.to(index_dtype)).long().view(rows, -1)
         for channel in range(channels):
             found = (filters @ patches[channel]).mul_(window)
             sums[channel].scatter_add_(1, places, found.view(rows, -1))
-        totals.scatter_add_(0, corners[run].flatten(), weights.flatten())
+        totals.scatter_add_(0, own.flatten(), weights.flatten())
     totals = _spread(totals.view(images, -1, height, width), bell, depth).clamp(min=1e-20)
     found = sums.sum(1).view(channels, *totals.shape) / totals
     return image - found.transpose(0, 1).reshape(image.shape)
 
 
-def _rows_from(plane: Tensor, starts: Tensor, size: int) -> Tensor:
-    """A patch's rows are copied whole, which is twice as fast as pixel by pixel."""
-    return plane.unfold(0, size, 1).index_select(0, starts)
+@constant
+def _pixel_offsets(size: int, depth: int, height: int, width: int) -> Tensor:
+    """List the positions of a patch's pixels, relative to its corner."""
+    steps = torch.arange(size)
+    rows = (torch.arange(depth)[:, None] * height + steps).flatten()
+    return (rows[:, None] * width + steps).flatten()
+
+
+@constant
+def _distances_from_the_centre(size: int) -> Tensor:
+    """Return the squared distance of each pixel along a patch's side, which is 1 at the border."""
+    return ((2 * torch.arange(size, dtype=torch.float64) + 1) / size - 1).square()
+
+
+def _patch_rows(pixels: Tensor, starts: Tensor, size: int) -> Tensor:
+    """Copy runs of `size` pixels from `(pixels, C)`, which is twice as fast as pixel by pixel."""
+    channels = pixels.shape[1]
+    return pixels.view(-1).unfold(0, size * channels, channels).index_select(0, starts)
 
 
 def _gram(patches: Tensor) -> Tensor:
-    centred = patches - patches.mean(1, keepdim=True)
-    return centred @ centred.mT
+    """Return the Gram matrices of `(N, k, n)`, after subtracting each group's first patch in place.
+
+    The products would lose their digits at an offset, and the filters ignore what all members share.
+    """
+    patches.sub_(patches[:, :1].clone())
+    return patches.bmm(patches.mT)
 
 
 def _spread(corners: Tensor, bell: Tensor, depth: int) -> Tensor:
@@ -132,9 +163,10 @@ def _spread(corners: Tensor, bell: Tensor, depth: int) -> Tensor:
     if depth > 1:
         corners = zero_pad_axis(corners, 1, depth - 1, 0).unfold(1, depth, 1).sum(4)
     spread = F.pad(corners, (size - 1, 0) * 2)
+    first_weight, *weights = bell.unbind()
     for axis, length in ((2, height), (3, width)):
-        total = spread.narrow(axis, 0, length) * bell[0]
-        for step in range(1, size):
-            total.addcmul_(spread.narrow(axis, step, length), bell[step])
-        spread = total
+        first, *shifted = spread.unfold(axis, length, 1).movedim(-1, axis + 1).unbind(axis)
+        spread = first * first_weight
+        for values, weight in zip(shifted, weights, strict=True):
+            spread.addcmul_(values, weight)
     return spread

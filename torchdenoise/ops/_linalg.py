@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core import MOST_MATRICES, even_runs
+from .._core import MOST_MATRICES, concatenated, even_runs
 
 _PLANAR_SIZE = 20
 # From so many multiplications, a CPU's convolution beats its matrix product.
@@ -40,14 +40,16 @@ def solve_planar(system: Tensor) -> Tensor:
 
 def solve_many(matrices: Tensor, right: Tensor) -> Tensor:
     """`torch.linalg.solve` for `(..., m, m)` and `(..., m, r)`, in batches that CUDA accepts."""
+    if matrices.shape[:-2].numel() <= MOST_MATRICES:
+        return torch.linalg.solve_ex(matrices, right)[0]
     flat, sides = matrices.flatten(0, -3), right.flatten(0, -3)
     runs = even_runs(len(flat), MOST_MATRICES)
     solutions = [torch.linalg.solve_ex(flat[run], sides[run])[0] for run in runs]
-    return torch.cat(solutions).view(right.shape)
+    return concatenated(solutions).view(right.shape)
 
 
 def invert(matrices: Tensor) -> Tensor:
-    """Invert `(N, k, k)` positive-definite matrices, through their Cholesky factors."""
+    """Invert `(N, k, k)` positive-definite matrices."""
     return _Inverse.apply(matrices) if matrices.requires_grad else _inverse(matrices)
 
 
@@ -67,6 +69,10 @@ class _Inverse(torch.autograd.Function):
 
 
 def _inverse(matrices: Tensor) -> Tensor:
+    """Invert by CUDA's batched solver, which takes a few launches, and else by Cholesky factors."""
+    if matrices.device.type not in ("cpu", "mps"):
+        runs = even_runs(len(matrices), MOST_MATRICES)
+        return concatenated([torch.linalg.inv_ex(matrices[run])[0] for run in runs])
     factor = torch.zeros_like(matrices)
     _inverse_factor(matrices, factor)
     return factor.mT @ factor

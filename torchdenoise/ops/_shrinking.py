@@ -14,7 +14,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core import as_table, is_capturing, resident, shipped_arrays
+from .._core import is_capturing, resident, shipped_arrays
 from ._filters import cut, mirror_pad_axis
 
 # By the number of axes. Either kind of patch has 64 values.
@@ -39,6 +39,7 @@ def prepare_weights(arrays: Mapping[str, Tensor], dtype: torch.dtype) -> StageWe
         # Atoms of zero mean leave each patch's brightness alone.
         stage["analysis"] = stage["analysis"] - stage["analysis"].mean(1, keepdim=True)
         stage["rounded_analysis"] = stage["analysis"].to(dtype)
+        stage["one"] = stage["reduce"].new_ones(())
         axes = 2 if len(stage["synthesis"]) == STRIDES[2] ** 2 else 3
         # These two are convolution kernels with their channels last, which is the fastest layout.
         for part, side in (("spread", 3), ("synthesis", 2)):
@@ -93,7 +94,7 @@ def shrink(
     if dtype == torch.float16:
         # Beyond 256 sigmas the energy overflows and the gain is 0, which must not meet an infinity.
         coefficients.clamp_(-_LARGEST_FLOAT16, _LARGEST_FLOAT16)
-    energy = torch.addcmul(as_table(coefficients, 1.0), coefficients, coefficients).log_()
+    energy = torch.addcmul(weights["one"], coefficients, coefficients).log_()
 
     own = _linear(energy.clamp(max=_LARGEST_ENERGY), weights["reduce"], weights["reduce_bias"])
     own = own if features is None else own.add_(features)
