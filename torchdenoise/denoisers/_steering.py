@@ -5,12 +5,12 @@ At each pixel x it fits a polynomial p under kernels that the local gradient cov
     minimise Σᵢ (yᵢ - p(xᵢ - x))² √det Cᵢ exp(-(xᵢ - x)ᵀ Cᵢ (xᵢ - x) / 2h²).
 """
 
+import math
 from collections.abc import Iterator
 
-import torch
 from torch import Tensor
 
-from .._core import checks
+from .._core import checks, concatenated
 from ..noise import Sigma
 from ..ops import PAPER_SIGMA, pilot_gradients, steering_matrices, steering_regression
 from ._base import Denoiser
@@ -19,6 +19,11 @@ from ._base import Denoiser
 _CHROMA_WIDENING = 1.15
 # The disk of gradients in each pass. It shrinks as they get cleaner, and then stays.
 _GRADIENT_RADII = (5, 5, 4, 3)
+# Noisy gradients make narrow kernels, so the first two passes need windows of only these radii, in
+# multiples of h. They were tuned to lose about 0.01 dB at most.
+_EARLY_WINDOW_RADII = (1.0, 1.35)
+# The last passes always get the whole window.
+_WHOLE_WINDOW_PASSES = 2
 
 
 class SteeringKernel(Denoiser):
@@ -33,7 +38,8 @@ class SteeringKernel(Denoiser):
         kernel_size: The side of the window, odd.
         iterations: The number of passes.
         gradient_radius: The radius of the disk of gradients that steers a kernel. None shrinks it
-            from 5 to 3 as the gradients get cleaner; the paper keeps 5.
+            from 5 to 3 as the gradients get cleaner; the paper keeps 5. With None, the first
+            passes also leave out the rim of the window, where their kernels are close to 0.
         strength: Multiplies the noise level; 0 returns the input.
         grain: The share of the removed luminance that is put back, from 0 to 1.
         chroma: Multiplies the level of the colour noise alone; 0 leaves the colours.
@@ -76,14 +82,20 @@ class SteeringKernel(Denoiser):
             radius = self.gradient_radius or _GRADIENT_RADII[min(done, len(_GRADIENT_RADII) - 1)]
             matrices = steering_matrices(gradients, radius, unit=1)
             # Eq. 7 and 11, with the kernels of Eq. 18: a polynomial about each pixel.
-            fit = steering_regression(image[:, :1], matrices, self.h, self.kernel_size, self.order)
+            size = self._window_size(done)
+            fit = steering_regression(image[:, :1], matrices, self.h, size, self.order)
             planes = [fit[:, :, 0]]
             if image.shape[1] > 1:
                 h = self.h * _CHROMA_WIDENING
-                planes.append(
-                    steering_regression(image[:, 1:], matrices, h, self.kernel_size, 0)[:, :, 0]
-                )
+                planes.append(steering_regression(image[:, 1:], matrices, h, size, 0)[:, :, 0])
             # Its constant is the next image, and its slopes are the next gradients.
-            image = torch.cat(planes, 1)
+            image = concatenated(planes, 1)
             gradients = fit[:, 0, 1:3] if self.order else pilot_gradients(image)
             yield image / PAPER_SIGMA, matrices
+
+    def _window_size(self, done: int) -> int:
+        """Return the side of the window for the pass that follows `done` others."""
+        early_passes = min(len(_EARLY_WINDOW_RADII), self.iterations - _WHOLE_WINDOW_PASSES)
+        if self.gradient_radius is not None or done >= early_passes:
+            return self.kernel_size
+        return min(self.kernel_size, 2 * math.ceil(self.h * _EARLY_WINDOW_RADII[done]) + 1)

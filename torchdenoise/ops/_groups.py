@@ -43,7 +43,9 @@ def group_filters(gram: Tensor, ridge: float, sharpen: tuple[float, float] = (0,
     square, cube = sharpen
     if square or cube:
         # M (cube M² + (square - 2 cube) M + 1 - square + cube), by Horner's rule.
-        factor = torch.baddbmm(filters, filters, filters, beta=square - 2 * cube, alpha=cube)
+        factor = filters * cube
+        factor.diagonal(dim1=1, dim2=2).add_(square - 2 * cube)
+        factor = filters @ factor
         factor.diagonal(dim1=1, dim2=2).add_(1 - square + cube)
         filters = filters @ factor
     return filters

@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core import checks, chunks
+from .._core import checks, chunks, constant
 from ._filters import correlate, mirror_pad, window_offsets
 from ._linalg import solve_planar
 from ._patches import extract_patches, sample_positions
@@ -37,6 +37,23 @@ def polynomial_basis(x: Tensor, y: Tensor, order: int) -> Tensor:
     return torch.stack([x**of_x * y**of_y for of_x, of_y in powers])
 
 
+@constant
+def _window_monomials(size: int, order: int) -> Tensor:
+    """Return `polynomial_basis` at the pixels of a window, `(terms, size**2)`."""
+    return polynomial_basis(*window_offsets(size, torch.zeros((), dtype=torch.float64)), order)
+
+
+@constant
+def _moments_in_the_system(terms: int, channels: int) -> Tensor:
+    """Say which moment each entry of the normal matrix is. The right-hand sides get placeholders."""
+    term = torch.arange(terms)
+    degree = (term > 0).long() + (term > 2).long()
+    of_y = term - degree * (degree + 1) // 2
+    product_degree = degree[:, None] + degree
+    product = product_degree * (product_degree + 1) // 2 + of_y[:, None] + of_y
+    return F.pad(product, (0, channels))
+
+
 def solve_moments(moments: Tensor, projections: Tensor, ridge: float | Tensor = RIDGE) -> Tensor:
     """Solve the normal equations for the fits `(terms, C, N)`.
 
@@ -44,12 +61,7 @@ def solve_moments(moments: Tensor, projections: Tensor, ridge: float | Tensor = 
     `(terms, C, N)` are those of the data times the monomials.
     """
     terms = projections.shape[0]
-    term = torch.arange(terms, device=moments.device)
-    degree = (term > 0).long() + (term > 2).long()
-    of_y = term - degree * (degree + 1) // 2
-    product_degree = degree[:, None] + degree
-    product = product_degree * (product_degree + 1) // 2 + of_y[:, None] + of_y
-    rows = F.pad(product, (0, projections.shape[1]))
+    rows = _moments_in_the_system(moments, terms, projections.shape[1])
     system = (moments / moments[0]).index_select(0, rows.flatten()).unflatten(0, rows.shape)
     torch.div(projections, moments[0], out=system[:, terms:])
     system.diagonal()[:, 1:] += ridge
@@ -66,7 +78,7 @@ def fit_windows(
     """Fit every window of `image`, given the `(k * k, L)` weights of any run of windows."""
     values = windows.flatten(image)
     channels, terms, area = image.shape[1], term_count(order), windows.size**2
-    monomials = polynomial_basis(*window_offsets(windows.size, image), 2 * order)
+    monomials = _window_monomials(image, windows.size, 2 * order)
     fit = values.new_empty(terms, channels, windows.count)
     for span in windows.runs(terms * (terms + channels)):
         moments = values.new_empty(len(monomials), 1, span.stop - span.start)
@@ -93,7 +105,7 @@ def equivalent_kernels(h: Tensor, kernel_size: int, order: int) -> Tensor:
         `(..., terms, k, k)`, a filter for each coefficient of the polynomial.
     """
     x, y = window_offsets(kernel_size, h)
-    basis = polynomial_basis(x, y, order)
+    basis = _window_monomials(h, kernel_size, order)
     # The floor keeps a very narrow kernel solvable: it then passes through the centre pixel.
     weights = (-(x**2 + y**2) / (2 * h[..., None, None] ** 2)).clamp(min=LOWEST_EXPONENT).exp()
     weighted = basis * weights

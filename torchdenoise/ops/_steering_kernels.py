@@ -8,10 +8,10 @@ import math
 import torch
 from torch import Tensor
 
-from .._core import checks
-from ._filters import mirror_pad, window_offsets
+from .._core import checks, constant
+from ._filters import correlate, mirror_pad, window_offsets
 from ._patches import extract_patches
-from ._regression import LOWEST_EXPONENT, RIDGE, check_window, classic_regression, fit_windows
+from ._regression import LOWEST_EXPONENT, RIDGE, check_window, equivalent_kernels, fit_windows
 from ._windows import Windows
 
 # The noise level that the paper's constants suit. Scale an image to it, and `h` suits any noise.
@@ -44,7 +44,13 @@ def pilot_gradients(image: Tensor) -> Tensor:
     Returns:
         `(B, 2, H, W)` along x and y, in the image's units per pixel.
     """
-    return classic_regression(image[:, :1], h=0.5, kernel_size=5)[:, 0, 1:3]
+    return correlate(image[:, :1], _gradient_filters(image))
+
+
+@constant
+def _gradient_filters() -> Tensor:
+    """Return the equivalent kernels of both slopes, for a quadratic fit with h = 0.5 on 5 x 5 pixels."""
+    return equivalent_kernels(torch.full((), 0.5, dtype=torch.float64), 5, 2)[1:3]
 
 
 def _disk(radius: int, across: int, down: int) -> float:
@@ -65,22 +71,24 @@ def structure_tensor(gradients: Tensor, radius: int = 5) -> Tensor:
     (height, width), (dx, dy) = gradients.shape[2:], mirror_pad(gradients, radius).unbind(1)
     products = torch.stack((dx * dx, dx * dy, dy * dy), 1)
 
-    def beside(across: int) -> Tensor:
-        return products.narrow(3, radius + across, width)
-
     # By additions, as a convolution on CUDA keeps three digits and would lose the weak direction.
+    # The disk is symmetric, so the columns at each distance to either side are added once.
+    centre = products.narrow(3, radius, width)
+    columns = [centre] + [
+        products.narrow(3, radius - across, width) + products.narrow(3, radius + across, width)
+        for across in range(1, radius + 1)
+    ]
     # The disk's rows are summed from its pole to its middle, each a widening of the last.
     total = products.new_zeros(len(products), 3, height, width)
-    inside, reach = torch.zeros_like(beside(0)), 0
+    inside, reach = torch.zeros_like(centre), 0
     for down in range(radius, -1, -1):
         while _disk(radius, reach, down) == 1:
-            for across in {reach, -reach}:
-                inside += beside(across)
+            inside += columns[reach]
             reach += 1
         row = inside
-        for across in range(-radius, radius + 1):
-            if 0 < (share := _disk(radius, across, down)) < 1:
-                row = row.add(beside(across), alpha=share**2)
+        for across in range(reach, radius + 1):
+            if share := _disk(radius, across, down):
+                row = row.add(columns[across], alpha=share**2)
         for offset in {down, -down}:
             total += row.narrow(2, radius + offset, height)
     return total
@@ -163,6 +171,12 @@ def exponent_factors(x: Tensor, y: Tensor, h: float) -> Tensor:
     return torch.stack((spread * x * x, 2 * spread * x * y, spread * y * y, torch.ones_like(x)), -1)
 
 
+@constant
+def _window_factors(size: int, h: float) -> Tensor:
+    """Return `exponent_factors` at the pixels of a window, `(size**2, 4)`."""
+    return exponent_factors(*window_offsets(size, torch.zeros((), dtype=torch.float64)), h)
+
+
 def steering_kernels(matrices: Tensor, positions: Tensor, h: float, size: int) -> Tensor:
     """The steering kernels of some patches (Eq. 18).
 
@@ -181,7 +195,7 @@ def steering_kernels(matrices: Tensor, positions: Tensor, h: float, size: int) -
 
 
 def kernels_from_planes(planes: Tensor, positions: Tensor, h: float, size: int) -> Tensor:
-    factors = exponent_factors(*window_offsets(size, planes), h).T.contiguous()[:, None]
+    factors = _window_factors(planes, size, h).T.contiguous()[:, None]
     exponents = extract_patches(planes, positions, size).mul_(factors).sum(1)
     return exponents.clamp_(min=LOWEST_EXPONENT).softmax(-1)
 
@@ -217,7 +231,9 @@ def steering_regression(
     if confidence is not None:
         planes[:, 3:] += confidence.clamp(min=1e-30).log()
     planes = windows.flatten(planes)
-    factors = exponent_factors(*window_offsets(size, image), h).view(size, size, 4)
+    factors = _window_factors(image, size, h).view(size, size, 4)
+    # The floor keeps a CPU off denormal numbers, and gives a window of missing pixels some weight.
+    needs_floor = image.device.type == "cpu" or confidence is not None
 
     def weights(run: slice) -> Tensor:
         # One product gives the exponent of every offset at every pixel. Row r of it is then read
@@ -227,7 +243,8 @@ def steering_regression(
         rows = planes[:, run.start :].as_strided(
             (size, 4, longer), (windows.pitch - size, planes.stride(0), 1)
         )
-        kernels = (factors @ rows).clamp_(min=LOWEST_EXPONENT).exp_()
+        exponents = factors @ rows
+        kernels = (exponents.clamp_(min=LOWEST_EXPONENT) if needs_floor else exponents).exp_()
         return kernels.as_strided((size * size, length), (longer + 1, 1))
 
     return fit_windows(windows, image, weights, order, ridge)

@@ -59,6 +59,9 @@ class Windows:
 
 def window_sums(factors: Tensor, values: Tensor, out: Tensor) -> None:
     """Write `(M, k * k)` factors times `(k * k, C * L)` values to `out`, `(M, C, L)`."""
+    if values.device.type != "cpu":  # cuBLAS would pad each narrow product to a whole tile.
+        out.copy_(factors.mm(values).view(out.shape))
+        return
     pieces = values.unflatten(1, (-1, PIECE)).transpose(0, 1)
     sums = torch.bmm(factors.expand(len(pieces), -1, -1), pieces).transpose(0, 1)
     out.unflatten(2, (-1, PIECE)).copy_(sums.unflatten(1, (out.shape[1], -1)))
