@@ -8,6 +8,9 @@ from torch.testing import assert_close
 
 import torchdenoise as td
 from torchdenoise import ops
+from torchdenoise._core import OpCount
+from torchdenoise.denoisers import _klld
+from torchdenoise.ops._linalg import leading_eigenvectors
 
 
 @given(st.integers(5, 20), st.integers(5, 20), st.integers(1, 5), st.integers(1, 5))
@@ -102,3 +105,35 @@ def test_the_analysis_has_orthonormal_dictionaries():
 )
 def test_other_options_denoise(options, device):
     assert psnr(td.KLLD(**options)(add_noise(grey()).to(device), 25), grey()) > 24
+
+
+@pytest.mark.parametrize("scale", [30, 30_000])
+def test_orthogonal_iteration_finds_the_eigenvectors(scale, device):
+    turn = torch.linalg.qr(normal((3, 12, 12)))[0]
+    values = 1 + scale * 0.4 ** torch.arange(12.0).double()
+    matrices = (turn * values @ turn.mT).float().to(device)
+    found, rows = leading_eigenvectors(matrices, 4, torch.eye(12).to(device), 60)
+    assert_close(found.cpu().double(), values[:4].expand(3, -1), atol=0, rtol=1e-3)
+    assert (rows.cpu() * turn.mT[:, :4]).sum(2).abs().min() > 0.999
+
+
+def test_conjugate_gradients_reach_the_exact_fit(device):
+    patches, atoms = normal((7, 25)), torch.linalg.qr(normal((25, 9), 1))[0].T
+    patches[0] = 0
+    problem = (patches, normal((7, 25), 2).exp(), atoms, normal((7, 9), 3).exp())
+    found = ops.conjugate_gradient_fit(
+        *(each.float().to(device) for each in (*problem, normal((7, 9), 4))), tolerance=0
+    )
+    assert_close(found.cpu().double(), ops.weighted_fit(*problem), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("sigma", [0.05, 1, 25])
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_the_iterative_solvers_are_as_good_as_the_exact_ones(sigma, monkeypatch):
+    clean = torch.nn.functional.avg_pool2d(grey(130, 130), 3, 1)
+    with OpCount() as count:
+        result = td.KLLD()(add_noise(clean, sigma), sigma)
+    assert not [op for op in count.ops if "eigh" in op.name() or "solve_ex" in op.name()]
+    monkeypatch.setattr(_klld, "iterated_cluster_pca", lambda *given: ops.cluster_pca(*given[:5]))
+    monkeypatch.setattr(_klld, "conjugate_gradient_fit", lambda *x: ops.least_squares_fit(*x[:4]))
+    assert psnr(result, clean) > psnr(td.KLLD()(add_noise(clean, sigma), sigma), clean) - 0.03

@@ -23,9 +23,10 @@ from ..ops import (
     Points,
     closest,
     cluster_blocks,
-    cluster_pca,
+    conjugate_gradient_fit,
     dictionary_sizes,
     extract_patches,
+    iterated_cluster_pca,
     kernels_from_planes,
     least_squares_fit,
     lloyd,
@@ -58,6 +59,9 @@ _FEWEST_PIXELS_PER_CLUSTER, _PIXELS_PER_CLUSTER = 1024, 1536
 _STRIDE, _LAST_STRIDE = 4, 3
 # Atoms beyond these hold little but noise.
 _MOST_ATOMS = 40
+# The fits stop this close to their least error, in units of the noise's variance. Tuned: going on
+# gains under 0.01 dB.
+_FIT_TOLERANCE = 1e-3
 # A whole patch is kept, so its kernel must cover it; for the centre alone, a narrow one is better.
 # After a good first estimate, the kernels are sure enough to be narrower.
 _WHOLE_PATCH_H, _PILOTED_H, _CENTRE_H = 14.0, 8.0, 4.0
@@ -203,7 +207,7 @@ class KLLD(Denoiser):
                 raise ValueError(
                     f"image has {unit.shape[1]} channels; pass a grey or an RGB image."
                 )
-            *_, (_, clusters, dictionaries) = self._passes(unit)
+            *_, (_, clusters, dictionaries) = self._passes(unit, all_atoms=True)
             size, (height, width) = self.patch_size, unit.shape[2:]
             labels = self._labels(clusters, patch_grid(clusters.steering, size))
             return KLLDAnalysis(
@@ -215,7 +219,9 @@ class KLLD(Denoiser):
                 self.cluster_h,
             )
 
-    def _passes(self, image: Tensor) -> Iterator[tuple[Tensor, _Clusters, ClusterDictionaries]]:
+    def _passes(
+        self, image: Tensor, all_atoms: bool = False
+    ) -> Iterator[tuple[Tensor, _Clusters, ClusterDictionaries]]:
         margin, (height, width) = self.patch_size // 2, image.shape[2:]
         noisy, guide = mirror_pad(image, margin), None
         if self._has_pilot:
@@ -226,7 +232,7 @@ class KLLD(Denoiser):
             stride = 1 if self.aggregate == "center" else min(stride, margin + 1)
 
             clusters = self._cluster(noisy, guide)
-            dictionaries = self._learn(noisy, clusters)
+            dictionaries = self._learn(noisy, clusters, all_atoms)
             fitted = self._fit(noisy, guide, clusters, dictionaries, stride)
 
             estimate = fitted.narrow(2, margin, height).narrow(3, margin, width)
@@ -258,12 +264,14 @@ class KLLD(Denoiser):
         )
         return torch.cat([closest(each, clusters.centres)[1] for each in kernels], 1)
 
-    def _learn(self, noisy: Tensor, clusters: _Clusters) -> ClusterDictionaries:
+    def _learn(self, noisy: Tensor, clusters: _Clusters, all_atoms: bool) -> ClusterDictionaries:
         """Step 2: each cluster's mean patch and principal components (Eq. 7 to 9)."""
         count = min(_PCA_SAMPLE, max(noisy.shape[2] * noisy.shape[3] // 3, _SMALLEST_PCA_SAMPLE))
         positions = sample_positions(noisy, self.patch_size, count)
         labels = self._labels(clusters, positions)
-        return cluster_pca(noisy, positions, labels, clusters.centres.shape[1], self.patch_size)
+        count, size = clusters.centres.shape[1], self.patch_size
+        atoms = size**2 if all_atoms or self.r is not None else min(_MOST_ATOMS, size**2)
+        return iterated_cluster_pca(noisy, positions, labels, count, size, atoms)
 
     def _fit(
         self,
@@ -281,7 +289,10 @@ class KLLD(Denoiser):
         atoms, atom_variances = self._choose_atoms(dictionaries)
         positions, average = patch_grid(noisy, size, stride), PatchAverage(noisy, size)
         labels = self._labels(clusters, positions)
-        cost = noisy.shape[1] * atoms.shape[3] ** 2 * (1 + size**2 // BLOCK) // 2
+        # Narrow kernels, and Eq. 10's weak ridge, make systems on which iteration converges slowly.
+        is_exact = h < _PILOTED_H or self.r is not None
+        matrices = atoms.shape[3] ** 2 * (1 + size**2 // BLOCK) // 2 if is_exact else 0
+        cost = max(noisy.shape[1] * matrices, (4 + noisy.shape[1]) * size**2)
         for blocks in cluster_blocks(positions, labels, atoms.shape[2], cost):
             mean = per_block(dictionaries.means, blocks)[:, :, :, None]
             basis = per_block(atoms, blocks)
@@ -296,7 +307,15 @@ class KLLD(Denoiser):
             weights = weights.unflatten(1, (-1, BLOCK))[:, None]
             # Eq. 12 and 13, with a ridge of the weighted noise's variance over each atom's.
             ridge = weights.square().sum(-1, keepdim=True) / variances + _LEAST_RIDGE
-            detail = least_squares_fit(self._patches(noisy, blocks) - mean, weights, basis, ridge)
+            patches = self._patches(noisy, blocks).sub_(mean)
+            if is_exact:
+                detail = least_squares_fit(patches, weights, basis, ridge)
+            else:
+                # The start is the solution for even weights, which is a Wiener filter.
+                start = (patches @ basis.mT).mul_(variances / (variances + 1))
+                detail = conjugate_gradient_fit(
+                    patches, weights, basis, ridge, start, _FIT_TOLERANCE
+                )
             # Eq. 11: the patch. Eq. 14 keeps its centre; we also offer a mean of whole patches.
             if centre_only:
                 shares = torch.zeros_like(weights)
@@ -309,7 +328,9 @@ class KLLD(Denoiser):
 
     def _choose_atoms(self, dictionaries: ClusterDictionaries) -> tuple[Tensor, Tensor]:
         """The atoms to fit with, `(B, C, K, m, n)`, and the picture's variance along each."""
-        variances = signal_variances(dictionaries.variances, dictionaries.counts)
+        variances = signal_variances(
+            dictionaries.variances, dictionaries.counts, self.patch_size**2
+        )
         if self.r is None:
             atoms = dictionaries.atoms[..., :_MOST_ATOMS, :]
             return atoms, variances[..., :_MOST_ATOMS].clamp(min=_LEAST_VARIANCE)

@@ -9,6 +9,7 @@ from ._cluster_dictionaries import BLOCK as BLOCK
 from ._cluster_dictionaries import Blocks as Blocks
 from ._cluster_dictionaries import ClusterDictionaries, cluster_pca, dictionary_sizes
 from ._cluster_dictionaries import cluster_blocks as cluster_blocks
+from ._cluster_dictionaries import iterated_cluster_pca as iterated_cluster_pca
 from ._cluster_dictionaries import per_block as per_block
 from ._cluster_dictionaries import signal_variances as signal_variances
 from ._colour import opponent_to_rgb, rgb_to_opponent
@@ -79,6 +80,7 @@ from ._steering_kernels import steering_scale as steering_scale
 from ._steering_kernels import steering_unit as steering_unit
 from ._steering_kernels import with_log_height as with_log_height
 from ._wavelets import WAVELETS, inverse_wavelet_transform, wavelet_transform
+from ._weighted_fit import conjugate_gradient_fit as conjugate_gradient_fit
 from ._weighted_fit import least_squares_fit as least_squares_fit
 from ._weighted_fit import weighted_fit
 

@@ -6,14 +6,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core import chunks
+from .._core import chunks, constant
+from ._dct import dct_basis
 from ._filters import running_sum
 from ._kmeans import membership
-from ._linalg import eigh
+from ._linalg import eigh, leading_eigenvectors
 from ._patches import extract_patches
 
 # Patches are sorted into blocks of one cluster each, so that every product is a batched matmul.
 BLOCK = 64
+# Tuned: more steps of orthogonal iteration gain under 0.01 dB.
+_PCA_STEPS = 3
+# What is added to a covariance's diagonal, in units of the noise and relative to the mean square.
+_LEAST_SHIFT = 0.01
+_ROUNDING = 2e-6
 
 
 class ClusterDictionaries(NamedTuple):
@@ -85,6 +91,38 @@ def cluster_pca(
     Returns:
         The means, atoms and variances.
     """
+    means, covariances, counts = _cluster_moments(image, positions, labels, clusters, size)
+    # A unit diagonal keeps the solver off denormal numbers in empty and constant clusters.
+    covariances.diagonal(dim1=-2, dim2=-1).add_(1)
+    variances, vectors = eigh(covariances)
+    variances = (variances.flip(-1) - 1).clamp(min=0)
+    return ClusterDictionaries(means, vectors.mT.flip(-2), variances, counts)
+
+
+def iterated_cluster_pca(
+    image: Tensor, positions: Tensor, labels: Tensor, clusters: int, size: int, atoms: int
+) -> ClusterDictionaries:
+    """Approximate the first `atoms` of `cluster_pca` in batched ops, for an image with unit noise."""
+    means, covariances, counts = _cluster_moments(image, positions, labels, clusters, size)
+    # This shift changes no eigenvector. It keeps each matrix positive definite despite rounding,
+    # which grows with the patches' mean square.
+    diagonal = covariances.diagonal(dim1=-2, dim2=-1)
+    shift = _LEAST_SHIFT + _ROUNDING * diagonal.addcmul(means, means).sum(-1, keepdim=True)
+    diagonal += shift
+    variances, vectors = leading_eigenvectors(covariances, atoms, _cosines(image, size), _PCA_STEPS)
+    return ClusterDictionaries(means, vectors, (variances - shift).clamp(min=0), counts)
+
+
+@constant
+def _cosines(size: int) -> Tensor:
+    """Return the DCT's atoms as rows. They are close to the principal components of any picture."""
+    return dct_basis(size, torch.zeros((), dtype=torch.float64))
+
+
+def _cluster_moments(
+    image: Tensor, positions: Tensor, labels: Tensor, clusters: int, size: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return each cluster's mean patch, covariance and number of patches."""
     images, channels = image.shape[:2]
     area = size * size
     sums = image.new_zeros(images, channels, clusters, area)
@@ -99,21 +137,17 @@ def cluster_pca(
         products += owners @ (patches.mT @ patches).flatten(3)
     means = sums / counts.clamp(min=1)
     covariances = (products / counts.clamp(min=1)).unflatten(3, (area, area))
-    covariances -= means[..., None] * means[..., None, :]
-    # A unit diagonal keeps the solver off denormal numbers in empty and constant clusters.
-    covariances.diagonal(dim1=-2, dim2=-1).add_(1)
-    variances, vectors = eigh(covariances)
-    variances = (variances.flip(-1) - 1).clamp(min=0)
-    return ClusterDictionaries(means, vectors.mT.flip(-2), variances, counts)
+    covariances.addcmul_(means[..., None], means[..., None, :], value=-1)
+    return means, covariances, counts
 
 
-def signal_variances(variances: Tensor, counts: Tensor) -> Tensor:
-    """What is left of sample eigenvalues `(..., n)` without unit noise.
+def signal_variances(variances: Tensor, counts: Tensor, length: int) -> Tensor:
+    """What is left of sample eigenvalues without unit noise, for vectors of `length` n.
 
     With few samples, noise alone spreads them up to (1 + √γ)², where γ = n / count, and a signal
     of variance s shows as (1 + s)(1 + γ / s). This solves for s.
     """
-    ratio = variances.shape[-1] / counts.clamp(min=1)
+    ratio = length / counts.clamp(min=1)
     excess = (variances - 1 - ratio).clamp(min=0)
     return (excess.square() - 4 * ratio).clamp(min=0).sqrt()
 

@@ -180,3 +180,42 @@ def product(rows: Tensor, matrix: Tensor) -> Tensor:
     """`rows @ matrix` for `(..., n)` and `(n, k)`, by `inner_products`."""
     flat = inner_products(rows.reshape(1, -1, rows.shape[-1]), matrix.T[None])
     return flat.view(*rows.shape[:-1], matrix.shape[1])
+
+
+def leading_eigenvectors(
+    matrices: Tensor, count: int, start: Tensor, steps: int
+) -> tuple[Tensor, Tensor]:
+    """Approximate the largest eigenvalues of positive-definite `(..., n, n)` by orthogonal iteration.
+
+    CUDA's `eigh` takes large matrices one at a time, but its Cholesky and triangular solvers take
+    whole batches. The iteration multiplies by the two Cholesky factors in turn, so that no product
+    has a worse condition than the matrix. Vectors whose eigenvalues are close stay mixed.
+
+    Args:
+        matrices: The matrices.
+        count: How many eigenvectors to find.
+        start: `(n, n)` orthonormal rows to start from.
+        steps: How many times to multiply by the whole matrix.
+
+    Returns:
+        The values `(..., count)`, largest first, and orthonormal rows `(..., count, n)`.
+    """
+    factor = torch.linalg.cholesky_ex(matrices)[0]
+
+    def strongest(rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Sort by Rayleigh quotient, as the iteration would take many steps to swap two rows."""
+        products = rows @ factor
+        values, order = products.square().sum(-1).topk(count)
+        order = order[..., None].expand(*order.shape, rows.shape[-1])
+        return values, rows.gather(-2, order), products.gather(-2, order)
+
+    values, rows, products = strongest(start.expand_as(matrices))
+    for _ in range(steps):
+        values, rows, products = strongest(_orthonormalised(_orthonormalised(products) @ factor.mT))
+    return values, rows
+
+
+def _orthonormalised(rows: Tensor) -> Tensor:
+    """Do Gram-Schmidt on `(..., m, n)` rows, by the Cholesky factor of their Gram matrix."""
+    factor = torch.linalg.cholesky_ex(rows @ rows.mT)[0]
+    return torch.linalg.solve_triangular(factor, rows, upper=False)

@@ -7,6 +7,9 @@ from .._core import checks, chunks, exact_arithmetic, float_dtype, retrying
 from ._linalg import solve_many
 from ._vectors import check_broadcast, check_finite, check_vectors, common_axes, largest, like_input
 
+# Conjugate gradients are tested for convergence this often, as each test waits for the device.
+_STEPS_PER_WAIT = 3
+
 
 def weighted_fit(
     patches: Tensor, weights: Tensor, atoms: Tensor, ridge: Tensor | float = 0.0
@@ -87,3 +90,30 @@ def least_squares_fit(patches: Tensor, weights: Tensor, atoms: Tensor, ridge: Te
     normal = strips[0] if len(strips) == 1 else torch.cat(strips, -2)
     normal.diagonal(dim1=-2, dim2=-1).add_(ridge)
     return solve_many(normal, ((weights * patches) @ atoms.mT)[..., None])[..., 0] @ atoms
+
+
+def conjugate_gradient_fit(
+    patches: Tensor, weights: Tensor, atoms: Tensor, ridge: Tensor, start: Tensor, tolerance: float
+) -> Tensor:
+    """Approximate `least_squares_fit` by conjugate gradients, with the diagonal as preconditioner.
+
+    No normal matrix is formed: each step takes two products with the atoms. It begins at the
+    coefficients `start`, and stops once the mean of rᵀ diag⁻¹ r over the patches is within
+    `tolerance`, for each index of the first axis. That estimates the excess of the objective.
+    """
+    tiny = torch.finfo(patches.dtype).tiny
+    diagonal = (weights @ atoms.square().mT).add_(ridge)
+    coefficients = start.clone()
+    residual = ((patches - start @ atoms).mul_(weights) @ atoms.mT).addcmul_(ridge, start, value=-1)
+    direction = residual / diagonal
+    excess = (residual * direction).sum(-1, keepdim=True)
+    for step in range(1, atoms.shape[-2] + 1):
+        response = ((direction @ atoms).mul_(weights) @ atoms.mT).addcmul_(ridge, direction)
+        length = excess / (response * direction).sum(-1, keepdim=True).add_(tiny)
+        coefficients.addcmul_(length, direction)
+        descent = residual.addcmul_(length, response, value=-1) / diagonal
+        last_excess, excess = excess, (residual * descent).sum(-1, keepdim=True)
+        if step % _STEPS_PER_WAIT == 0 and not (excess.flatten(1).mean(1) > tolerance).any():
+            break
+        direction = descent.addcmul_(excess / (last_excess + tiny), direction)
+    return coefficients @ atoms
