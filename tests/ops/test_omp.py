@@ -10,6 +10,8 @@ from torch.testing import assert_close
 
 from torchdenoise import ops
 from torchdenoise._core._memory import budget_share
+from torchdenoise.ops import _atom_search
+from torchdenoise.ops._pursuit import pursue
 
 
 def atoms(*shape, seed=1):
@@ -122,3 +124,30 @@ def test_a_few_signals_get_the_codes_of_many_without_a_gram_matrix(stop, device)
     signals, dictionary = normal((300, 16)).float().to(device), atoms(200, 16).float()
     few, many = (dense(*ops.omp(x, dictionary, **stop), 200) for x in (signals[:3], signals))
     assert_close(few, many[:3], atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("groups", [1, 2])
+@pytest.mark.parametrize("kind", ["noise", "coherent atoms", "six decades", "tied"])
+def test_screening_many_atoms_in_float16_changes_no_code(kind, groups, monkeypatch):
+    dictionary, signals = atoms(groups, 700, 48).float(), normal((groups, 300, 48)).float()
+    if kind == "coherent atoms":
+        dictionary += 3 * dictionary[:, :1]
+    elif kind == "six decades":
+        signals = (
+            10.0 ** -torch.arange(7) @ dictionary[:, torch.arange(2100).view(300, 7) * 101 % 700]
+        )
+    elif kind == "tied":
+        dictionary[:, 350:], signals[:, 0] = dictionary[:, :350], 0
+    screened = ops.omp(signals, dictionary, sparsity=5)
+    monkeypatch.setattr(_atom_search, "_FEWEST_SCREENED_ATOMS", 10_000)
+    plain = ops.omp(signals, dictionary, sparsity=5)
+    assert torch.equal(screened[0], plain[0])
+    assert_close(screened[1], plain[1])
+
+
+@pytest.mark.parametrize("ratio", [3, 100, 10_000])
+def test_the_denoisers_pursuit_meets_its_tolerance_at_any_contrast(ratio, device):
+    signals, dictionary = atoms(2, 300, 16, seed=0).float(), atoms(2, 60, 16).float()
+    tolerance = torch.tensor(1 / ratio).to(device)
+    codes = pursue(signals.to(device), dictionary.to(device), tolerance)
+    assert (signals - ops.decode(*codes, dictionary).cpu()).norm(dim=2).max() < 1.01 / ratio

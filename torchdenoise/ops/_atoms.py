@@ -175,5 +175,5 @@ def ksvd_round(
     signals: Tensor, atoms: Tensor, limits: Tensor | None, sparsity: int | None, inertia: float
 ) -> Tensor:
     """One round of `learn_dictionary`, without checks."""
-    codes = pursue(signals, atoms, limits, sparsity, may_wait=False)
+    codes = pursue(signals, atoms, limits, sparsity)
     return _swept(signals, atoms, *codes, _BLOCKS, inertia)

@@ -140,9 +140,7 @@ def _learned(
         values, limits = signals.next(min(count, max(room // max(length, size // 8), size)))
         # Poor atoms need long codes to reach a tolerance, and learn little from them. So codes grow.
         longest = length // 10 if limits is None else round((length / 2) ** ((done + 1) / rounds))
-        indices, weights = pursue(
-            values, atoms, limits, sparsity or max(longest, 1), may_wait=False
-        )
+        indices, weights = pursue(values, atoms, limits, sparsity or max(longest, 1))
         residuals = values - weighted_atoms(indices, weights, atoms)
         blocks = -(-values.shape[1] * size // room)
         atoms = updated_atoms(
