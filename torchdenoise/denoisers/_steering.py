@@ -20,8 +20,8 @@ _CHROMA_WIDENING = 1.15
 # The disk of gradients in each pass. It shrinks as they get cleaner, and then stays.
 _GRADIENT_RADII = (5, 5, 4, 3)
 # Noisy gradients make narrow kernels, so the first two passes need windows of only these radii, in
-# multiples of h. They were tuned to lose about 0.01 dB at most.
-_EARLY_WINDOW_RADII = (1.0, 1.35)
+# multiples of h. They were tuned to lose under 0.01 dB.
+_EARLY_WINDOW_RADII = (1.35, 1.7)
 # The last passes always get the whole window.
 _WHOLE_WINDOW_PASSES = 2
 
