@@ -1,7 +1,9 @@
 """The `torchdenoise` command. Only a command that runs imports torch."""
 
+import ctypes
 import io
 import logging
+import platform
 import signal
 import sys
 from collections.abc import Sequence
@@ -12,6 +14,10 @@ from ._messages import describe
 from ._option_table import stored_table
 from ._parser import build_parser
 
+# The numbers of two settings of glibc's `mallopt`.
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns 0, 1 if some file failed, 2 if the command could not start, or 130 if interrupted."""
@@ -21,6 +27,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     # The decoders log what the error for the file says anyway, and harmless oddities.
     for name in ("tifffile", "imagecodecs"):
         logging.getLogger(name).setLevel(logging.CRITICAL)
+    if argv is None:  # the process is the command's own
+        _keep_freed_memory()
     try:
         words = sys.argv[1:] if argv is None else argv
         only_asks = not words or not {"-h", "--help", "--version"}.isdisjoint(words)
@@ -38,6 +46,14 @@ def main(argv: Sequence[str] | None = None) -> int:
             signal.signal(signal.SIGINT, signal.SIG_DFL)
         print("torchdenoise: interrupted; run the same command to go on.", file=sys.stderr)
         return 130
+
+
+def _keep_freed_memory() -> None:
+    """Make glibc keep up to 256 MB of freed scratch, so that the next op need not fault it in again."""
+    if platform.libc_ver()[0] == "glibc":
+        libc = ctypes.CDLL(None)
+        libc.mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+        libc.mallopt(_M_TRIM_THRESHOLD, 256 << 20)
 
 
 def _memory_budget(gigabytes: float | None) -> AbstractContextManager[None]:

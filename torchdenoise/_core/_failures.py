@@ -16,28 +16,26 @@ _MOST_LOST, _SLIGHT_OVERSHOOT = 0.01, 0.2
 
 
 class Failures:
-    """Counts non-finite results. The count stays on the device until `report`, to avoid waits."""
+    """Count the results that are not finite, and warn of them once."""
 
     def __init__(self) -> None:
-        self._counts: list[Tensor] = []
+        self._count = 0
 
     def mend(self, values: Tensor, fallback: Tensor | float) -> Tensor:
-        """`values`, with `fallback` where they are NaN or infinite."""
-        # A CPU can be asked at no cost, unless its ops are being recorded.
-        if values.device.type == "cpu" and not is_capturing() and math.isfinite(values.sum()):
+        """Return `values`, with `fallback` where they are NaN or infinite. A graph cannot count them."""
+        if not is_capturing() and math.isfinite(values.sum()):
             return values
-        broken = (values * 0).nan_to_num_(1)
-        self._counts.append(broken.sum(dtype=torch.float32))
-        return torch.where(broken == 0, values, fallback)
+        is_finite = values.isfinite()
+        if not is_capturing():
+            self._count += is_finite.numel() - int(is_finite.sum())
+        return torch.where(is_finite, values, fallback)
 
     def report(self, outcome: str) -> None:
         """Warn if anything was mended. `outcome` says what became of those values."""
-        devices = {each.device for each in self._counts}
-        totals = (torch.stack([x for x in self._counts if x.device == at]).sum() for at in devices)
-        if count := int(sum(float(each.cpu()) for each in totals)):
+        if self._count:
             warn(
-                f"a numerical failure hit {count:,} pixel values, which {outcome}. The usual cause "
-                "is a sigma far below the image's contrast, or a device that rounds float32.",
+                f"a numerical failure hit {self._count:,} pixel values, which {outcome}. The usual "
+                "cause is a sigma far below the image's contrast, or a device that rounds float32.",
                 RuntimeWarning,
             )
 

@@ -1,15 +1,12 @@
 """The memory budget: how much a stage, and how much a whole method, takes on at once."""
 
-import functools
 import re
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
 
 import torch
-from torch import Tensor
 
 from . import checks
 from ._devices import with_index
@@ -31,8 +28,6 @@ MOST_MATRICES = 65_535
 # The allocator's rounding and the libraries' workspaces need the rest of what is free.
 _SHARE_OF_FREE = 0.8
 _SMALLEST_SHARE = 1 / 256
-# glibc keeps up to so many blocks of freed scratch. It would map any block of 32 MB by itself.
-_KEPT_BLOCKS, _HEAP_BLOCK = 8, 30 << 20
 # cuFFT, cuBLAS, cuDNN, cuSOLVER and MPS report low memory as a plain RuntimeError.
 _LOW_MEMORY = re.compile(
     "out of memory|ALLOC(ATION)?_FAILED|CUFFT_INTERNAL_ERROR|CUBLAS_STATUS_NOT_INITIALIZED|"
@@ -83,7 +78,6 @@ def budget_share(share: float) -> Iterator[None]:
 def retrying(attempt: Callable[[], T], device: torch.device) -> T:
     """Run `attempt` within what `device` has free, and with less each time that it runs out."""
     share = 1.0
-    _keep_scratch_mapped()
     if device.type == "cuda":
         device = with_index(device)
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
@@ -105,24 +99,6 @@ def retrying(attempt: Callable[[], T], device: torch.device) -> T:
             torch.mps.empty_cache()
         else:
             torch.cuda.empty_cache()
-
-
-@functools.cache
-def _keep_scratch_mapped() -> Tensor | None:
-    """Make glibc keep the scratch that a stage frees, so that the next need not fault it in again.
-
-    It returns only the top of its heap to the system. So some blocks are put on the heap, and the highest
-    stays allocated. None of them is written to, so they take no memory until a stage uses their room.
-    """
-    if sys.platform != "linux":
-        return None
-
-    def block(size: int) -> Tensor:
-        return torch.empty(size, dtype=torch.uint8, device="cpu")
-
-    # Once glibc has seen a block freed, it takes smaller ones from the heap, and no longer maps them.
-    block(_HEAP_BLOCK + (1 << 20))
-    return max([block(_HEAP_BLOCK) for _ in range(_KEPT_BLOCKS + 1)], key=Tensor.data_ptr)
 
 
 def memory_budget() -> float:

@@ -22,7 +22,7 @@ from ..noise import (
     given_noise,
     measure_noise,
 )
-from ..ops import limit_spikes
+from ..ops import limit_spikes, may_have_spikes
 from ._deblocking import without_blocks
 from ._guards import within_reach_of_noise
 from ._look import scaled_chrominance, with_colours_of, with_grain
@@ -141,7 +141,9 @@ def _found_noise(denoiser: UnitDenoiser, unit: Tensor, tile: Tile, frames: int) 
     """What the method takes from an image with unit noise."""
     kind, device = tile.layout.kind, tile.device
     if denoiser._adaptive:
-        unit = limit_spikes(unit.float().to(device), LARGEST_SPIKE)
+        unit = unit.float().to(device)
+        if may_have_spikes(unit, LARGEST_SPIKE):
+            unit = limit_spikes(unit, LARGEST_SPIKE)
     else:  # a fixed filter keeps all the digits that the device has
         fits = unit.dtype == torch.float32 or has_float64(device)
         unit = (unit if fits else unit.float()).to(device)

@@ -8,7 +8,15 @@ import torch
 from torch import Tensor
 
 from .._core import Placement, typical_value
-from ..ops import at_pixels, box_mean, box_sum, cell_means, limit_spikes, mirror_pad
+from ..ops import (
+    at_pixels,
+    box_mean,
+    box_sum,
+    cell_means,
+    limit_spikes,
+    may_have_spikes,
+    mirror_pad,
+)
 
 Transform: TypeAlias = Callable[[Tensor], Tensor]
 
@@ -142,9 +150,10 @@ class Chain:
 
     def limit_spikes(self) -> None:
         """Call this before a step that would spread a spike over its neighbours or other channels."""
-        if self._has_spikes:
-            self.values = limit_spikes(self.values, LARGEST_SPIKE * max(self.settings.strength, 1))
-            self._has_spikes = False
+        height = LARGEST_SPIKE * max(self.settings.strength, 1)
+        if self._has_spikes and may_have_spikes(self.values, height):
+            self.values = limit_spikes(self.values, height)
+        self._has_spikes = False
 
     def split_channels(self) -> None:
         """Make each channel a grey image, or a grey stack."""

@@ -22,6 +22,7 @@ from ._filters import box_sum as box_sum
 from ._filters import correlate, limit_spikes, mirror_pad
 from ._filters import cut as cut
 from ._filters import fast_fft_length as fast_fft_length
+from ._filters import may_have_spikes as may_have_spikes
 from ._filters import running_sum as running_sum
 from ._filters import zero_pad_axis as zero_pad_axis
 from ._flow import chained_flow as chained_flow

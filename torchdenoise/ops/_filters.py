@@ -10,6 +10,8 @@ from .._core import constant, is_capturing
 
 # From this many values on, a CPU gains more from vectorised ops than it loses by their number.
 _LARGE_IMAGE = 1 << 16
+# For other sides of a window, a CPU's `sum` is slower than adding shifted images.
+_QUICK_SUMS = (1, 5, 6, 7, 8)
 # A GPU sums a larger window along one axis at a time.
 _LARGEST_WHOLE_WINDOW = 3
 
@@ -47,7 +49,8 @@ def mirror_pad_axis(values: Tensor, axis: int, before: int, after: int) -> Tenso
 def _mirrored_indices(
     size: int, before: int, after: int, device: torch.device | None = None
 ) -> Tensor:
-    period = torch.full((), 2 * size, dtype=torch.long, device=device)
+    # ONNX takes no remainder by a symbolic number, nor that of a negative one.
+    period = torch.full((), 2 * size, device=device) if is_capturing() else 2 * size
     phase = (torch.arange(before + size + after, device=device) + (period - 1) * before) % period
     return torch.minimum(phase, period - 1 - phase)
 
@@ -104,9 +107,16 @@ def box_sum(image: Tensor, size: int, padding: int = 0, divisor: int = 1) -> Ten
         return F.avg_pool2d(image, size, 1, padding) * (size**2 / divisor)
     if image.device.type == "cpu" or not image.is_floating_point() or not image.numel():
         # A CPU's pooling is not vectorised.
-        padded = F.pad(image, (padding,) * 4) if padding else image
-        sums = sliding_sum(sliding_sum(padded, -2, size), -1, size)
-        sums = sums.clone() if size == 1 else sums
+        sums = F.pad(image, (padding,) * 4) if padding else image
+        for axis in (-2, -1):
+            if size in _QUICK_SUMS or not is_large_on_a_cpu(image):
+                sums = (
+                    sums.unfold(axis, sums.shape[axis] - size + 1, 1)
+                    .movedim(-1, axis)
+                    .sum(axis - 1)
+                )
+            else:
+                sums = sliding_sum(sums, axis, size)
         return sums if divisor == 1 else sums.div_(divisor)
     planes = image if image.ndim in (3, 4) else image.reshape(-1, *image.shape[-2:])
     if size <= _LARGEST_WHOLE_WINDOW:
@@ -167,6 +177,14 @@ def limit_spikes(image: Tensor, height: float) -> Tensor:
     low = above.minimum(below).clamp_(max=left).clamp_(max=right).sub_(height)
     high = above.maximum(below).clamp_(min=left).clamp_(min=right).add_(height)
     return image.clamp(low, high)
+
+
+def may_have_spikes(image: Tensor, height: float) -> bool:
+    """Say whether `limit_spikes` may change an image. It takes a fifth of the passes, and a wait."""
+    if is_capturing() or image.shape[3] < 2:
+        return True
+    lowest, highest = torch.stack(image.diff().aminmax()).tolist()
+    return not (-height <= lowest and highest <= height)
 
 
 def fast_fft_length(length: int) -> int:

@@ -14,13 +14,17 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core import is_capturing, resident, shipped_arrays
+from .._core import chunks, concatenated, is_capturing, resident, shipped_arrays
 from ._filters import cut, mirror_pad_axis
 
 # By the number of axes. Either kind of patch has 64 values.
 STRIDES = {2: 4, 3: 2}
 # Beyond 150 sigmas, all coefficients are alike to the features.
 _LARGEST_ENERGY = 10.0
+# A stage's scratch tensors hold about this many elements for each pixel, at one time.
+_SCRATCH_PER_PIXEL = 12
+# Rows of a wide image count as no more than this, as thinner strips would be mostly overlap.
+_MOST_ROW_COST = 1 << 17
 _LARGEST_FLOAT16 = torch.finfo(torch.float16).max
 
 # The tensors of each stage by its name, as `prepare_weights` lays them out.
@@ -86,11 +90,53 @@ def shrink(
     stride, sides = STRIDES[len(shift)], noisy.shape[2:]
     spans = (slice(at, at + side - stride + 1) for at, side in zip(shift, sides, strict=True))
     window: Any = (..., *spans)
-    dtype = weights["reduce"].dtype
+    before = noisy if estimate is None else estimate
+    removed = None if estimate is None else (noisy - estimate)[window]
+    cells, features = _in_chunks(before[window], removed, features, weights)
+    return _subtracted(before, cells, shift), features
+
+
+def _in_chunks(
+    estimate: Tensor, removed: Tensor | None, features: Tensor | None, weights: Mapping[str, Tensor]
+) -> tuple[Tensor, Tensor]:
+    """Run `_correction` on a CPU in chunks: runs of images, or strips of one.
+
+    Their scratch stays in the cache, and on the heap. Larger tensors are mapped anew at each op.
+    """
+    if is_capturing() or estimate.device.type != "cpu" or estimate.ndim != 4:
+        return _correction(estimate, removed, features, weights)
+    stride, cost = STRIDES[2], _SCRATCH_PER_PIXEL * estimate[0].numel()
+    parts = []
+    if len(estimate) > 1:
+        for run in chunks(len(estimate), cost, estimate.device):
+            own = [None if x is None else x[run] for x in (removed, features)]
+            apply = _in_chunks if run.stop - run.start == 1 else _correction
+            parts.append(apply(estimate[run], own[0], own[1], weights))
+        return concatenated([x for x, _ in parts]), concatenated([x for _, x in parts])
+    # There is one more row of cells than of patches. A cell depends on the patches from two rows
+    # above it to one row below.
+    rows = estimate.shape[2] // stride
+    for run in chunks(rows, min(cost // rows, _MOST_ROW_COST), estimate.device):
+        first, last = max(run.start - 2, 0), min(run.stop + 1, rows - 1)
+        pixels = slice(first * stride, (last + 1) * stride)
+        cells, new_features = _correction(
+            estimate[:, :, pixels],
+            None if removed is None else removed[:, :, pixels],
+            None if features is None else features[:, first:last],
+            weights,
+        )
+        kept = slice(run.start - first, run.stop - first)
+        parts.append((cells[:, :, kept], new_features[:, kept]))
+    return concatenated([x for x, _ in parts], 2), concatenated([x for _, x in parts], 1)
+
+
+def _correction(
+    estimate: Tensor, removed: Tensor | None, features: Tensor | None, weights: Mapping[str, Tensor]
+) -> tuple[Tensor, Tensor]:
+    """Return S (h c - g r) as cells of pixels, and the new features."""
+    stride, dtype = STRIDES[estimate.ndim - 2], weights["reduce"].dtype
     # Only this analysis needs float32: it finds small coefficients beside a contrast of many sigmas.
-    coefficients = _analyse(
-        (noisy if estimate is None else estimate)[window], weights["analysis"], stride, dtype
-    )
+    coefficients = _analyse(estimate, weights["analysis"], stride, dtype)
     if dtype == torch.float16:
         # Beyond 256 sigmas the energy overflows and the gain is 0, which must not meet an infinity.
         coefficients.clamp_(-_LARGEST_FLOAT16, _LARGEST_FLOAT16)
@@ -105,17 +151,14 @@ def shrink(
     # With no features, this is the gain 1 / (1 + c²) of a Wiener filter's noise.
     removing = _linear(active, weights["remove"], weights["remove_bias"]).sub_(energy).sigmoid_()
     del energy
-    change = removing * coefficients
+    change = removing * coefficients if removing.requires_grad else removing.mul_(coefficients)
     del removing, coefficients
-    if estimate is not None:
-        removed = (noisy - estimate)[window].to(dtype)
-        removed = _analyse(removed, weights["rounded_analysis"], stride, dtype)
+    if removed is not None:
+        removed = _analyse(removed.to(dtype), weights["rounded_analysis"], stride, dtype)
         restoring = _linear(active, weights["restore"], weights["restore_bias"]).sigmoid_()
         change = change.addcmul_(restoring, removed, value=-1)
         del removed, restoring
-
-    pixels = _synthesise(change, weights["synthesis"], noisy.shape[1])
-    return _subtracted(noisy if estimate is None else estimate, pixels, shift), features
+    return _synthesise(change, weights["synthesis"], estimate.shape[1]), features
 
 
 def _analyse(image: Tensor, analysis: Tensor, stride: int, dtype: torch.dtype) -> Tensor:

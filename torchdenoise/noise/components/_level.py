@@ -88,7 +88,7 @@ class Level(Component):
             chain.then(chain.values, lambda found: found - _mean_shift(found) * is_biased)
         if "brightness" in chain.needs:
             _stabilise(chain, centre, few_photons)
-        chain.values = chain.values - chain.settings.centre(chain.values)
+            chain.values = chain.values - chain.settings.centre(chain.values)
 
     def draw(self, draw: Draw) -> None:
         """The noise is Gaussian, but for a stated line of white noise, whose photons are counted."""
