@@ -1,10 +1,12 @@
 """The bands of frequency in which noise is described."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from .._core import as_table, constant
-from ..ops import dct_basis
+from ..ops import dct_basis, product
 
 # The side of the DCT blocks that noise is measured on.
 BLOCK_SIDE = 8
@@ -35,6 +37,37 @@ def band_table() -> Tensor:
     differences = (steps.square() - steps[:, None].square()).flatten()
     anisotropy = differences / squared_radius.clamp(min=1e-6)
     return torch.cat((members, members * anisotropy)).T
+
+
+class BlockPower(NamedTuple):
+    """Means of the squared DCT coefficients of blocks, each `(..., F)`.
+
+    Attributes:
+        bands: The power in each band.
+        anisotropies: That power times cos 2θ.
+        middle_and_fine: The mean power of the middle bands, and that of the fine ones.
+        middle_anisotropy: The mean anisotropy of the middle bands.
+        content: The mean power of the picture's bands, plus that of the fine ones.
+    """
+
+    bands: Tensor
+    anisotropies: Tensor
+    middle_and_fine: Tensor
+    middle_anisotropy: Tensor
+    content: Tensor
+
+
+def block_power(squares: Tensor) -> BlockPower:
+    """Summarise `(..., 64)` squared coefficients, in one product."""
+    return BlockPower(*product(squares, _power_table(squares)).split((BANDS, BANDS, 2, 1, 1), -1))
+
+
+@constant
+def _power_table() -> Tensor:
+    table = band_table(torch.zeros((), dtype=torch.float64))
+    power, anisotropy = table.split(BANDS, 1)
+    middle, fine, picture = (power[:, bands].mean(1) for bands in (MIDDLE, FINE, PICTURE_BANDS))
+    return torch.column_stack((table, middle, fine, anisotropy[:, MIDDLE].mean(1), picture + fine))
 
 
 def mean_power(power: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from .components._base import Model
 def needs_of(model: Model) -> list[set[str]]:
     """The names of the fields that have an effect on each image. It waits for the device once."""
     tests = {name: x for each in model._components() for name, x in each.needs(model).items()}
-    columns = [each[..., None].flatten(1) for each in tests.values()]
+    columns = [each[:, None] if each.ndim == 1 else each.flatten(1) for each in tests.values()]
     ends = itertools.accumulate((each.shape[1] for each in columns), initial=0)
     spans = dict(zip(tests, itertools.starmap(slice, itertools.pairwise(ends)), strict=True))
     rows = torch.cat(columns, 1).cpu().tolist()

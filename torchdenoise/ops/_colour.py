@@ -1,9 +1,13 @@
 """An orthonormal luminance-chrominance transform, which keeps white noise white at its level."""
 
-import torch
 from torch import Tensor
 
-_SQRT2, _SQRT3, _SQRT6 = 2**0.5, 3**0.5, 6**0.5
+from .._core import as_table
+
+# The transform's rows are whole numbers times a scale, so that grey has a chrominance of exactly 0.
+_SIGNS = ((1, 1, 1), (1, 0, -1), (1, -2, 1))
+_TRANSPOSED_SIGNS = tuple(zip(*_SIGNS, strict=True))
+_SCALES = tuple(((squared_norm**-0.5,),) for squared_norm in (3, 2, 6))
 
 
 def rgb_to_opponent(image: Tensor) -> Tensor:
@@ -18,9 +22,8 @@ def rgb_to_opponent(image: Tensor) -> Tensor:
     >>> rgb_to_opponent(torch.ones(3, 1, 1)).flatten()
     tensor([1.7321, 0.0000, 0.0000])
     """
-    red, green, blue = image.unbind(-3)
-    planes = (red + green + blue) / _SQRT3, (red - blue) / _SQRT2, (red + blue - 2 * green) / _SQRT6
-    return torch.stack(planes, -3)
+    image = _as_floats(image)
+    return _combined(image, _SIGNS).mul_(as_table(image, _SCALES))
 
 
 def opponent_to_rgb(image: Tensor) -> Tensor:
@@ -32,6 +35,16 @@ def opponent_to_rgb(image: Tensor) -> Tensor:
     Returns:
         RGB, `(..., 3, H, W)`.
     """
-    luminance, red_blue, green_magenta = image.unbind(-3)
-    grey, warm, tint = luminance / _SQRT3, red_blue / _SQRT2, green_magenta / _SQRT6
-    return torch.stack((grey + warm + tint, grey - 2 * tint, grey - warm + tint), -3)
+    image = _as_floats(image)
+    return _combined(image * as_table(image, _SCALES), _TRANSPOSED_SIGNS)
+
+
+def _as_floats(image: Tensor) -> Tensor:
+    return image if image.is_floating_point() else image.float()
+
+
+def _combined(image: Tensor, matrix: tuple[tuple[int, ...], ...]) -> Tensor:
+    """Mix three channels by broadcasting, as a GPU pads so small a product, and may round it."""
+    first, second, third = image.split(1, -3)
+    columns = as_table(image, matrix)[..., None, None].unbind(1)
+    return (first * columns[0]).addcmul_(second, columns[1]).addcmul_(third, columns[2])

@@ -177,7 +177,9 @@ def inner_products(rows: Tensor, others: Tensor) -> Tensor:
 
 
 def product(rows: Tensor, matrix: Tensor) -> Tensor:
-    """`rows @ matrix` for `(..., n)` and `(n, k)`, by `inner_products`."""
+    """Return `rows @ matrix` for `(..., n)` and `(n, k)`. A CPU takes it by `inner_products`."""
+    if rows.device.type != "cpu":
+        return rows @ matrix
     flat = inner_products(rows.reshape(1, -1, rows.shape[-1]), matrix.T[None])
     return flat.view(*rows.shape[:-1], matrix.shape[1])
 

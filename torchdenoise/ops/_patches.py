@@ -9,6 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._core import constant
 from ._filters import box_sum
 
 
@@ -68,8 +69,12 @@ def sample_positions(image: Tensor, size: int, count: int) -> Tensor:
 
 
 def _pixels(positions: Tensor, size: int, width: int) -> Tensor:
-    steps = torch.arange(size, device=positions.device)
-    return positions[..., None, :, None] + (steps[:, None] * width + steps).flatten()
+    return positions[..., None, :, None] + _pixel_offsets(positions, size, width)
+
+
+@constant
+def _pixel_offsets(size: int, width: int) -> Tensor:
+    return (torch.arange(size)[:, None] * width + torch.arange(size)).flatten()
 
 
 def extract_patches(image: Tensor, positions: Tensor, size: int) -> Tensor:

@@ -24,7 +24,8 @@ class Blanks(Component):
     fields = (Field("blanks", check_flag, since=3),)
 
     def screen(self, sample: Sample) -> Tensor:
-        curvature = torch.add(*sample.curvatures).sum(1, keepdim=True)
+        # A blank is constant in every channel, so it is enough to look at one.
+        curvature = torch.add(*(each[:, :1] for each in sample.curvatures))
         return block_means(curvature, 3).amin((1, 2, 3)) == 0
 
     def detect(self, estimation: Estimation) -> None:

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._core import as_table
 from .._chain import Chain, in_sigmas
 from .._draw import Draw
 from .._fields import Field, Fields, check_pairs
@@ -60,8 +61,7 @@ class Clipping(Component):
 
     def features(self, fit: Fit) -> Features:
         """For the two ends of the range, `(B, 2, F)`."""
-        low, high = fit.dark_end, fit.describe_end(1)
-        ends = {name: torch.stack((low[name], high[name]), 1) for name in low}
+        ends = {name: each.transpose(0, 1) for name, each in fit.end_features.items()}
         return ends | {"spectra": fit.spectral_shape[:, None].expand(-1, 2, -1)}
 
     def fit(self, fit: Fit) -> Fields:
@@ -78,7 +78,7 @@ class Clipping(Component):
 
     def rescale(self, fields: Fields, sample: Sample) -> Fields:
         ends = sample.ends
-        no_limits = torch.stack((ends[:, 0] - torch.inf, ends[:, 1] + torch.inf), 1)
+        no_limits = as_table(ends, (-math.inf, math.inf))
         clipped = fields[self.name] & (ends[:, :1] < ends[:, 1:])
         return {self.name: torch.where(clipped, ends, no_limits)}
 

@@ -4,25 +4,36 @@ Colours are denoised as a luminance and two chrominances with uncorrelated noise
 such as stains, are denoised one by one.
 """
 
-import itertools
 from collections.abc import Collection
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from ...ops import block_means, dct_basis, opponent_to_rgb, rgb_to_opponent
+from ..._core import as_table
+from ...ops import block_means, dct_basis
 from .._chain import Chain, Channels, in_sigmas
-from .._colour_planes import is_grey, mixed, opponent_covariance, plane_factor, to_planes
+from .._colour_planes import (
+    channel_products,
+    identity,
+    inverse_factor,
+    is_grey,
+    mixed,
+    opponent_covariance,
+    opponent_matrix,
+    plane_factor,
+)
 from .._draw import Draw
 from .._fields import Field, Fields, check_table
 from ..estimators._fit import Fit
-from ..estimators._networks import EPSILON, Features, Networks, log_sides, tanh_
+from ..estimators._networks import EPSILON, Features, Networks, log_sides
 from ..estimators._sample import Sample
 from ._base import Classified, Model
 
 # Between pixels this far apart, the signs of colours' steps agree by more than this.
 _SHAPE_STEP, _SHARED_SHAPES = 8, 0.45
+_SCALES = 4
 
 
 def _check_correlation(name: str, given: Any) -> Tensor:
@@ -55,31 +66,33 @@ class Colour(Classified):
         return (signs * signs.roll(1, 1)).mean(2).amin(1) <= _SHARED_SHAPES
 
     def features(self, values: Tensor) -> Features:
-        """Features of the correlation between the channels' gradients, at four scales."""
-        features, sizes = [], []
-        for scale in range(4):
+        """Describe the correlation between the channels' gradients, at four scales."""
+        sizes, products = [], []
+        for scale in range(_SCALES):
             values = block_means(values, 2) if scale else values
-            down, across = values.diff(dim=2), values.diff(dim=3)
-            every = 1 if scale else 3  # the finest scale shows only whether the noise is shared
-            edges = torch.cat((down[:, :, ::every].flatten(2), across[:, :, ::every].flatten(2)), 2)
-            size = edges.abs().mean(2, keepdim=True) + EPSILON
-            # The correlation is taken as it is, and again with the strongest edges compressed.
-            for each in (edges, tanh_(edges / (2 * size))):
-                products = each @ each.mT
-                norms = products.diagonal(dim1=1, dim2=2).sqrt().clamp(min=1e-12)
-                with_last = products.roll(1, 2).diagonal(dim1=1, dim2=2)
-                features.append(3 * with_last / norms / norms.roll(1, 1))
-            sizes.append(size[..., 0].log())
-        # The gradients of noise halve at each scale, and those of a picture do not.
-        by_channel = {
-            "shared edges": features,
-            "growth": [coarser - finer for finer, coarser in itertools.pairwise(sizes)],
-            "faintness": [(sizes[0] - sizes[0].amax(1, keepdim=True)).clamp(min=-4)],
-        }
-        ordered = {
-            name: torch.stack(x, 1).sort(2).values.flatten(1) for name, x in by_channel.items()
-        }
-        return ordered | {"image size": log_sides(values).sum(1, keepdim=True)}
+            # The finest scale shows only whether the noise is shared, so a third of its rows will do.
+            every = 1 if scale else 3
+            down = values[:, :, 1::every] - values[:, :, :-1:every]
+            edges = torch.cat((down.flatten(2), values[:, :, ::every].diff().flatten(2)), 2)
+            sizes.append(edges.abs().mean(2, keepdim=True) + EPSILON)
+            # The correlation is taken as it is, and again with the strongest edges compressed:
+            # the logistic function less a half is tanh(x / 2) / 2.
+            products += channel_products(edges)
+            products += channel_products(edges.div_(sizes[-1]).sigmoid_().sub_(0.5))
+        squares, with_previous = torch.stack(products, 1).unflatten(1, (-1, 2)).unbind(2)
+        norms = squares.sqrt().clamp(min=1e-12)
+        log_sizes = torch.cat(sizes, 2).log().mT
+        finest = log_sizes[:, :1]
+        by_channel = (
+            3 * with_previous / norms / norms.roll(1, 2),
+            # The gradients of noise halve at each scale, and those of a picture do not.
+            log_sizes.diff(dim=1),
+            (finest - finest.amax(2, keepdim=True)).clamp(min=-4),
+        )
+        ordered = torch.cat(by_channel, 1).sort(2).values.flatten(1)
+        parts = ordered.split([each[0].numel() for each in by_channel], 1)
+        named = dict(zip(("shared edges", "growth", "faintness"), parts, strict=True))
+        return named | {"image size": log_sides(values).sum(1, keepdim=True)}
 
     def classify(self, pools: Tensor, networks: Networks) -> Tensor:
         has_constant_channel = (pools.amax((1, 3, 4)) == pools.amin((1, 3, 4))).any(1)
@@ -90,7 +103,7 @@ class Colour(Classified):
         if correlation is None:
             return {}
         return {
-            "correlation": torch.where(fit.grey[:, None, None], 1, correlation),
+            "correlation": correlation.masked_fill(fit.grey[:, None, None], 1),
             "unrelated_channels": fit.planes.unrelated & ~fit.grey,
         }
 
@@ -117,14 +130,13 @@ class Colour(Classified):
 
 
 def _decorrelation(model: Model, grey: Tensor) -> tuple[Tensor, Tensor]:
-    """The `(B, 3, 3)` matrices from channels with unit noise to uncorrelated planes, and back."""
-    share = in_sigmas(model.sigma, model.sigma.amax(1, keepdim=True))
-    identity = torch.eye(3, device=share.device, dtype=share.dtype)
-    correlation = identity if model.correlation is None else model.correlation
+    """Return the `(B, 3, 3)` matrices from channels with unit noise to uncorrelated planes, and back."""
+    sigma = model.sigma
+    correlation = identity(sigma, 3) if model.correlation is None else model.correlation
     # Three equal channels have one noise, whatever the model says.
-    share = torch.where(grey[:, None], 1, share)
-    correlation = torch.where(grey[:, None, None], 1, correlation)
-    factor, share = plane_factor(opponent_covariance(share, correlation)), share[..., None, None]
-    forward = to_planes(rgb_to_opponent(identity[..., None] * share), factor)[..., 0]
-    inverse = opponent_to_rgb(factor[..., None]) * torch.where(share > 0, 1 / share, 0)
-    return forward, inverse[..., 0]
+    one = as_table(sigma, 1)
+    share = torch.where(grey[:, None], one, in_sigmas(sigma, sigma.amax(1, keepdim=True)))
+    correlation = torch.where(grey[:, None, None], one, correlation)
+    factor, opponent = plane_factor(opponent_covariance(share, correlation)), opponent_matrix(sigma)
+    forward = inverse_factor(factor).bmm(opponent * share[:, None])
+    return forward, opponent.T @ factor / F.threshold(share, 0, torch.inf)[..., None]

@@ -54,8 +54,11 @@ class Doubts(Component):
 
     def review(self, estimation: Estimation) -> None:
         fields = estimation.fields
-        is_a_guess = _may_be_texture(estimation.sample.middle_frames, fields)
-        fields[self.name] = fields[self.name] + is_a_guess * Doubt.TEXTURE
+        spectrum = fields["spectrum"][:, 0]
+        is_blurred = spectrum[:, MIDDLE].mean(1) > _LEAST_BLUR * spectrum[:, FINE].mean(1)
+        if any(is_blurred.cpu().tolist()):  # white noise has not come through a lens
+            is_a_guess = is_blurred & _may_be_texture(estimation.sample.middle_frames, fields)
+            fields[self.name] = fields[self.name].add(is_a_guess, alpha=Doubt.TEXTURE)
 
     def needs(self, model: Model) -> Fields:
         return {"guess": has_doubt(model.doubts, Doubt.TEXTURE)}
@@ -73,7 +76,7 @@ def doubts_in_words(model: Model) -> list[tuple[str, str]]:
 def _may_be_texture(values: Tensor, fields: Fields) -> Tensor:
     """Whether nothing in `(B, C, H, W)` tells the noise of its model from a texture, `(B,)`.
 
-    That is so if no cell is much flatter than the others. But noise that is white, or that differs
+    That is so if no cell is much flatter than the others. But noise that differs
     between the colours, has not come through a lens.
     """
     if min(values.shape[2:]) < 2 * _FLAT_CELL:
@@ -82,10 +85,9 @@ def _may_be_texture(values: Tensor, fields: Fields) -> Tensor:
     means, squares = (block_means(each, _FLAT_CELL) for each in (plane, plane.square()))
     cells = (squares - means.square()).flatten(1)
     flattest, busiest = masked_quantiles(cells, cells > 0, (0.1, 0.9)).unbind(1)
-    variance, spectrum = variances.mean((1, 2)), fields["spectrum"][:, 0]
+    variance = variances.mean((1, 2))
     # Each channel has unit noise, so the sum of C has a variance of C² if they share all of it.
     is_grey = variance > _SHARED_BY_COLOURS * values.shape[1] ** 2
-    is_blurred = spectrum[:, MIDDLE].mean(1) > _LEAST_BLUR * spectrum[:, FINE].mean(1)
     centred = plane - plane.mean((1, 2, 3), keepdim=True)
     matters = variance > _SHARE_AT_STAKE * centred.square_().mean((1, 2, 3))
-    return (flattest > _EVEN_CELLS * busiest) & is_grey & is_blurred & matters
+    return (flattest > _EVEN_CELLS * busiest) & is_grey & matters

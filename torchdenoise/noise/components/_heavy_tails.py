@@ -67,12 +67,13 @@ class HeavyTails(Component):
         draw.noise = draw.noise + excess - excess.mean((2, 3), keepdim=True)
 
 
-def _share_of_pits(plane: Tensor, level: Tensor | float) -> Tensor:
+def _share_of_pits(plane: Tensor, level: Tensor | None) -> Tensor:
     """The share of pixels far below flat neighbours.
 
     Edges, strokes and stars have heavy tails, but no such pits.
     """
     around = neighbours_of(plane)
     lowest, highest = (functools.reduce(pick, around) for pick in (torch.minimum, torch.maximum))
-    pits = (lowest - plane > _PIT * level) & (highest - lowest < _CALM * level)
+    unit = 1 if level is None else level
+    pits = (lowest - plane > _PIT * unit) & (highest - lowest < _CALM * unit)
     return (pits.sum((1, 2, 3), dtype=plane.dtype) - _PITS_BY_CHANCE) / plane[0].numel()

@@ -11,14 +11,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._core import index_for, typical_value
+from ..._core import as_table, constant, index_for, typical_value
 from ...ops import box_mean
 from .._draw import Draw
 from .._fields import Field
 from ..estimators._networks import EPSILON, LARGEST_FITTED_SIDE, Features, log_feature, log_sides
 from ..estimators._patch_features import TINY
 from ..estimators._sample import Sample
-from ..estimators._sampling import masked_quantiles
+from ..estimators._sampling import count_equal, masked_quantiles
 from ._base import Defect, Doubt, Estimation, Model
 
 # Above, below, left and right, and then the corners.
@@ -57,7 +57,7 @@ class Impulses(Defect):
         curvature = torch.minimum(*sample.curvatures)
         # The usual curvature is taken by row and by column, as the noise's level may vary.
         usual = curvature.mean(3, keepdim=True).minimum(curvature.mean(2, keepdim=True))
-        outstanding = curvature.sub_(usual, alpha=_OUTSTANDING).sign_().add_(1).mean((1, 2, 3)) / 2
+        outstanding = curvature.sub_(usual, alpha=_OUTSTANDING).ge_(0).mean((1, 2, 3))
         # Salt and pepper need not stand out of heavy noise, but they lie at the ends of the range.
         return sample.is_saturated | (outstanding > _FEWEST_OUTSTANDING)
 
@@ -115,7 +115,7 @@ class Spikes(NamedTuple):
     halo: Tensor
 
     def without_halo(self, typical: Tensor) -> Tensor:
-        return self.halo < _LARGEST_HALO * self.height.abs() + 0.7 * typical
+        return self.halo < (0.7 * typical).add(self.height.abs(), alpha=_LARGEST_HALO)
 
     def isolated(self, typical: Tensor) -> Tensor:
         stands_out = self.excess > _LEAST_EXCESS * self.spread.maximum(typical)
@@ -128,11 +128,15 @@ def neighbours_of(image: Tensor) -> list[Tensor]:
     return [padded[..., row : row + height, column : column + width] for row, column in NEIGHBOURS]
 
 
-def extremes(neighbours: Sequence[Tensor]) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The two lowest and the two highest, in order."""
-    highest, high = neighbours[0].maximum(neighbours[1]), neighbours[0].minimum(neighbours[1])
+def extremes(neighbours: Sequence[Tensor] | Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Return the two lowest and the two highest, in order. A GPU sorts a stack in one op."""
+    if isinstance(neighbours, Tensor) and neighbours.device.type != "cpu":
+        lowest, low, *_, high, highest = neighbours.sort(0).values
+        return lowest, low, high, highest
+    first, second, *others = neighbours
+    highest, high = first.maximum(second), first.minimum(second)
     lowest, low = high, highest
-    for each in neighbours[2:]:
+    for each in others:
         highest, high = highest.maximum(each), high.maximum(highest.minimum(each))
         lowest, low = lowest.minimum(each), low.minimum(lowest.maximum(each))
     return lowest, low, high, highest
@@ -143,23 +147,25 @@ def _total(terms: Iterable[Tensor]) -> Tensor:
     return functools.reduce(Tensor.add_, terms)
 
 
-def _compare_with_neighbours(centre: Tensor, neighbours: Sequence[Tensor]) -> Spikes:
+def _compare_with_neighbours(centre: Tensor, neighbours: Sequence[Tensor] | Tensor) -> Spikes:
+    """Compare pixels with their neighbours, which are views of an image or a stack of samples."""
     lowest, low, high, highest = extremes(neighbours)
-    sides, corners = (
-        _total(each.clamp(low, high) for each in four) / 4
-        for four in (neighbours[:4], neighbours[4:])
-    )
-    height = centre - (2 * sides + corners) / 3
+    if isinstance(neighbours, Tensor):
+        sides, corners = neighbours.clamp(low, high).unflatten(0, (2, 4)).mean(1)
+    else:
+        sides, corners = (
+            _total(each.clamp(low, high) for each in four) / 4
+            for four in (neighbours[:4], neighbours[4:])
+        )
+    height = centre - sides.lerp(corners, 1 / 3)
     excess = torch.maximum(centre - highest, lowest - centre)
     return Spikes(height, excess, high - low, (sides - corners) * height.sign())
 
 
 def _typical_spread(image: Tensor, neighbours: Sequence[Tensor]) -> Tensor:
-    """The median spread of each channel, `(B, C, 1, 1)`."""
+    """Return the median spread of each channel, `(B, C, 1, 1)`."""
     rows, columns = (slice(0, None, side // _TYPICAL_SAMPLE_SIDE + 1) for side in image.shape[2:])
-    _, low, high, _ = extremes(
-        torch.stack([each[..., rows, columns] for each in neighbours]).unbind()
-    )
+    _, low, high, _ = extremes(torch.stack([each[..., rows, columns] for each in neighbours]))
     return typical_value(high - low)
 
 
@@ -203,83 +209,75 @@ def _describe_peaks(values: Tensor) -> Features:
     curvature = curvature.sub_(values, alpha=4).abs_()
     width = values.shape[3]
     places = F.max_pool2d(curvature[..., 1:-1, 1:-1], _CELL, ceil_mode=True, return_indices=True)[1]
-    corners = (places // (width - 2) * width + places % (width - 2)).flatten(2)
-    pixels = torch.cat(
-        [corners + (row * width + column) for row, column in ((1, 1), *NEIGHBOURS)], 2
-    )
-    centre, *around = values.flatten(2).gather(2, pixels).chunk(1 + len(NEIGHBOURS), 2)
+    corners = places.add(places // (width - 2), alpha=2).flatten(2)
+    pixels = corners[:, :, None] + _window_offsets(corners, width)
+    windows = values.flatten(2).gather(2, pixels.flatten(2)).view(pixels.shape).movedim(2, 0)
+    centre, around = windows[0], windows[1:]
     spikes = _compare_with_neighbours(centre, around)
-    low, high = (extreme(values, (2, 3))[..., None] for extreme in (torch.amin, torch.amax))
-    isolated, size = spikes.isolated(typical), spikes.height.abs()
+    ends = torch.stack((values.amin((2, 3)), values.amax((2, 3))))[..., None]
+    (low, high), size = ends, spikes.height.abs()
     prominence = spikes.excess / (spikes.spread.maximum(typical) + EPSILON)
-    haloed = ~spikes.without_halo(typical)
-    kinds = (
-        isolated & (spikes.height > 0),
-        isolated & (spikes.height < 0),
-        isolated & (centre == high),
-        isolated & (centre == low),
-        isolated & (prominence > 3.5),
-        isolated & (prominence > 8),
-        isolated & (spikes.spread == 0),
-        (prominence > 1) & ~haloed,
-        (prominence > 1) & haloed,
-        (prominence > 2) & haloed,
+    sharp = spikes.without_halo(typical)
+    over_1, over_2, over_3_5, over_8 = prominence > as_table(size, (1, 2, 3.5, 8)).view(-1, 1, 1, 1)
+    (at_low, at_high), on_flat, isolated = centre == ends, spikes.spread == 0, over_2 & sharp
+    of_isolated = (spikes.height > 0, spikes.height < 0, at_high, at_low, over_3_5, over_8, on_flat)
+    others = (
+        over_1 & sharp,
+        *(torch.stack((over_1, over_2)) & ~sharp),
         (prominence < 0.2) & (size > 4 * typical),
-        centre == high,
-        centre == low,
-        spikes.spread == 0,
+        at_high,
+        at_low,
+        on_flat,
     )
-    shares = torch.stack(kinds, 1).mean((2, 3), dtype=values.dtype)
+    kinds = torch.stack((*(torch.stack(of_isolated) & isolated), *others), 1)
+    shares = kinds.mean((2, 3), dtype=values.dtype)
     counts = (shares * min(centre[0].numel(), 3 * (LARGEST_FITTED_SIDE // _CELL) ** 2)).log1p()
 
     # Single photons are isolated too, but their height is the smallest step, and they hold most light.
-    steps = torch.cat((centre - around[0], around[0] - around[1]), 2).abs()
-    smallest = steps.masked_fill(steps == 0, 1e9).amin(2, keepdim=True)
+    smallest = F.threshold(windows[:3].diff(dim=0).abs_(), 0, 1e9).amin((0, 3))[..., None]
     light = (values.mean((2, 3))[..., None] - low).clamp(min=0)
+    least = 1e-3 * size + EPSILON
     statistics = (
-        (size / (typical + 1e-3 * size + EPSILON) + 1).log(),
-        (size / smallest + 1).log().clamp(max=6),
-        (size / (light + 1e-3 * size + EPSILON) + 1).log(),
-        3 * size / (high - low + EPSILON),
+        (size / (typical + least)).log1p(),
+        (size / smallest).log1p().clamp(max=6),
+        (size / (light + least)).log1p(),
+        size * (3 / (high - low + EPSILON)),
         10 * (spikes.halo / (size + EPSILON)).clamp(-1, 1),
     )
     weights = isolated * prominence.clamp(0, 8)
     means = (torch.stack(statistics, 1) * weights[:, None]).sum((2, 3))
     means = means / (weights.sum((1, 2))[:, None] + 1e-3)
-    like_pixels = _describe_like_pixels(
-        centre, spikes.height, weights, values[:, :, ::3].flatten(2)
-    )
-    ends = [
-        1 - (values[:, :, ::3] - end[..., None]).abs_().sign_().mean((1, 2, 3))
-        for end in (low, high)
-    ]
+    some_rows = values[:, :, ::3].flatten(2)
+    at_ends = count_equal(some_rows, ends).sum(2).T / some_rows[0].numel()
     return {
         "counts": counts / 2,
         "moments": means,
-        "like pixels": like_pixels,
-        "saturated shares": log_feature(torch.stack(ends, 1), 1e-4, 3),
+        "like pixels": _describe_like_pixels(centre, spikes.height, weights, some_rows),
+        "saturated shares": log_feature(at_ends, 1e-4, 3),
         "has channels": values.new_full((len(values), 1), float(values.shape[1] > 1)),
         "image size": log_sides(values).sum(1, keepdim=True),
     }
 
 
+@constant
+def _window_offsets(width: int) -> Tensor:
+    """Locate a pixel and then its neighbours, from the corner of their window, `(9, 1)`."""
+    return torch.tensor([[row * width + column] for row, column in ((1, 1), *NEIGHBOURS)])
+
+
 def _describe_like_pixels(
     centre: Tensor, height: Tensor, weights: Tensor, pixels: Tensor
 ) -> Tensor:
-    """The share of pixels that have the isolated peaks' value, which is high for text."""
+    """Find the share of pixels that have the isolated peaks' value, which is high for text."""
     shares = weights / (weights.sum(2, keepdim=True) + EPSILON)
-    value, size, signed = (
-        (shares * x).sum(2, keepdim=True) for x in (centre, height.abs(), height)
-    )
-    scatter = (shares * (centre - value).abs()).sum(2, keepdim=True)
-    strokes = ((centre - value) * signed.sign() > -size / 4) & (height * signed.sign() > size / 3)
-    same_value = (pixels - value).abs_() < size / 4
-    found = [
-        x.mean(2, keepdim=True, dtype=size.dtype) for x in (strokes & (weights == 0), same_value)
-    ]
-    statistics = [log_feature(each, 1e-3, 2, 2) for each in found]
-    statistics += [3 * each / (size + EPSILON) for each in (signed.abs(), scatter.minimum(size))]
-    return torch.cat(statistics, 2).mean(1)
+    value, size, signed = (torch.stack((centre, height.abs(), height)) * shares).sum(3, True)
+    offset, sign, near = centre - value, signed.sign(), size / 4
+    scatter = (shares * offset.abs()).sum(2, keepdim=True)
+    strokes = (offset * sign > -near) & (height * sign > size / 3) & (weights == 0)
+    same_value = (pixels - value).abs_().lt_(near)
+    found = torch.stack([x.mean(2, dtype=size.dtype) for x in (strokes, same_value)], 2)
+    relative = 3 * torch.cat((signed.abs(), scatter.minimum(size)), 2) / (size + EPSILON)
+    return torch.cat((log_feature(found, 1e-3, 2, 2), relative), 2).mean(1)
 
 
 def _belong_to_the_picture(values: Tensor, mended: Tensor) -> Tensor:

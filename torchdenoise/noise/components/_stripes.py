@@ -23,6 +23,7 @@ _SPECTRUM_WINDOW = 9
 # The halves of a picture agree on its stripes by more than this.
 _LEAST_AGREEMENT = 0.15
 _STRIPS = 4
+_LAGS = 16
 
 
 class Stripes(Defect):
@@ -139,14 +140,15 @@ def _describe_columns(values: Tensor) -> Features:
     """How well strips of the image agree on the curvature at each column, and its pattern."""
     plane = values.mean(1, keepdim=True)
     curvature = plane.diff(n=2, dim=3)
-    size = typical_value(curvature.abs()).maximum(0.05 * curvature.abs().mean((2, 3), keepdim=True))
+    sizes = curvature.abs()
+    size = typical_value(sizes).maximum(0.05 * sizes.mean((2, 3), keepdim=True))
     tall = curvature.shape[2] // _STRIPS
     votes = tanh_(curvature[:, 0, : tall * _STRIPS] / (2 * size[:, 0] + EPSILON))
     strips = votes.unflatten(1, (_STRIPS, tall)).mean(2)
     unit = F.normalize(strips, dim=2)
-    agreement = torch.stack(
-        [(unit[:, a] * unit[:, b]).sum(1) for a, b in ((0, 2), (1, 3), (0, 3))], 1
-    )
+    # Of the pairs of strips that do not touch: the first and third, second and fourth, first and fourth.
+    cosines = unit @ unit.mT
+    agreement = torch.cat((cosines.diagonal(2, 1, 2), cosines.diagonal(3, 1, 2)), 1)
     same_sign = (strips[:, :2] * strips[:, 2:]).sign().mean((1, 2))
     profile = strips.mean(1)
     ordered = profile.abs().sort(1).values
@@ -155,10 +157,10 @@ def _describe_columns(values: Tensor) -> Features:
     sizes = log_feature(torch.stack((*quantiles, scatter), 1), 1e-3, 2, 1)
     # Stripes are random from column to column. A fence or a table is not.
     profile = F.normalize(profile, dim=1)
-    lags = torch.stack([(profile[:, lag:] * profile[:, :-lag]).sum(1) for lag in range(1, 17)], 1)
+    shifted = F.pad(profile[:, 1:], (0, _LAGS)).unfold(1, profile.shape[1], 1)
+    lags = (shifted * profile[:, None]).sum(2)
     pattern = torch.cat((lags[:, :4], lags[:, 4:].abs().amax(1, keepdim=True)), 1)
-    even = 1 - votes.sign().abs_().mean((1, 2))
-    shares = torch.stack((same_sign, even), 1)
+    shares = torch.stack((same_sign, votes.eq_(0).mean((1, 2))), 1)
     return {
         "agreement": 3 * agreement.sort(1).values,
         "shares": 3 * shares,

@@ -8,16 +8,17 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...ops import opponent_to_rgb
+from ..._core import as_table
 from .._bands import mean_power
+from .._colour_planes import identity, opponent_matrix
 from ._levels import Levels
-from ._networks import Features, Networks, log_feature
+from ._networks import Features, Networks, log_feature, log_ratio
 from ._patch_features import TINY, Patches
 from ._planes import Planes
 from ._spectrum import PowerSpectrum
 
-# Patches with these shares of their pixels at an end of the range are described together.
-_SATURATED_SHARES = ((0.01, 0.15), (0.15, 0.4), (0.4, 0.65), (0.65, 0.999))
+# Patches are described in classes, by the share of their pixels at an end of the range.
+_SATURATED_SHARES = (0.01, 0.15, 0.4, 0.65, 0.999)
 
 
 @dataclass(frozen=True)
@@ -48,19 +49,14 @@ class Fit:
         amplitude, planes = self.variance.sqrt(), self.planes
         if planes.factor is None:
             return amplitude * planes.unit, None
-        mixing = opponent_to_rgb((planes.factor * amplitude.mT)[..., None])[..., 0]
-        mixing = torch.where(
-            planes.unrelated[:, None, None], amplitude[..., 0].diag_embed(), mixing
-        )
+        mixing = opponent_matrix(amplitude).T @ planes.factor
+        apart = planes.unrelated[:, None, None]
+        mixing = torch.where(apart, identity(mixing, 3), mixing) * amplitude.mT
         sigma = mixing.norm(dim=2, keepdim=True)
         directions = mixing / sigma.clamp(min=1e-30)
         correlation = (directions[:, :, None] * directions[:, None]).sum(3)
         correlation.diagonal(dim1=1, dim2=2).fill_(1)
         return sigma * planes.unit, correlation
-
-    @functools.cached_property
-    def dark_end(self) -> Features:
-        return self.describe_end(0)
 
     @functools.cached_property
     def spectral_shape(self) -> Tensor:
@@ -69,29 +65,29 @@ class Fit:
         shape = log_feature(flattest / (flattest.mean(2, keepdim=True) + TINY), 1e-3, 2)
         return torch.cat((shape[:, 0], shape[:, -1]), 1)
 
-    def describe_end(self, end: int) -> Features:
-        """Features of how the pixels accumulate at the low (0) or the high (1) `end` of the range."""
-        distance, saturated = self.patches.distances(end), self.patches.saturated[end]
-        mean = distance.mean(3) + TINY
-        square = distance.norm(dim=3).square() / distance.shape[3] + TINY
+    @functools.cached_property
+    def end_features(self) -> Features:
+        """Describe how the pixels accumulate at the low and the high end of the range, `(2, B, F)`."""
+        patches, saturated = self.patches, self.patches.saturated
+        distance = (patches.blocks.flatten(3) - patches.ends[..., None]).abs_()
+        mean = distance.mean(4) + TINY
+        square = distance.norm(dim=4).square() / distance.shape[4] + TINY
         # The smallest step away from the end.
-        step = F.threshold(distance, 0, 1e9, inplace=True).amin((2, 3))[..., None]
+        step = F.threshold(distance, 0, 1e9, inplace=True).amin((3, 4))[..., None]
+        free = 1 - saturated
         statistics = (
-            2 * square * (1 - saturated) / mean.square() - 3,
-            (mean / (1 - saturated + 1e-3) / step).log().clamp(0, 4),
-            log_feature(square / self.levels.at_patches.square(), 1e-3, 2),
+            2 * square * free / mean.square() - 3,
+            (mean / (free + 1e-3) / step).log().clamp(0, 4),
+            log_ratio(square, self.levels.at_patches.square(), 1e-3) / 2,
         )
-        stacked = torch.stack(statistics, 3).clamp(-6, 6).flatten(1, 2)
-        members = torch.stack(
-            [(saturated > low) & (saturated <= high) for low, high in _SATURATED_SHARES], 1
-        )
-        members = members.flatten(2).to(mean.dtype)
-        means = members @ stacked / (members.sum(2, keepdim=True) + 0.5)
-        shares = (300 * members.mean(2)).log1p() / 2
-        full = (saturated > _SATURATED_SHARES[-1][1]).mean((1, 2), dtype=mean.dtype)
-        full = (300 * full).log1p() / 2
+        stacked = torch.stack(statistics, 4).clamp(-6, 6).flatten(2, 3)
+        above = saturated.flatten(2)[:, :, None] > as_table(saturated, _SATURATED_SHARES)[:, None]
+        above = above.to(mean.dtype)
+        members = torch.cat((above[:, :, :-1] - above[:, :, 1:], above[:, :, -1:]), 2)
+        means = members @ stacked / (members.sum(3, keepdim=True) + 0.5)
+        shares = (300 * members.mean(3)).log1p() / 2
         return {
-            "saturated shares": shares,
-            "moments": means.flatten(1),
-            "full patches": full[:, None],
+            "saturated shares": shares[..., :-1],
+            "moments": means[:, :, :-1].flatten(2),
+            "full patches": shares[..., -1:],
         }

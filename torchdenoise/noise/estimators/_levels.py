@@ -10,8 +10,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._core import constant
+from ..._core import as_table, constant
 from ...ops import solve_many
+from .._colour_planes import identity
 from ._networks import Networks, log_feature
 from ._patch_features import TINY, Patches, PatchFeatures
 from ._sampling import masked_quantiles
@@ -65,7 +66,7 @@ class Levels(NamedTuple):
     """The level is `curve` `(B, C, K)` at the `knots`, times `by_position` `(B, 16, 16)`.
 
     `at_patches` `(B, C, N)` is that level, and `weights` say how well each patch shows it.
-    `log_map` `(B, 1, N)` is the part of its log that is due to the position.
+    `log_map` `(B, 1, N)` is the part of its log that is due to the position, or None for no map.
     """
 
     knots: Tensor
@@ -73,7 +74,7 @@ class Levels(NamedTuple):
     by_position: Tensor
     at_patches: Tensor
     weights: Tensor
-    log_map: Tensor
+    log_map: Tensor | None
 
 
 def fit_levels(
@@ -100,7 +101,7 @@ def fit_known_levels(
         weighted, total = (design * weights[..., None]).mT, weights.sum(2, keepdim=True) + 1e-3
         by_group = torch.cat([total * each for each in ridges], 2)
         right = (weighted * log_levels[:, :, None]).sum(3)
-        matrix = _with_ridges(weighted @ design, by_group)
+        matrix = _with_ridges(weighted @ design + _constant_ridge(design), by_group)
         regression = Regression(matrix, right, weights, design, by_group[..., -1:])
         errors = log_levels - (design @ solve_regression(regression)[..., None])[..., 0]
         weights = nonconstant / (1 + (errors / _OUTLYING_LEVEL) ** 4)
@@ -113,7 +114,7 @@ def constant_levels(variances: Tensor) -> Levels:
     level = variances.mean(2, keepdim=True).clamp(min=TINY).sqrt()
     everywhere, zero = level.expand_as(variances), torch.zeros_like(level)
     no_map = level.new_ones(len(level), 1, 1)
-    return Levels(zero, level, no_map, everywhere, torch.ones_like(variances), zero[:, :1])
+    return Levels(zero, level, no_map, everywhere, torch.ones_like(variances), None)
 
 
 def _fitted(
@@ -124,45 +125,65 @@ def _fitted(
     position: bool | None,
 ) -> Levels:
     """Solve a regression for the curve and the map, and drop either if it is nearly constant."""
-    terms = solve_regression(regression)
-    nonconstant, design = described.nonconstant.to(terms.dtype), regression.design
+    nonconstant = described.nonconstant.to(knots.dtype)
+    position_map = None if position is False else _fit_map(regression, nonconstant, position)
+    right = regression.right[..., :_CURVE_TERMS]
+    if position_map is not None:
+        coupling = regression.matrix[..., :_CURVE_TERMS, _CURVE_TERMS:]
+        right = right - (coupling * position_map.terms[:, None, None]).sum(3)
 
-    # The channels share one map, the mean of their own by their total weights.
-    channel_weights = regression.weights.sum(2, keepdim=True) + TINY
-    map_terms = (terms[..., _CURVE_TERMS:] * channel_weights).sum(1) / channel_weights.sum(1)
-    at_places = design[0, 0, :, _CURVE_TERMS:].T
-    log_map = map_terms @ at_places
-    unevenness = _deviation(log_map, nonconstant.amax(1))
-    map_terms = map_terms * (unevenness > _LEAST_MAP if position is None else position)
-    log_map = (map_terms @ at_places)[:, None]
-
-    coupling = regression.matrix[..., :_CURVE_TERMS, _CURVE_TERMS:]
-    right = regression.right[..., :_CURVE_TERMS] - (coupling * map_terms[:, None, None]).sum(3)
     matrix = regression.matrix[..., :_CURVE_TERMS, :_CURVE_TERMS]
     curve_terms = solve_many(matrix, right[..., None])
-    log_curve = (problem.curve_terms @ curve_terms)[..., 0]
-    varies = (
-        _deviation((design[..., :_CURVE_TERMS] @ curve_terms)[..., 0], nonconstant) > _LEAST_CURVE
+    log_curve = _times(problem.curve_terms, curve_terms[..., 0])
+    at_patches = _times(problem.knot_shares, log_curve)
+    varies = _variance(at_patches, nonconstant) > _LEAST_CURVE**2
+    logs = torch.cat((log_curve, at_patches), 2).where(varies, right[..., :1] / matrix[..., 0, :1])
+    curve, at_patches = (
+        logs.exp_().mul_(described.reference).split((_KNOTS, at_patches.shape[2]), 2)
     )
-    log_curve = torch.where(varies, log_curve, right[..., :1] / matrix[..., 0, :1])
+    if position_map is None:
+        no_map = knots.new_ones(len(knots), MAP_SIDE, MAP_SIDE)
+        return Levels(knots, curve, no_map, at_patches, regression.weights, None)
 
-    if position is not False and (is_strong := unevenness > _STRONG_MAP).any().cpu():
-        map_terms = torch.where(
-            is_strong, _sharpened(regression, curve_terms, channel_weights), map_terms
-        )
-    by_position = (map_terms @ _terms_on_the_grid(map_terms)).exp()
-    at_patches = (problem.knot_shares @ log_curve[..., None])[..., 0] + log_map
+    terms, is_strong = position_map.terms, position_map.is_strong
+    log_map = (terms @ regression.design[0, 0, :, _CURVE_TERMS:].T)[:, None]
+    if is_strong is not None:
+        terms = torch.where(is_strong, _sharpened(regression, curve_terms), terms)
+    by_position = (terms @ _terms_on_the_grid(terms)).exp().unflatten(1, (MAP_SIDE, MAP_SIDE))
     return Levels(
-        knots,
-        log_curve.exp() * described.reference,
-        by_position.unflatten(1, (MAP_SIDE, MAP_SIDE)),
-        at_patches.exp() * described.reference,
-        regression.weights,
-        log_map,
+        knots, curve, by_position, at_patches * log_map.exp(), regression.weights, log_map
     )
 
 
-def _sharpened(regression: Regression, curve_terms: Tensor, channel_weights: Tensor) -> Tensor:
+class _Map(NamedTuple):
+    """The `(B, T)` terms of the maps, and which are strong, `(B, 1)`, unless none is."""
+
+    terms: Tensor
+    is_strong: Tensor | None
+
+
+def _fit_map(regression: Regression, nonconstant: Tensor, stated: bool | None) -> _Map | None:
+    """Fit the map that the channels share. Return None if it is nearly constant in every image."""
+    terms = _shared(solve_regression(regression)[..., _CURVE_TERMS:], regression)
+    log_map = terms @ regression.design[0, 0, :, _CURVE_TERMS:].T
+    unevenness = _variance(log_map, nonconstant.amax(1))
+    most = max(unevenness.cpu().flatten().tolist())
+    if stated is None:
+        if most <= _LEAST_MAP**2:
+            return None
+        terms = terms * (unevenness > _LEAST_MAP**2)
+    return _Map(terms, unevenness > _STRONG_MAP**2 if most > _STRONG_MAP**2 else None)
+
+
+def _shared(terms: Tensor, regression: Regression) -> Tensor:
+    """Average the channels' `(B, C, T)` terms by their total weights."""
+    if terms.shape[1] == 1:
+        return terms[:, 0]
+    weights = regression.weights.sum(2, keepdim=True) + TINY
+    return (terms * weights).sum(1) / weights.sum(1)
+
+
+def _sharpened(regression: Regression, curve_terms: Tensor) -> Tensor:
     """The map's terms under a weaker ridge on its bumps, which would flatten a narrow peak."""
     assert regression.bump_ridge is not None
     matrix = regression.matrix[..., _CURVE_TERMS:, _CURVE_TERMS:].clone()
@@ -170,26 +191,26 @@ def _sharpened(regression: Regression, curve_terms: Tensor, channel_weights: Ten
     bumps -= regression.bump_ridge * (1 - _WEAKER_RIDGE)
     explained = regression.matrix[..., _CURVE_TERMS:, :_CURVE_TERMS] @ curve_terms
     terms = solve_many(matrix, regression.right[..., _CURVE_TERMS:, None] - explained)[..., 0]
-    return (terms * channel_weights).sum(1) / channel_weights.sum(1)
+    return _shared(terms, regression)
 
 
 def pose_problem(patches: Patches, described: PatchFeatures) -> tuple[Tensor, LevelProblem]:
     """The knots `(B, C, K)`, each patch's share in them `(B, C, N, K)`, and the curve's terms."""
     brightness, reference = patches.brightness, described.reference
     knots = masked_quantiles(brightness, described.nonconstant, _KNOT_RANKS)
-    gaps = knots.diff().clamp(min=TINY)[:, :, None]
-    passed = ((brightness[..., None] - knots[:, :, None, :-1]) / gaps).clamp(0, 1)
-    knot_shares = F.pad(passed, (1, 0), value=1) - F.pad(passed, (0, 1))
+    starts, gaps = knots[:, :, None, :-1], knots.diff().clamp_(min=TINY)[:, :, None]
+    passed = (brightness[..., None] - starts).div_(gaps).clamp_(0, 1)
+    knot_shares = F.linear(passed, _differences(passed), identity(passed, _KNOTS)[0])
 
-    logs = ((knots - patches.low).clamp(min=0) / reference + 1).log()
+    logs = (knots - patches.low).clamp_(min=0).div_(reference).log1p_()
     middle = slice(_KNOTS // 2 - 1, _KNOTS // 2)
     span = knots[..., -1:] - knots[..., :1]
     # Brightness that spans only a few sigmas cannot show a curve, so its terms are damped.
-    extent = span + 4 * reference
+    extent = span.add(reference, alpha=4)
     along = (knots - knots[..., middle]) / extent
-    smooth = torch.stack((torch.ones_like(logs), logs - logs[..., middle], along, along**2), 3)
-    bumps = torch.eye(_KNOTS, device=knots.device, dtype=knots.dtype) * (span / extent)[..., None]
-    curve_terms = torch.cat((smooth, bumps), 3)
+    smooth = (as_table(logs, 1).expand_as(logs), logs - logs[..., middle], along, along.square())
+    bumps = identity(knots, _KNOTS) * (span / extent)[..., None]
+    curve_terms = torch.cat((torch.stack(smooth, 3), bumps), 3)
     return knots, LevelProblem(
         features=described.features,
         bands=described.named["bands"],
@@ -200,36 +221,49 @@ def pose_problem(patches: Patches, described: PatchFeatures) -> tuple[Tensor, Le
     )
 
 
+@constant
+def _differences() -> Tensor:
+    """Return the `(K, K - 1)` matrix that moves a share from each knot to the next."""
+    return torch.eye(_KNOTS).diff(dim=1)
+
+
 def weigh_patches(problem: LevelProblem, networks: Networks) -> Regression:
+    """Predict each patch's log level and weight, and the ridges, and set up the normal equations."""
     features, nonconstant = problem.features, problem.nonconstant.to(problem.features.dtype)
     embedded = networks("level.patch", features)
-    logits = networks("level.attention", embedded) + 30 * (nonconstant[..., None] - 1)
-    attention = logits.softmax(2)
+    attention = (
+        networks("level.attention", embedded).add(nonconstant[..., None], alpha=30).softmax(2)
+    )
     pooled = torch.cat(((attention.mT @ embedded).flatten(2), embedded.mean(2)), 2)
     context = networks("level.context", pooled)
     hidden = F.silu(embedded + networks("level.hint", context)[:, :, None])
     correction, weights = networks("level.verdict", hidden).unbind(3)
     # Which bands show the level depends on the noise's spectrum, so the whole image chooses them.
     bands = networks("level.bands", context).softmax(2)
-    log_levels = (problem.bands * bands[:, :, None]).sum(3) + correction
+    log_levels = _times(problem.bands, bands) + correction
     weights = weights.sigmoid() * nonconstant
 
     design = _design(problem)
     weighted = (design * weights[..., None]).mT
-    matrix, right = weighted @ design, (weighted * log_levels[:, :, None]).sum(3)
+    matrix, right = weighted @ design + _constant_ridge(design), _times(weighted, log_levels)
 
     # A first fit with a plain ridge shows which groups of terms the image needs.
     total = weights.sum(2, keepdim=True) + 1e-3
-    plain = _with_ridges(matrix, (0.01 * total).expand(-1, -1, len(GROUPS) - 1))
+    plain = torch.addcmul(matrix, total[..., None], _plain_ridge(matrix))
     first = solve_regression(Regression(plain, right, weights, design))
-    sizes = torch.stack([each.square().mean(2) for each in first.split(GROUPS, 2)[1:]], 2)
-    evidence = torch.cat((context, log_feature(sizes, 1e-5, 3, 2), log_feature(total, 0, 3)), 2)
+    sizes = first.square() @ _group_means(first)
+    evidence = torch.cat((context, log_feature(sizes, 1e-5, 3, 2), total.log() / 3), 2)
     ridges = total * (8 * (networks("level.ridges", evidence) / 8).tanh() - 1).exp()
     return Regression(_with_ridges(matrix, ridges), right, weights, design, ridges[..., -1:])
 
 
+def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """Multiply `(B, C, M, N)` by `(B, C, N)`."""
+    return (matrices * vectors[:, :, None]).sum(3)
+
+
 def _design(problem: LevelProblem) -> Tensor:
-    """The terms `(B, C, N, T)` of the curve and of the map at each patch."""
+    """Return the terms `(B, C, N, T)` of the curve and of the map at each patch."""
     map_terms = _map_terms(problem.places).expand(*problem.nonconstant.shape, -1)
     return torch.cat((problem.knot_shares @ problem.curve_terms, map_terms), 3)
 
@@ -240,18 +274,40 @@ def solve_regression(regression: Regression) -> Tensor:
 
 def _with_ridges(matrix: Tensor, ridges: Tensor) -> Tensor:
     """Add a ridge for each group but the constant."""
-    ridges = F.pad(ridges, (1, 0), value=1e-4)
-    spread = [ridges[..., group, None].expand(-1, -1, size) for group, size in enumerate(GROUPS)]
-    return matrix + torch.cat(spread, 2).diag_embed()
+    by_term = ridges @ _group_members(ridges)
+    return torch.addcmul(matrix, by_term[..., None], identity(matrix, sum(GROUPS)))
+
+
+@constant
+def _group_members() -> Tensor:
+    """Mark the terms of each group but the constant, `(G - 1, T)`."""
+    return torch.block_diag(*(torch.ones(1, size) for size in GROUPS))[1:]
+
+
+@constant
+def _group_means() -> Tensor:
+    return F.normalize(_group_members(torch.zeros(())), p=1).T
+
+
+@constant
+def _constant_ridge() -> Tensor:
+    """Keep the equations regular where no patch has any weight."""
+    return F.pad(torch.full((1,), 1e-4), (0, sum(GROUPS) - 1)).diag()
+
+
+@constant
+def _plain_ridge() -> Tensor:
+    return 0.01 * _group_members(torch.zeros(())).sum(0).diag()
 
 
 def _map_terms(places: Tensor) -> Tensor:
-    """The terms `(N, T)` of the map at `(N, 2)` places."""
-    down, across = places.unbind(1)
-    smooth = torch.stack((down, across, down**2 - 1 / 3, across**2 - 1 / 3, down * across), 1)
-    centres = torch.linspace(-1, 1, _BUMPS_A_SIDE, device=places.device, dtype=places.dtype)
-    hats = (1 - (places[..., None] - centres).abs() * ((_BUMPS_A_SIDE - 1) / 2)).clamp(min=0)
-    return torch.cat((smooth, (hats[:, 0, :, None] * hats[:, 1, None]).flatten(1)), 1)
+    """Return the terms `(N, T)` of the map at `(N, 2)` places, which lie between -1 and 1."""
+    spacing = 2 / (_BUMPS_A_SIDE - 1)
+    centres = as_table(places, tuple(at * spacing - 1 for at in range(_BUMPS_A_SIDE)))
+    hats = torch.rsub((places[..., None] - centres).abs_(), 1, alpha=1 / spacing).relu_()
+    down, across = hats.unbind(1)
+    bumps = (down[:, :, None] * across[:, None]).flatten(1)
+    return torch.cat((places, places.square() - 1 / 3, places.prod(1, keepdim=True), bumps), 1)
 
 
 @constant
@@ -260,8 +316,8 @@ def _terms_on_the_grid() -> Tensor:
     return _map_terms(torch.cartesian_prod(steps, steps)).T
 
 
-def _deviation(values: Tensor, weights: Tensor) -> Tensor:
-    """The weighted standard deviation along the last axis, which is kept."""
-    weights = weights / (weights.sum(-1, keepdim=True) + TINY)
+def _variance(values: Tensor, weights: Tensor) -> Tensor:
+    """Return the weighted variance along the last axis, which is kept."""
+    weights = weights / weights.sum(-1, keepdim=True).clamp_(min=TINY)
     centred = values - (values * weights).sum(-1, keepdim=True)
-    return (centred.square() * weights).sum(-1, keepdim=True).sqrt()
+    return (centred.square() * weights).sum(-1, keepdim=True)

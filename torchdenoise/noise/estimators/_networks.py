@@ -11,13 +11,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._core import shipped_arrays
+from ..._core import as_table, shipped_arrays
 
 # A network's inputs by name, each `(..., F)`. The fit has frozen their order and every constant in them,
 # so any change needs a new fit. tests/noise/pinned_features.json holds them to that.
 Features: TypeAlias = dict[str, Tensor]
 # Features are clamped to the range that training has seen.
-_LARGEST_FEATURE = 10
+LARGEST_FEATURE = 10
 # The networks were trained on images of up to this side, so a larger one counts as no more evidence.
 LARGEST_FITTED_SIDE = 256
 # It keeps a feature's denominator above zero.
@@ -25,13 +25,13 @@ EPSILON = 1e-9
 
 
 def log_sides(values: Tensor) -> Tensor:
-    """The height and the width of `(B, C, H, W)` as features, `(B, 2)`."""
+    """Return the height and the width of `(B, C, H, W)` as features, `(B, 2)`."""
     sides = (math.log(min(side / LARGEST_FITTED_SIDE, 1)) + 1 for side in values.shape[2:])
-    return torch.stack([values.new_full((len(values),), side) for side in sides], 1)
+    return as_table(values, tuple(sides)).expand(len(values), -1)
 
 
 def joined(features: Features) -> Tensor:
-    return torch.cat(list(features.values()), -1).clamp_(-_LARGEST_FEATURE, _LARGEST_FEATURE)
+    return torch.cat(list(features.values()), -1).clamp_(-LARGEST_FEATURE, LARGEST_FEATURE)
 
 
 def log_feature(values: Tensor, floor: float, spread: float, centre: float = 0) -> Tensor:
@@ -40,8 +40,15 @@ def log_feature(values: Tensor, floor: float, spread: float, centre: float = 0) 
     return logs.add_(centre) if centre else logs
 
 
+def log_ratio(values: Tensor, unit: Tensor, floor: float) -> Tensor:
+    """Return log(values / unit + floor)."""
+    return torch.addcdiv(as_table(values, floor), values, unit).log_()
+
+
 def tanh_(values: Tensor) -> Tensor:
-    """In place, through the logistic function, which is several times faster on some CPUs."""
+    """Take the tanh in place. The logistic function is several times faster on some CPUs."""
+    if values.device.type != "cpu":
+        return values.tanh_()
     return values.mul_(2).sigmoid_().mul_(2).sub_(1)
 
 
@@ -52,12 +59,12 @@ class Networks:
         self.weights = weights
 
     def __call__(self, name: str, features: Tensor) -> Tensor:
-        layer = 0
+        layer, rows = 0, features.reshape(-1, features.shape[-1])
         while f"{name}.{layer}.weight" in self.weights:
             weight, bias = (self.weights[f"{name}.{layer}.{part}"] for part in ("weight", "bias"))
-            features = F.linear(F.silu(features) if layer else features, weight, bias)
+            rows = F.linear(F.silu(rows) if layer else rows, weight, bias)
             layer += 1
-        return features
+        return rows.view(*features.shape[:-1], rows.shape[1])
 
 
 def shipped_networks(device: torch.device) -> Networks:

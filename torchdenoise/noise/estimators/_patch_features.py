@@ -8,14 +8,36 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core import constant
+from ..._core import as_table, constant
 from ...ops import product
-from .._bands import BANDS, BLOCK_SIDE, FINE, MIDDLE, band_table, block_basis
-from ._networks import LARGEST_FITTED_SIDE, Features, joined, log_feature
-from ._sample import LARGEST_VALUE, Sample, block_patches
-from ._sampling import masked_quantiles
+from .._bands import BANDS, BLOCK_SIDE, block_basis, block_power
+from ._networks import LARGEST_FEATURE, LARGEST_FITTED_SIDE, Features, log_ratio
+from ._sample import LARGEST_VALUE, PATCH_SIDE, Sample, block_patches
+from ._sampling import count_equal, masked_quantiles
 
 TINY = 1e-12
+# For each feature of a patch, in order: its width, and the scale and the offset that bring it to
+# about -2 to 2.
+_FEATURES = {
+    "bands": (BANDS, 0.5, 0),
+    "coarse": (1, 0.5, 0),
+    "extremes": (4, 0.5, 0),
+    "size of anisotropy": (1, 1.5, 0),
+    "steady anisotropy": (1, 3, 0),
+    "diagonal": (1, 3, 0),
+    "tails": (1, 3, -1),
+    "skew": (1, 1, 0),
+    "equal": (1, 3, 0),
+    "at the lowest": (1, 3, 0),
+    "at the highest": (1, 3, 0),
+    "light in sigmas": (1, 0.5, -1),
+    "light in the range": (1, 2, -1),
+    "range in sigmas": (1, 0.5, -2),
+    "image size": (1, 1, 0),
+}
+_WIDTHS = [width for width, _, _ in _FEATURES.values()]
+_SCALES = tuple(scale for width, scale, _ in _FEATURES.values() for _ in range(width))
+_OFFSETS = tuple(offset for width, _, offset in _FEATURES.values() for _ in range(width))
 
 
 @dataclass(frozen=True)
@@ -26,33 +48,47 @@ class Patches:
         blocks: `(B, C, N, 4, 64)` their pixels.
         coefficients: `(B, C, N, 4, 64)` the DCT of each block.
         places: `(N, 2)` their rows and columns, from -1 to 1.
-        low: `(B, C, 1)` the lowest value of the sample.
-        high: `(B, C, 1)` the highest.
+        ends: `(2, B, C, 1)` the lowest and the highest value of the sample.
         pixels: How many pixels of each channel they cover.
-        black: `(B, C, 1)` the lowest value of any channel, in each channel's own units.
+        sample: What they were cut from.
     """
 
     blocks: Tensor
     coefficients: Tensor
     places: Tensor
-    low: Tensor
-    high: Tensor
+    ends: Tensor
     pixels: int
-    black: Tensor
+    sample: Sample
+
+    @property
+    def low(self) -> Tensor:
+        return self.ends[0]
+
+    @functools.cached_property
+    def black(self) -> Tensor:
+        """Return the lowest value of any channel, in each channel's own units, `(B, C, 1)`."""
+        sample = self.sample
+        black = (sample.ends[:, :1, None] - sample.centre[..., 0]) / sample.scale[..., 0]
+        return black.float().clamp(min=-LARGEST_VALUE).to(self.blocks.device)
 
     @functools.cached_property
     def brightness(self) -> Tensor:
         return self.coefficients[..., 0].mean(3) / BLOCK_SIDE
 
-    def distances(self, end: int) -> Tensor:
-        """How far each pixel lies from the low (0) or the high (1) end, `(B, C, N, 256)`."""
-        pixels = self.blocks.flatten(3)
-        return self.high[..., None] - pixels if end else pixels - self.low[..., None]
+    @functools.cached_property
+    def block_extremes(self) -> tuple[Tensor, Tensor]:
+        """Return the lowest and the highest pixel of each block, `(B, C, N, 4)`."""
+        return self.blocks.amin(4), self.blocks.amax(4)
 
     @functools.cached_property
-    def saturated(self) -> list[Tensor]:
-        """For the low and the high end, the share `(B, C, N)` of each patch's pixels that lie at it."""
-        return [1 - self.distances(end).sign_().mean(3) for end in (0, 1)]
+    def at_ends(self) -> Tensor:
+        """Count each block's pixels at the low and at the high end, `(2, B, C, N, 4)`."""
+        return count_equal(self.blocks, self.ends[..., None, None])
+
+    @functools.cached_property
+    def saturated(self) -> Tensor:
+        """Return the share of each patch's pixels at either end, `(2, B, C, N)`."""
+        return self.at_ends.sum(4) / PATCH_SIDE**2
 
     @property
     def log_size(self) -> float:
@@ -75,70 +111,70 @@ def cut_patches(sample: Sample) -> Patches:
     """Cut a sample into patches and transform them. Pooled frames count as one image."""
     (blocks, places), frames = block_patches(sample), sample.frames
     pools = sample.values.unflatten(0, (-1, frames))
-    low, high = pools.amin((1, 3, 4))[..., None], pools.amax((1, 3, 4))[..., None]
-    blocks = blocks.unflatten(0, (-1, frames)).transpose(1, 2).flatten(2, 3)
+    ends = torch.stack((pools.amin((1, 3, 4)), pools.amax((1, 3, 4))))[..., None]
+    if frames > 1:
+        blocks = blocks.unflatten(0, (-1, frames)).transpose(1, 2).flatten(2, 3)
+        places = places.repeat(frames, 1)
     # A product at a large offset would turn rounding errors into power.
     corner = blocks[..., :1]
     coefficients = product(blocks - corner, block_basis(blocks))
-    coefficients[..., :1] += BLOCK_SIDE * corner
+    coefficients[..., :1].add_(corner, alpha=BLOCK_SIDE)
     pixels = frames * sample.values.shape[2] * sample.values.shape[3]
-    black = ((sample.ends[:, :1, None] - sample.centre[..., 0]) / sample.scale[..., 0]).float()
-    black = black.clamp(min=-LARGEST_VALUE).to(blocks.device)
-    return Patches(blocks, coefficients, places.repeat(frames, 1), low, high, pixels, black)
+    return Patches(blocks, coefficients, places, ends, pixels, sample)
 
 
 def describe_patches(patches: Patches) -> PatchFeatures:
-    blocks, brightness = patches.blocks.flatten(3), patches.brightness
-    nonconstant = blocks.amax(3) > blocks.amin(3)
-    power, anisotropy = product(patches.coefficients.square(), band_table(blocks)).split(BANDS, 4)
-    middle, fine = power[..., MIDDLE].mean(4), power[..., FINE].mean(4)
-    quiet = masked_quantiles((middle + fine).mean(3) / 2, nonconstant, (0.2,)).clamp(min=TINY)
-    reference = quiet.sqrt()
+    """Compute the `_FEATURES` of each patch."""
+    lowest, highest = patches.block_extremes
+    nonconstant = highest.amax(3) > lowest.amin(3)
+    power = block_power(patches.coefficients.square())
+    quiet = masked_quantiles(power.middle_and_fine.mean((3, 4)), nonconstant, (0.2,))
+    reference = quiet.clamp_(min=TINY).sqrt()
 
-    means = patches.coefficients[..., 0] - BLOCK_SIDE * brightness[..., None]
-    coarse = means.square().sum(3, keepdim=True) / 3
-    extremes = torch.stack((middle.amin(3), middle.amax(3), fine.amin(3), fine.amax(3)), 3)
-    anisotropies = anisotropy[..., MIDDLE].mean(4) / (middle + TINY)
-    span = (patches.high - patches.low).clamp(min=TINY)
-    powers = torch.cat((power.mean(3), coarse, extremes), 3)
-    amplitudes = log_feature(powers / quiet[..., None], 1e-4, 2).clamp_(max=8)
-    named = dict(
-        zip(("bands", "coarse", "extremes"), amplitudes.split((BANDS, 1, 4), 3), strict=True)
+    coarse = patches.coefficients[..., :1].var(3)
+    extremes = torch.stack(power.middle_and_fine.aminmax(dim=3), 4).flatten(3)
+    powers = torch.cat((power.bands.mean(3), coarse, extremes), 3)
+    anisotropies = power.middle_anisotropy[..., 0] / (power.middle_and_fine[..., 0] + TINY)
+    low, high = patches.ends
+    light, span = (patches.brightness - low).clamp_(min=0), (high - low).clamp_(min=TINY)
+    in_sigmas = torch.cat((light, span), 2).div_(reference).log1p_().clamp_(max=12)
+    light_in_sigmas, range_in_sigmas = in_sigmas.split((light.shape[2], 1), 2)
+    others = (
+        anisotropies.norm(dim=3),
+        anisotropies.mean(3).abs_(),
+        *_spatial_features(patches.blocks, quiet),
+        *patches.saturated,
+        light_in_sigmas,
+        light / span,
+        range_in_sigmas.expand_as(light),
+        torch.full_like(light, patches.log_size),
     )
-    light = (brightness - patches.low).clamp(min=0)
-    signs = {
-        "size of anisotropy": 3 * anisotropies.square().mean(3).sqrt(),
-        "steady anisotropy": 3 * anisotropies.mean(3).abs(),
-        **_spatial_features(patches.blocks, reference),
-        "at the lowest": 3 * patches.saturated[0],
-        "at the highest": 3 * patches.saturated[1],
-        "light in sigmas": (light / reference).log1p().clamp(max=12) / 2 - 1,
-        "light in the range": 2 * light / span - 1,
-        "range in sigmas": ((span / reference).log1p().clamp(max=12) / 2 - 2).expand_as(light),
-        "image size": torch.full_like(light, patches.log_size),
-    }
-    named |= {name: each[..., None] for name, each in signs.items()}
-    return PatchFeatures(named, joined(named), nonconstant, reference)
+    log_powers = log_ratio(powers, quiet[..., None], 1e-4).clamp_(max=16)
+    unscaled = torch.cat((log_powers, torch.stack(others, 3)), 3)
+    features = torch.addcmul(as_table(light, _OFFSETS), unscaled, as_table(light, _SCALES))
+    named = dict(zip(_FEATURES, features.split(_WIDTHS, 3), strict=True))
+    return PatchFeatures(
+        named, features.clamp_(-LARGEST_FEATURE, LARGEST_FEATURE), nonconstant, reference
+    )
 
 
-def _spatial_features(blocks: Tensor, reference: Tensor) -> Features:
-    """Features that a DCT cannot show: diagonal anisotropy, kurtosis, skew and equal neighbours."""
+def _spatial_features(blocks: Tensor, quiet: Tensor) -> tuple[Tensor, ...]:
+    """Compute what a DCT cannot show: diagonal anisotropy, kurtosis, skew and equal neighbours."""
     # In a flattened block, the diagonal neighbours below lie 9 and 7 places on.
     inside = _has_a_diagonal_neighbour(blocks)
-    count = len(inside)
+    count, pairs, axes = len(inside), 4 * (BLOCK_SIDE - 1) ** 2, (3, 4)
     falling = (blocks[..., BLOCK_SIDE + 1 :] - blocks[..., :count]).mul_(inside).square_()
     rising = (blocks[..., BLOCK_SIDE:-1] - blocks[..., 1 : count + 1]).mul_(inside).square_()
-    pairs = 4 * (BLOCK_SIDE - 1) ** 2
-    one, other = falling.sum((3, 4)) / pairs, rising.sum((3, 4)) / pairs
-    diagonal = (one - other).abs() / (one + other + TINY)
-    tails = (rising.add_(falling).square_().sum((3, 4)) / pairs).sqrt() / (one + other + TINY)
-    equal = 1 - falling.sign_().sum((3, 4)) / pairs
-    centred = (blocks - blocks.mean(4, keepdim=True)).flatten(3)
+    one, other = falling.sum(axes), rising.sum(axes)
+    total = (one + other).add_(pairs * TINY)
+    diagonal = (one - other).abs_().div_(total)
+    tails = rising.add_(falling).flatten(3).norm(dim=3).div_(total).mul_(pairs**0.5)
+    equal = falling.sign_().sum(axes).div_(-pairs).add_(1)
+    centred = blocks - blocks.mean(4, keepdim=True)
     squares = centred.square()
-    variance = squares.mean(3) + 1e-4 * reference.square()
-    skew = squares.mul_(centred).mean(3) / variance.pow(1.5)
-    tails = 3 * tails.clamp(min=1).log() - 1
-    return {"diagonal": 3 * diagonal, "tails": tails, "skew": skew.asinh(), "equal": 3 * equal}
+    variance = squares.mean(axes).add_(quiet, alpha=1e-4)
+    skew = squares.mul_(centred).mean(axes).div_(variance.pow_(1.5))
+    return diagonal, tails.clamp_(min=1).log_(), skew.asinh_(), equal
 
 
 @constant

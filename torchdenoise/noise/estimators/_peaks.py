@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._core import constant
+from ..._core import as_table, constant
 from ...ops import box_sum, mirror_pad
 from ._sample import STRIP
 
@@ -21,8 +21,8 @@ def peak_share(plane: Tensor) -> Tensor:
     """The share of the power of `(B, 1, H, W)` that lies in peaks, `(B,)`, taken cell by cell."""
     tall, wide = (min(side, STRIP) for side in plane.shape[2:])
     cells = plane[:, 0].unfold(1, tall, tall).unfold(2, wide, wide)
-    power = _power(torch.fft.rfft2(cells * _sine_window(plane, tall, wide).square()))
-    in_peaks = power * (power > _PEAK * _background(power))
+    power = _power(torch.fft.rfft2(cells * _hann_window(plane, tall, wide)))
+    in_peaks = _background(power).mul_(_PEAK).lt_(power).mul_(power)
     return in_peaks.sum((1, 2, 3, 4)) / power.sum((1, 2, 3, 4))
 
 
@@ -53,8 +53,14 @@ def _sine_window(height: int, width: int) -> Tensor:
     return down[:, None] * across
 
 
+@constant
+def _hann_window(height: int, width: int) -> Tensor:
+    return _sine_window(torch.zeros((), dtype=torch.float64), height, width).square()
+
+
 def _power(spectra: Tensor) -> Tensor:
-    return spectra.real.square().addcmul_(spectra.imag, spectra.imag).add_(1e-20)
+    real, imaginary = torch.view_as_real(spectra).unbind(-1)
+    return torch.addcmul(as_table(real, 1e-20), real, real).addcmul_(imaginary, imaginary)
 
 
 def _background(power: Tensor) -> Tensor:
@@ -62,5 +68,5 @@ def _background(power: Tensor) -> Tensor:
     reach = _NEIGHBOURHOOD // 2
     logs = power.log().flatten(0, -3)[:, None]
     logs = F.pad(F.pad(logs, (0, 0, reach, reach), "circular"), (reach, reach, 0, 0), "reflect")
-    means = box_sum(logs, _NEIGHBOURHOOD).div_(_NEIGHBOURHOOD**2)
+    means = box_sum(logs, _NEIGHBOURHOOD, divisor=_NEIGHBOURHOOD**2)
     return means.add_(_LOG_MEAN_OVER_GEOMETRIC).exp_().view_as(power)

@@ -6,9 +6,15 @@ import torch
 from torch import Tensor
 
 from ..._core import constant
-from ...ops import opponent_to_rgb, rgb_to_opponent
 from .._bands import BANDS, band_table
-from .._colour_planes import mixed, plane_factor, to_planes
+from .._colour_planes import (
+    channel_products,
+    identity,
+    inverse_factor,
+    mixed,
+    opponent_matrix,
+    plane_factor,
+)
 from ._levels import Levels
 from ._patch_features import TINY, Patches
 
@@ -37,10 +43,8 @@ class Planes(NamedTuple):
         even = coefficients * self.gains[..., None, None]
         if self.factor is None:
             return even
-        identity = torch.eye(3, device=even.device, dtype=even.dtype)
-        colours = to_planes(_to_opponent(even).expand_as(self.factor), self.factor)
-        mixing = torch.where(self.unrelated[:, None, None], identity, colours)
-        return mixed(even, mixing)
+        colours = inverse_factor(self.factor) @ opponent_matrix(even)
+        return mixed(even, torch.where(self.unrelated[:, None, None], identity(even, 3), colours))
 
 
 def find_planes(
@@ -53,21 +57,31 @@ def find_planes(
         return Planes(1 / levels.at_patches, typical, None, apart, ~apart)
     unit = torch.where(unrelated[:, None, None], typical, typical.amax(1, keepdim=True))
     gains = typical / unit / levels.at_patches
-    # The lowest band is left out, as texture would dominate the covariance there.
-    detail = band_table(gains)[:, 1:BANDS].sum(1).sign()
     # The weights are squared, as even a little of the picture's colour biases the planes.
     weights = levels.weights.square().sum(1, keepdim=True)
-    weights = weights / (weights.sum(2, keepdim=True) + TINY) / (4 * detail.sum())
-    chosen = (patches.coefficients * (gains * weights.sqrt())[..., None, None]).mul_(detail)
-    opponent = mixed(chosen, _to_opponent(chosen)).flatten(2)
-    covariance = opponent @ opponent.mT
+    weights = weights / (weights.sum(2, keepdim=True) + TINY)
+    scales = (gains * weights.sqrt())[..., None, None] * _detail_weights(gains)
+    opponent = mixed(patches.coefficients * scales, opponent_matrix(gains)).flatten(2)
+    products = torch.cat(channel_products(opponent), 1)
+    covariance = products[:, _places_in_a_covariance(products)]
     factor = plane_factor(covariance)
     tinted = factor[:, 0, 0].square() < _LEAST_LUMINANCE * covariance[:, 0, 0]
-    measured = opponent_to_rgb(factor[..., None])[..., 0].norm(dim=2, keepdim=True)
+    measured = (opponent_matrix(factor).T @ factor).norm(dim=2, keepdim=True)
     crowded = (measured * unit > _MOST_EXCESS * typical).flatten(1).any(1) & ~unrelated
-    return Planes(gains, unit, factor, unrelated | (tinted & may_split), crowded)
+    return Planes(gains, unit, factor, unrelated | tinted if may_split else unrelated, crowded)
 
 
 @constant
-def _to_opponent() -> Tensor:
-    return rgb_to_opponent(torch.eye(3, dtype=torch.float64)[..., None])[..., 0]
+def _detail_weights() -> Tensor:
+    """Weigh the DCT coefficients of a patch's four blocks so that their squares sum to a variance.
+
+    The lowest band is left out, as texture would dominate the covariance there.
+    """
+    detail = band_table(torch.zeros((), dtype=torch.float64))[:, 1:BANDS].sum(1).sign()
+    return detail / (4 * detail.sum()).sqrt()
+
+
+@constant
+def _places_in_a_covariance() -> Tensor:
+    """Lay out the six `channel_products` as a matrix."""
+    return torch.tensor([[0, 4, 3], [4, 1, 5], [3, 5, 2]])

@@ -48,48 +48,64 @@ class Residual:
         has_peaks: `(B,)` whether its spectrum has the peaks of a regular pattern.
         has_dark_tail: `(B,)` whether its dark tail is heavier than a Gaussian's.
         any_fails, any_peaks, any_dark_tail: The same for the whole batch, on the host.
-        stable: The sum of the channels with a stabilised variance, whose noise is of this `level`.
+        stable: The sum of the channels with a stabilised variance, whose noise is of this `level`,
+            or of level 1 if that is None.
     """
 
     def __init__(self, values: Tensor, fields: Fields, saturated: bool = True) -> None:
         plane, knots, variances = summed_channels(values, fields)
-        self.level = _by_position(fields, plane)
-        if (variances != variances[..., :1]).any().cpu():
+        has_curve, has_map = _has_curve_and_map(variances, fields)
+        self.level = _by_position(fields, plane) if has_map else None
+        if has_curve:
             stabiliser = Stabiliser(knots, variances)
             self.stable = stabiliser.forward(plane)
             found = _fine_noise(self.stable, self.level)
-            removed = plane - stabiliser.inverse(self.stable - found)
+            self._removed = plane - stabiliser.inverse(self.stable - found)
         else:
-            self.stable = plane / variances[..., :1, None].sqrt()
+            sigma = variances[..., :1, None].sqrt()
+            self.stable = plane / sigma
             found = _fine_noise(self.stable, self.level)
-            removed = found * variances[..., :1, None].sqrt()
-        self._removed = removed
+            self._removed = found * sigma
 
+        axes, share = (1, 2, 3), _in_levels(found, self.level).square()
+        local_share = box_mean(share, _LEVEL_WINDOW)
+        if has_curve or has_map:
+            noise, local_power = self._removed, box_mean(self._removed.square(), _LEVEL_WINDOW)
+        else:
+            noise, local_power = found, local_share
+        self._normalised = (local_power + TINY**2).rsqrt_().mul_(noise)
         # Places from which nothing is removed, such as padding, get no weight.
-        share = (found / self.level).square_()
-        self._weights = box_mean(share, _LEVEL_WINDOW).clamp_(max=_FULL_WEIGHT)
-        self._weights /= self._weights.sum((1, 2, 3), keepdim=True) + TINY
-        self._normalised = removed / box_mean(removed.square(), _LEVEL_WINDOW).sqrt_().add_(TINY)
+        self._weights = local_share.clamp_(max=_FULL_WEIGHT)
+        self._weights /= self._weights.sum(axes, keepdim=True) + TINY
         squares = self._normalised.square()
         weighted = squares * self._weights
-        variance = weighted.sum((1, 2, 3)) + TINY
-        kurtosis = (weighted * squares).sum((1, 2, 3)) / variance.square() - 3
-        self.dark_tail = ((self._normalised < -_TAIL) * self._weights).sum((1, 2, 3))
+        variance = weighted.sum(axes)
+        kurtosis = weighted.mul_(squares).sum(axes) / variance.square() - 3
+        self.dark_tail = (
+            torch.lt(self._normalised, -_TAIL, out=squares).mul_(self._weights).sum(axes)
+        )
 
         noisy = (fields["levels"].amax((1, 2)) > 0) & (variance > 1e-6)
-        matters = noisy & (share.mean((1, 2, 3)) > _FULL_WEIGHT / 2)
-        self.has_peaks = matters & (peak_share(found) > _MOST_IN_PEAKS)
-        self.has_dark_tail = matters & (self.dark_tail > HEAVY_SHARE)
+        matters = share.mean(axes) > _FULL_WEIGHT / 2
         fails = kurtosis <= _FLATTEST
-        if saturated:
-            fails |= _has_two_values(values)
-        fails, peaked = fails & noisy, (kurtosis > _MOST_PEAKED) & noisy
-        answers = torch.stack((fails, peaked, self.has_peaks, self.has_dark_tail)).any(1)
-        self.any_fails, any_peaked, self.any_peaks, self.any_dark_tail = answers.cpu().tolist()
+        tests = (
+            fails | _has_two_values(values) if saturated else fails,
+            kurtosis > _MOST_PEAKED,
+            matters & (peak_share(found) > _MOST_IN_PEAKS),
+            matters & (self.dark_tail > HEAVY_SHARE),
+        )
+        answers = torch.stack(tests) & noisy
+        fails, peaked, self.has_peaks, self.has_dark_tail = answers
+        on_the_host = map(any, answers.cpu().tolist())
+        self.any_fails, any_peaked, self.any_peaks, self.any_dark_tail = on_the_host
         if any_peaked:
-            fails |= peaked & ~self._may_be_peaked(plane, kurtosis)
+            fails = fails | (peaked & ~self._may_be_peaked(plane, kurtosis))
             self.any_fails = bool(fails.any().cpu())
-        self.is_noise = ~fails
+        self._fails = fails
+
+    @property
+    def is_noise(self) -> Tensor:
+        return ~self._fails
 
     @property
     def bright_tail(self) -> Tensor:
@@ -124,27 +140,37 @@ def summed_channels(values: Tensor, fields: Fields) -> tuple[Tensor, Tensor, Ten
     """The sum of the noisy channels, each in its own sigmas, and the knots and variances of its noise."""
     levels = fields["levels"]
     typical = levels.mean(2, keepdim=True)
-    weights = (typical > 0) / (typical + TINY)
+    weights = F.threshold(typical, TINY, torch.inf).reciprocal()
+    levels, knots = levels * weights, fields["brightness"] * weights
+    if values.shape[1] == 1:
+        return values * weights[..., None], knots, levels.square().clamp_(min=1e-4)
     plane = (weights.mT @ values.flatten(2)).unflatten(2, values.shape[2:])
-    levels = levels * weights
     mixed = fields["correlation"] @ levels if "correlation" in fields else levels
     variance = (levels * mixed).sum(1, keepdim=True)
-    knots = (fields["brightness"] * weights).sum(1, keepdim=True)
-    return plane, knots, variance.clamp_(min=1e-4)
+    return plane, knots.sum(1, keepdim=True), variance.clamp_(min=1e-4)
 
 
-def _by_position(fields: Fields, plane: Tensor) -> Tensor | float:
-    if "position" not in fields:
-        return 1.0
+def _has_curve_and_map(variances: Tensor, fields: Fields) -> tuple[bool, bool]:
+    """Say whether the level of some image varies with brightness, and with position."""
+    has_curve = not variances.equal(variances[..., :1].expand_as(variances))
+    position = fields.get("position")
+    return has_curve, position is not None and bool((position != 1).any().cpu())
+
+
+def _by_position(fields: Fields, plane: Tensor) -> Tensor:
     return F.interpolate(fields["position"][:, None], plane.shape[2:], mode="bilinear")
 
 
-def _fine_noise(plane: Tensor, level: Tensor | float) -> Tensor:
-    """The method noise of a quick local Wiener filter, which stands in for any denoiser."""
+def _in_levels(values: Tensor, level: Tensor | None) -> Tensor:
+    return values if level is None else values / level
+
+
+def _fine_noise(plane: Tensor, level: Tensor | None) -> Tensor:
+    """Return the method noise of a quick local Wiener filter, which stands in for any denoiser."""
     detail = plane - box_mean(plane, _DETAIL_WINDOW)
-    energy = (detail / level).square_()
+    energy = _in_levels(detail, level).square()
     kept = box_mean(energy, _ENERGY_WINDOW).div_(_KEPT_ENERGY).clamp_(min=1)
-    return detail.div_(kept).mul_(energy < _KEPT_HEIGHT**2)
+    return detail.div_(kept).mul_(energy.lt_(_KEPT_HEIGHT**2))
 
 
 def _has_two_values(values: Tensor) -> Tensor:

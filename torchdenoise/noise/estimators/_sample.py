@@ -10,6 +10,7 @@ from torch import Tensor
 from ..._core import as_indexable, constant, device_for, float_dtype, typical_value
 from ...ops import extract_patches
 from .._bands import BLOCK_SIDE
+from ._sampling import count_equal
 
 PATCH_SIDE = 2 * BLOCK_SIDE
 # Below this side an image has too few blocks to show more than a level.
@@ -62,10 +63,9 @@ class Sample:
     def is_saturated(self) -> Tensor:
         """Whether some channel of each frame has several pixels at its lowest or highest value."""
         pixels = self.values.flatten(2)
-        low, high = pixels.amin(2, keepdim=True), pixels.amax(2, keepdim=True)
-        inside = (pixels - low).mul_(high - pixels).sign_()
+        ends = torch.stack((pixels.amin(2), pixels.amax(2)))[..., None]
         fewest = max(_FEWEST_AT_THE_ENDS, _LEAST_SHARE_AT_THE_ENDS * pixels.shape[2])
-        return inside.sum(2).amin(1) < pixels.shape[2] - fewest
+        return count_equal(pixels, ends).sum(0).amax(1) > fewest
 
     def with_values(self, values: Tensor) -> "Sample":
         return Sample(values, self.centre, self.scale, self.ends)
@@ -113,25 +113,19 @@ def take_sample(batch: Tensor, device: torch.device, frames: int = 1) -> Sample:
     if float_dtype(batch.dtype) == torch.float32:  # float64 may not exist on the device
         values = values.to(device)
     values = values.to(float_dtype(batch.dtype))
-    centre = typical_value(values).unflatten(0, (-1, frames)).amin(1)
-    values = values.unflatten(0, (-1, frames))
-    ends = torch.stack((values.flatten(1).amin(1), values.flatten(1).amax(1)), 1)
+    centre = typical_value(values)
+    centre = centre.unflatten(0, (-1, frames)).amin(1) if frames > 1 else centre
+    values, axes = values.unflatten(0, (-1, frames)), (1, 2, 3, 4)
+    ends = torch.stack((values.amin(axes), values.amax(axes)), 1)
     values = values - centre[:, None]
-    shared = (1, 2, 3, 4) if batch.shape[1] == 3 else (1, 3, 4)
-    scale = values.abs().mean(shared, keepdim=True)[:, 0].expand_as(centre)
-    scale = scale.clamp(min=torch.finfo(scale.dtype).tiny)
-    values = (
-        (values / scale[:, None])
-        .flatten(0, 1)
-        .clamp_(-LARGEST_VALUE, LARGEST_VALUE)
-        .float()
-        .to(device)
-    )
-    return Sample(values, centre, scale, ends)
+    scale = values.abs().mean(axes if batch.shape[1] == 3 else (1, 3, 4), keepdim=True)
+    scale = scale.clamp_(min=torch.finfo(scale.dtype).tiny)
+    values = values.div_(scale).clamp_(-LARGEST_VALUE, LARGEST_VALUE).flatten(0, 1)
+    return Sample(values.float().to(device), centre, scale[:, 0].expand_as(centre), ends)
 
 
 def block_patches(sample: Sample) -> tuple[Tensor, Tensor]:
-    """Patches of 2 x 2 blocks, `(B, C, N, 4, 64)`, and their rows and columns from -1 to 1, `(N, 2)`."""
+    """Cut patches of 2 x 2 blocks, `(B, C, N, 4, 64)`. Also return their places from -1 to 1, `(N, 2)`."""
     values, geometry = sample.values, sample.values.shape[2:]
     blocks = extract_patches(values, _block_positions(values, *geometry), BLOCK_SIDE)
     return blocks.unflatten(2, (-1, 4)), _patch_places(values, *geometry)
@@ -139,16 +133,17 @@ def block_patches(sample: Sample) -> tuple[Tensor, Tensor]:
 
 @constant
 def _block_positions(height: int, width: int) -> Tensor:
-    rows, columns = _patch_starts(height), _patch_starts(width)
-    halves = torch.arange(2) * BLOCK_SIDE
-    corners = (rows[:, None] * width + columns).view(-1, 1, 1)
-    return (corners + (halves[:, None] * width + halves)).flatten()
+    rows, columns = (torch.tensor(_patch_starts(side)) for side in (height, width))
+    quarters = torch.tensor([0, 1, width, width + 1]) * BLOCK_SIDE
+    return (rows.view(-1, 1, 1) * width + columns.view(-1, 1) + quarters).flatten()
 
 
 @constant
 def _patch_places(height: int, width: int) -> Tensor:
-    rows, columns = _patch_starts(height).float(), _patch_starts(width).float()
-    down, across = (2 * rows + PATCH_SIDE) / height - 1, (2 * columns + PATCH_SIDE) / width - 1
+    down, across = (
+        torch.tensor([(2 * start + PATCH_SIDE) / side - 1 for start in _patch_starts(side)])
+        for side in (height, width)
+    )
     return torch.cartesian_prod(down, across)
 
 
@@ -158,13 +153,13 @@ def patch_count(length: int) -> int:
     return min(dense, max(-(-length // _SPARSE_STRIDE), _DENSE_PATCHES), _MOST_PATCHES_A_SIDE)
 
 
-def _patch_starts(length: int) -> Tensor:
-    count = patch_count(length)
-    if (count - 1) * _DENSE_STRIDE >= length - PATCH_SIDE:
-        return (torch.arange(count) * _DENSE_STRIDE).clamp(max=length - PATCH_SIDE)
-    index = torch.arange(count)
-    along = index * (length - PATCH_SIDE - BLOCK_SIDE) // (count - 1)
-    return along // BLOCK_SIDE * BLOCK_SIDE + 3 * index % BLOCK_SIDE
+def _patch_starts(length: int) -> list[int]:
+    count, last = patch_count(length), length - PATCH_SIDE
+    if (count - 1) * _DENSE_STRIDE >= last:
+        return [min(index * _DENSE_STRIDE, last) for index in range(count)]
+    # Each start is moved to another phase of JPEG's grid.
+    evenly = (index * (last - BLOCK_SIDE) // (count - 1) for index in range(count))
+    return [x - x % BLOCK_SIDE + 3 * index % BLOCK_SIDE for index, x in enumerate(evenly)]
 
 
 def patches_in(image: Tensor) -> int:

@@ -11,6 +11,8 @@ from .._bands import BLOCK_SIDE
 
 # The median absolute deviation of a standard normal variable.
 MEDIAN_DEVIATION = 0.67449
+# A block with this many pixels at the ends of the range is clipped.
+_FEWEST_CLIPPED = 3
 
 
 def sample_patches(batch: Tensor, count: int, size: int = BLOCK_SIDE) -> Tensor:
@@ -28,22 +30,30 @@ def sample_size(batch: Tensor, most: int = 1 << 14) -> int:
     return min(most, max(batch.shape[2] * batch.shape[3] // 12, 64))
 
 
-def shows_noise(patches: Tensor, clipped_limit: int = 3) -> Tensor:
-    """Which of `(B, C, N, n)` patches are neither padding nor clipped, `(B, C, N)`.
+def count_equal(values: Tensor, targets: Tensor) -> Tensor:
+    """Count the values that equal their broadcast `targets`, along the last axis.
 
-    Padding repeats one value along a whole border row or column; clipping repeats the extremes.
+    The comparison writes floats, because a CPU writes and counts booleans one at a time.
     """
-    low, high = patches.amin(3), patches.amax(3)
-    # It uses signs, because a CPU compares and counts booleans one at a time.
-    above = patches - low.amin(2)[..., None, None]
-    inside = above.sign_().mul_((high.amax(2)[..., None, None] - patches).sign_()).sum(3)
-    # With the patches last, the reductions along a rim are vectorised.
-    rims = patches.mT[:, :, _rim_pixels(patches)]
-    padded = (rims.amax(2) - rims.amin(2)).amin(2) == 0
-    good = ~padded & (patches.shape[3] - inside < clipped_limit)
+    equal = values.new_empty(torch.broadcast_shapes(values.shape, targets.shape))
+    return torch.eq(values, targets, out=equal).sum(-1)
+
+
+def shows_noise(blocks: Tensor) -> Tensor:
+    """Find which of `(B, C, N, 64)` blocks are neither padding nor clipped, `(B, C, N)`."""
+    low, high = blocks.amin(3), blocks.amax(3)
+    ends = torch.stack((low.amin(2), high.amax(2)))[..., None, None]
+    return usable_blocks(blocks, high > low, count_equal(blocks, ends).sum(0) < _FEWEST_CLIPPED)
+
+
+def usable_blocks(blocks: Tensor, varies: Tensor, unclipped: Tensor) -> Tensor:
+    """Drop the padding from the `unclipped` blocks. It repeats one value along a whole border."""
+    # With the blocks last, the reductions along a rim are vectorised.
+    rims = blocks.mT[:, :, _rim_pixels(blocks)]
+    good = (rims.amax(2) > rims.amin(2)).all(2) & unclipped
     # Where noise reaches the extremes everywhere, or is below one level, take what there is.
-    enough = good.sum(2, keepdim=True) * 20 >= (high > low).sum(2, keepdim=True)
-    return torch.where(enough, good, high > low)
+    enough = good.sum(2, keepdim=True) * 20 >= varies.sum(2, keepdim=True)
+    return torch.where(enough, good, varies)
 
 
 @constant
@@ -66,7 +76,10 @@ def masked_quantiles(values: Tensor, usable: Tensor, ranks: Sequence[float]) -> 
     It uses `topk`, because `median` with a `dim` is refused under deterministic algorithms on CUDA.
     """
     needed = min(int(max(ranks) * values.shape[-1]) + 1, values.shape[-1])
-    ordered = values.where(usable, torch.inf).topk(needed, largest=False).values
+    ordered = values.where(usable, as_table(values, torch.inf)).topk(needed, largest=False).values
     last = usable.sum(-1, keepdim=True, dtype=torch.float32).sub_(1)
-    picks = (last.clamp_(min=0) * as_table(last, tuple(ranks))).long()
+    # Where none is usable, every rank but 1 rounds up to the first entry.
+    picks = (last * as_table(last, tuple(ranks))).long()
+    picks = picks.clamp_(min=0) if max(ranks) == 1 else picks
+    picks = picks.expand(*ordered.shape[:-1], -1) if usable.shape != values.shape else picks
     return ordered.gather(-1, picks).nan_to_num_(torch.nan, 0)

@@ -8,17 +8,16 @@ from its own energy, which would favour the blocks where the noise happens to be
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from ..._core import constant
-from ...ops import product
-from .._bands import BANDS, BLOCK_SIDE, FINE, MIDDLE, band_table, mean_power
+from ..._core import as_table, constant
+from .._bands import BANDS, BLOCK_SIDE, FINE, block_power, mean_power
+from .._colour_planes import identity
 from ._levels import Levels
-from ._networks import Features, Networks, joined, log_feature
+from ._networks import Features, Networks, joined, log_feature, log_ratio
 from ._patch_features import TINY, Patches, PatchFeatures
 from ._planes import Planes
-from ._sampling import masked_quantiles, shows_noise
+from ._sampling import masked_quantiles, usable_blocks
 
 _CLASS_RANKS = (0.1, 0.3, 0.6)
 _QUIET_RANKS = (0.02, 0.08, 0.25)
@@ -64,13 +63,17 @@ def measure_spectrum(
     log_power, anisotropy, log_white, white, noiseless = predict_spectrum(
         flattest, joined(features), networks
     )
-    power = torch.where(white > 0, log_white, log_power).exp()
-    silent = (noiseless > _SURELY_NOISELESS) | (flattest.amax(2, keepdim=True) == 0)
-    colours = ~planes.unrelated[:, None, None]
-    silent = silent & (silent[:, :1] | ~colours | (flattest.amax(2, keepdim=True) == 0))
-    is_anisotropic = anisotropy[..., 1:].abs().mean(2, keepdim=True) > LEAST_ANISOTROPY
-    anisotropy = anisotropy * (is_anisotropic & (white <= 0) if direction is None else direction)
-    return PowerSpectrum(power * ~silent, anisotropy, flattest, features)
+    is_white = white > 0
+    power = torch.where(is_white, log_white, log_power).exp_()
+    is_blank, silent = flattest.amax(2, keepdim=True) == 0, noiseless > _SURELY_NOISELESS
+    if planes.factor is not None:  # colours have no noise only if their luminance has none
+        silent = silent & (silent[:, :1] | is_blank[:, :1] | planes.unrelated[:, None, None])
+    if direction is None:
+        is_isotropic = anisotropy[..., 1:].abs().mean(2, keepdim=True) <= LEAST_ANISOTROPY
+        anisotropy = anisotropy.masked_fill_(is_isotropic | is_white, 0)
+    elif not direction:
+        anisotropy = torch.zeros_like(anisotropy)
+    return PowerSpectrum(power.masked_fill_(silent | is_blank, 0), anisotropy, flattest, features)
 
 
 def predict_spectrum(flattest: Tensor, features: Tensor, networks: Networks) -> tuple[Tensor, ...]:
@@ -81,7 +84,7 @@ def predict_spectrum(flattest: Tensor, features: Tensor, networks: Networks) -> 
     """
     outputs = networks("spectrum", features).split((BANDS, BANDS, 1, 1, 1), -1)
     share, anisotropy, white_share, white, noiseless = outputs
-    log_power = (flattest + 1e-4 * flattest.amax(-1, keepdim=True) + TINY).log()
+    log_power = (flattest.add(flattest.amax(-1, keepdim=True), alpha=1e-4) + TINY).log()
     log_white = (flattest[..., FINE].mean(-1, keepdim=True) + TINY).log()
     return log_power + share, anisotropy.clamp(-1, 1), log_white + white_share, white, noiseless
 
@@ -90,49 +93,51 @@ def describe_classes(
     patches: Patches, described: PatchFeatures, levels: Levels, planes: Planes
 ) -> tuple[Tensor, Features]:
     """The power `(B, C, 7)` in the patches that show the level best, and the network's features."""
-    squares = planes.of(patches.coefficients).square_().flatten(2, 3)
-    power, anisotropy = product(squares, band_table(squares)).split(BANDS, 3)
-    classes = _classes(patches, levels, planes, power)
-    class_power = classes @ power
-    variance = mean_power(class_power[:, :, 0]).clamp(min=TINY)[..., None]
+    power = block_power(planes.of(patches.coefficients).square_().flatten(2, 3))
+    classes = _classes(patches, levels, planes, power.content[..., 0])
+    class_power = classes @ power.bands
+    flattest = class_power[:, :, 0]
+    variance = mean_power(flattest).clamp_(min=TINY)
+    unit = variance[..., None]
 
-    def log_amplitude(each: Tensor) -> Tensor:
-        return log_feature(each / variance, 1e-4, 2)
-
-    middle, fine = (power[..., bands].mean(3, keepdim=True) for bands in (MIDDLE, FINE))
-    own_anisotropy = anisotropy[..., MIDDLE].mean(3, keepdim=True) / (middle + TINY)
-    amplitudes = log_amplitude(torch.cat((middle, fine), 3))
+    # The other statistics of the blocks are averaged over the classes in one product.
+    log_powers = log_ratio(torch.cat((power.bands, power.middle_and_fine), 3), unit, 1e-4)
+    log_bands, amplitudes = log_powers.div_(2).split((BANDS, 2), 3)
+    own_anisotropy = power.middle_anisotropy / (power.middle_and_fine[..., :1] + TINY)
     varying = torch.cat((amplitudes, 3 * own_anisotropy), 3)
-    spreads = (classes @ varying.square() - (classes @ varying).square()).clamp(min=0).sqrt()
+    statistics = (log_bands, power.anisotropies, varying, varying.square())
+    averages = (classes @ torch.cat(statistics, 3)).split((BANDS, BANDS, 3, 3), 3)
+    mean_logs, anisotropies, first_moments, second_moments = averages
+    spreads = second_moments.addcmul(first_moments, first_moments, value=-1).relu_().sqrt_()
     by_patch = classes.unflatten(3, (-1, 4)).sum(4)
     signs = by_patch @ torch.cat([described.named[name] for name in _SIGNS], 3)
-    means = log_amplitude(class_power)
-    anisotropies = 3 * (classes @ anisotropy) / (class_power + 1e-4 * variance)
-    by_class = torch.cat((means, classes @ log_amplitude(power) - means, spreads, signs), 3)
-    return class_power[:, :, 0], {
+    means = log_ratio(class_power, unit, 1e-4).div_(2)
+    anisotropies = 3 * anisotropies / class_power.add(unit, alpha=1e-4)
+    by_class = torch.cat((means, mean_logs - means, spreads, signs), 3)
+    return flattest, {
         "by class": by_class.flatten(2),
         "anisotropies": anisotropies[:, :, :3].flatten(2),
-        "level": log_feature(variance[..., 0], 0, 2),
+        "level": variance.log() / 2,
         "quiet cells": _quiet_cells(patches, levels),
         "surfaces": _quiet_surfaces(amplitudes, described, levels),
         "range in sigmas": described.named["range in sigmas"][:, :, 0],
         "image size": described.named["image size"][:, :, 0],
-        "live": 3 * described.nonconstant.mean(2, keepdim=True, dtype=power.dtype),
+        "live": 3 * described.nonconstant.mean(2, keepdim=True, dtype=variance.dtype),
         "unevenness": 3 * levels.at_patches.log().std(2, keepdim=True),
-        "other planes": _other_planes(by_class[:, :, 0], means, variance[..., 0], planes),
+        "other planes": _other_planes(by_class[:, :, 0], means, variance, planes),
         "shading": _shading(patches, levels, planes, by_patch),
     }
 
 
 def _quiet_surfaces(amplitudes: Tensor, described: PatchFeatures, levels: Levels) -> Tensor:
-    """The log level of the quietest patches against the fitted one, with its map and without.
+    """Return the log level of the quietest patches against the fitted one, with its map and without.
 
     Noise shows on every surface of like brightness, and a lawn's grain on one.
     """
     by_patch = amplitudes.unflatten(2, (-1, 4)).mean((3, 4))
-    both = torch.stack((by_patch, by_patch + levels.log_map), 2)
-    nonconstant = described.nonconstant[:, :, None].expand_as(both)
-    return 2 * masked_quantiles(both, nonconstant, _SURFACE_RANKS).flatten(2)
+    without_map = by_patch if levels.log_map is None else by_patch + levels.log_map
+    both = torch.stack((by_patch, without_map), 2)
+    return 2 * masked_quantiles(both, described.nonconstant[:, :, None], _SURFACE_RANKS).flatten(2)
 
 
 def _shading(patches: Patches, levels: Levels, planes: Planes, by_patch: Tensor) -> Tensor:
@@ -145,11 +150,9 @@ def _shading(patches: Patches, levels: Levels, planes: Planes, by_patch: Tensor)
         return by_patch.new_zeros(images, channels, 2 * classes)
     # In the units of the planes, where the channels have one scale.
     gains = planes.gains * levels.at_patches
-    grain = patches.coefficients * gains[..., None, None]
-    grain[..., 0] = 0
-    red, green, blue = grain.unbind(1)
+    grain = patches.coefficients[..., 1:] * gains[..., None, None]
     # Each channel's covariance with the luminance. Their mean is the luminance's variance.
-    covariance = grain.mul_((red + green).add_(blue)[:, None]).sum((3, 4)) / 3
+    covariance = grain.mul_(grain.mean(1, keepdim=True)).sum((3, 4))
     response = covariance / (covariance.mean(1, keepdim=True) + TINY) - 1
     light = (patches.brightness - patches.black).clamp(min=0) * gains
     hue = light / (light.mean(1, keepdim=True) + TINY) - 1
@@ -164,10 +167,11 @@ def _quiet_cells(patches: Patches, levels: Levels) -> Tensor:
     # With the patches last, the reductions over a cell are vectorised.
     cells = patches.blocks.flatten(3).mT[:, :, _cell_pixels(patches.blocks)]
     low, high = cells.amin(2), cells.amax(2)
-    usable = (low > patches.low[..., None]) & (high < patches.high[..., None]) & (low < high)
+    lowest, highest = patches.ends[..., None]
+    usable = (low > lowest) & (high < highest) & (low < high)
     cells = cells.sub_(cells.mean(2, keepdim=True)).div_(levels.at_patches[:, :, None, None])
     quiet = masked_quantiles(cells.square_().mean(2).flatten(2), usable.flatten(2), _QUIET_RANKS)
-    return log_feature(quiet, 1e-3, 1, 1)
+    return quiet.add_(1e-3).log_().add_(1)
 
 
 @constant
@@ -177,10 +181,11 @@ def _cell_pixels() -> Tensor:
     return torch.cat((pixels[0, :, :4], pixels[3, :4].T)).view(-1, 8).T.contiguous()
 
 
-def _classes(patches: Patches, levels: Levels, planes: Planes, power: Tensor) -> Tensor:
+def _classes(patches: Patches, levels: Levels, planes: Planes, content: Tensor) -> Tensor:
     """Weights `(B, C, 5, blocks)` that sum to 1: the level fit's, then from flattest to busiest."""
-    usable = shows_noise(patches.blocks.flatten(2, 3), _MOST_CLIPPED)
-    content = power[..., :4].mean(3) + power[..., FINE].mean(3)
+    lowest, highest = patches.block_extremes
+    unclipped = patches.at_ends.sum(0).flatten(2) < _MOST_CLIPPED
+    usable = usable_blocks(patches.blocks.flatten(2, 3), (highest > lowest).flatten(2), unclipped)
     fitted = levels.weights.repeat_interleave(4, 2)
     if planes.factor is not None:
         apart = planes.unrelated[:, None, None]
@@ -188,15 +193,19 @@ def _classes(patches: Patches, levels: Levels, planes: Planes, power: Tensor) ->
         fitted = torch.where(apart, fitted, fitted.sum(1, keepdim=True))
         usable = torch.where(apart, usable, usable.sum(1, keepdim=True) >= 2)
     # Padding is flat, but says nothing of the picture next to it.
-    square = content.masked_fill(~usable, 1e30).unflatten(2, (-1, 2, 2))
+    square = content.where(usable, as_table(content, 1e30)).unflatten(2, (-1, 2, 2))
     beside = (square.flip(3) + square.flip(4)).flatten(2)
-    below = beside[:, :, None] <= masked_quantiles(beside, usable, _CLASS_RANKS)[..., None]
-    below = below.to(power.dtype)
-    members = F.pad(below, (0, 0, 0, 1), value=1) - F.pad(below, (0, 0, 1, 0))
-    members = members * usable[:, :, None]
+    ranks = torch.searchsorted(masked_quantiles(beside, usable, _CLASS_RANKS), beside)
+    members = (ranks[:, :, None] == _class_numbers(ranks)) & usable[:, :, None]
     # A class that is empty falls back on the fit's weights.
-    classes = torch.cat((fitted[:, :, None], members + 1e-6 * fitted[:, :, None]), 2)
+    fitted = fitted[:, :, None]
+    classes = torch.cat((fitted, members.add(fitted, alpha=1e-6)), 2)
     return classes / (classes.sum(3, keepdim=True) + TINY)
+
+
+@constant
+def _class_numbers() -> Tensor:
+    return torch.arange(len(_CLASS_RANKS) + 1)[:, None]
 
 
 def _other_planes(flattest: Tensor, means: Tensor, variance: Tensor, planes: Planes) -> Tensor:
@@ -208,6 +217,6 @@ def _other_planes(flattest: Tensor, means: Tensor, variance: Tensor, planes: Pla
     amplitudes = planes.factor.diagonal(dim1=1, dim2=2) * variance[..., 0].sqrt()
     mixing = planes.factor[:, 0, 1:] / (planes.factor[:, 0, :1] + 1e-3)
     shared = (amplitudes + 1e-3).log(), means[:, :, 0:3:2].flatten(1), flattest[:, 0], mixing.abs()
-    which = torch.eye(3, device=flattest.device, dtype=flattest.dtype).expand(images, -1, -1)
+    which = identity(flattest, 3).expand(images, -1, -1)
     features = torch.cat((which, torch.cat(shared, 1)[:, None].expand(-1, 3, -1)), 2)
     return features * ~planes.unrelated[:, None, None]

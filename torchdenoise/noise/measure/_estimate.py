@@ -83,11 +83,12 @@ def _measure(sample: Sample, stated: Mapping[str, bool], networks: Networks) -> 
 def _classify(sample: Sample, stated: Mapping[str, bool], networks: Networks) -> Estimation:
     """Decide each flag that is not stated. Only images that pass its screening test are classified."""
     screens = {
-        each.name: passed.view(-1, sample.frames).any(1)
-        for each in COMPONENTS
-        if (passed := each.screen(sample)) is not None
+        each.name: passed for each in COMPONENTS if (passed := each.screen(sample)) is not None
     }
-    suspects, pools = _where_true(screens), sample.values.unflatten(0, (-1, sample.frames))
+    suspects, pools = (
+        _where_true(screens, sample.frames),
+        sample.values.unflatten(0, (-1, sample.frames)),
+    )
     never, flags = pools.new_zeros(len(pools), dtype=torch.bool), {}
     for each in COMPONENTS:
         if isinstance(each, Classified) and each.name in suspects.keys() - stated.keys():
@@ -102,10 +103,13 @@ def _classify(sample: Sample, stated: Mapping[str, bool], networks: Networks) ->
     return Estimation(sample.with_values(sample.values), fields, stated, set(suspects), found)
 
 
-def _where_true(flags: Fields) -> dict[str, list[int]]:
-    """The indices at which `(B,)` flags are true, for those that have any. It waits for the device once."""
+def _where_true(flags: Fields, frames: int = 1) -> dict[str, list[int]]:
+    """List the runs of so many `frames` in which each flag is ever true. It waits for the device once.
+
+    Flags that are never true are left out.
+    """
     rows = torch.stack(list(flags.values())).cpu().tolist() if flags else []
-    indices = ([at for at, flag in enumerate(row) if flag] for row in rows)
+    indices = (sorted({at // frames for at, flag in enumerate(row) if flag}) for row in rows)
     return {name: each for name, each in zip(flags, indices, strict=True) if each}
 
 
@@ -157,7 +161,8 @@ def _fit(
 
 def grey_pools(sample: Sample) -> Tensor:
     """Which pools of frames are one picture stored as three equal channels, `(B,)`."""
-    return is_grey(sample.values).view(-1, sample.frames).all(1)
+    grey = is_grey(sample.values)
+    return grey.view(-1, sample.frames).all(1) if sample.frames > 1 else grey
 
 
 def _fit_and_test(
