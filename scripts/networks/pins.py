@@ -40,7 +40,16 @@ def fixed_picture():
 def bias_features(patches, levels, planes, flattest, classes):
     """The inputs of the clipping and the tone classifiers, which need no fitted spectrum."""
     spectrum = PowerSpectrum(None, None, flattest, classes)
-    fit = Fit(patches, levels, planes, spectrum, grey=None, networks=None, stated={})
+    fit = Fit(
+        patches,
+        levels,
+        planes,
+        spectrum,
+        grey=None,
+        networks=None,
+        stated={},
+        suspected={"clipping"},
+    )
     return Clipping().features(fit), ToneCurve().features(fit)
 
 

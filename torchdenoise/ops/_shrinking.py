@@ -87,13 +87,17 @@ def shrink(
     `features` are `(B, h, w, F)` or `(B, d, h, w, F)`, or None for none yet. Returns the new
     estimate and features.
     """
-    stride, sides = STRIDES[len(shift)], noisy.shape[2:]
-    spans = (slice(at, at + side - stride + 1) for at, side in zip(shift, sides, strict=True))
-    window: Any = (..., *spans)
+    window = _covered(noisy, shift)
     before = noisy if estimate is None else estimate
     removed = None if estimate is None else (noisy - estimate)[window]
     cells, features = _in_chunks(before[window], removed, features, weights)
     return _subtracted(before, cells, shift), features
+
+
+def _covered(image: Tensor, shift: tuple[int, ...]) -> tuple[Any, ...]:
+    """Index the part of a padded image that a grid with this `shift` covers."""
+    stride, sides = STRIDES[len(shift)], image.shape[2:]
+    return ..., *(slice(at, at + side - stride + 1) for at, side in zip(shift, sides, strict=True))
 
 
 def _in_chunks(
@@ -209,10 +213,10 @@ def _subtracted(image: Tensor, cells: Tensor, shift: tuple[int, ...]) -> Tensor:
     if is_capturing():  # writing into a view would tie the graph to one size
         pixels = F.pixel_shuffle(cells.movedim(-1, 2).contiguous().flatten(1, 2), stride)
         return image - F.pad(pixels, [x for at in shift[::-1] for x in (at, stride - 1 - at)])
-    result = window = image.clone()
-    for axis, at in enumerate(shift, 2):
-        window = window.narrow(axis, at, image.shape[axis] - stride + 1)
-        window = window.unflatten(axis, (-1, stride)).movedim(axis + 1, -1)
+    result = image.clone()
+    window = result[_covered(image, shift)]
+    for axis in range(2, image.ndim):
+        window = window.unfold(axis, stride, stride)
     window.sub_(cells.unflatten(-1, (stride,) * len(shift)))
     return result
 

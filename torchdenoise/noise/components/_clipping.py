@@ -66,8 +66,8 @@ class Clipping(Component):
 
     def fit(self, fit: Fit) -> Fields:
         """Whether each end is clipped. `rescale` turns that into the limits."""
-        images, channels = fit.patches.blocks.shape[:2]
-        if self.name not in fit.suspected and channels != 3:
+        images = len(fit.patches.blocks)
+        if self.name not in fit.suspected:
             return {self.name: fit.patches.blocks.new_zeros(images, 2, dtype=torch.bool)}
         features = self.features(fit)
         likely = fit.networks("clipping", joined(features))[..., 0] > _ODDS_OF_CLIPPING

@@ -53,6 +53,8 @@ class Doubts(Component):
     is_exportable = True
 
     def review(self, estimation: Estimation) -> None:
+        if estimation.residual is None:  # the noise is white, or the image is tiny
+            return
         fields = estimation.fields
         spectrum = fields["spectrum"][:, 0]
         is_blurred = spectrum[:, MIDDLE].mean(1) > _LEAST_BLUR * spectrum[:, FINE].mean(1)

@@ -51,7 +51,7 @@ class ToneCurve(Component):
     def features(self, fit: Fit) -> Features:
         levels = fit.levels
         heights = ((levels.knots - fit.patches.low).clamp(min=0) / levels.curve + 1).log().mean(1)
-        dark_end = {name: both[0] for name, both in fit.end_features.items()}
+        dark_end = {name: each[0] for name, each in fit.end_features.items()}
         return dark_end | {
             "spectra": fit.spectral_shape,
             "curve": (levels.curve / levels.curve.mean(2, keepdim=True)).log().mean(1),

@@ -67,9 +67,13 @@ class Fit:
 
     @functools.cached_property
     def end_features(self) -> Features:
-        """Describe how the pixels accumulate at the low and the high end of the range, `(2, B, F)`."""
-        patches, saturated = self.patches, self.patches.saturated
-        distance = (patches.blocks.flatten(3) - patches.ends[..., None]).abs_()
+        """Describe how the pixels accumulate at the low and the high end of the range, `(2, B, F)`.
+
+        The high end is left out unless clipping is suspected.
+        """
+        count = 2 if "clipping" in self.suspected else 1
+        patches, saturated = self.patches, self.patches.saturated[:count]
+        distance = (patches.blocks.flatten(3) - patches.ends[:count, ..., None]).abs_()
         mean = distance.mean(4) + TINY
         square = distance.norm(dim=4).square() / distance.shape[4] + TINY
         # The smallest step away from the end.

@@ -39,6 +39,10 @@ _SIGNS = (
 # An image counts as noiseless from these log odds on, as removing a little is the safer mistake.
 _SURELY_NOISELESS = 2.0
 LEAST_ANISOTROPY = 0.1
+# For Gaussian noise, the features "tails", "skew" and "equal" have these means, within these bounds.
+# Uniform noise has tails of -0.15, and the logarithm of speckle of 16 looks has a skew of -0.17.
+_GAUSSIAN_SIGNS = (0.035, 0.0, 0.0)
+_GAUSSIAN_BOUNDS = (0.085, 0.12, 0.9)
 
 
 class PowerSpectrum(NamedTuple):
@@ -48,6 +52,14 @@ class PowerSpectrum(NamedTuple):
     anisotropy: Tensor
     flattest: Tensor
     features: Features
+
+    def is_white_gaussian(self) -> Tensor:
+        """Say whether the noise in each image's flattest patches is white and Gaussian, `(B,)`."""
+        first = 2 * BANDS + 3 + _SIGNS.index("tails")
+        signs = self.features["by class"][..., first : first + 3]
+        departures = (signs - as_table(signs, _GAUSSIAN_SIGNS)).abs_()
+        tests = departures < as_table(signs, _GAUSSIAN_BOUNDS), self.power == self.power[..., :1]
+        return torch.cat(tests, 2).flatten(1).all(1)
 
 
 def measure_spectrum(

@@ -39,6 +39,8 @@ _FAR_LOWER = 0.7
 _SMALLEST_TESTED = 16
 # A model that was measured without the peaks replaces the first if its level is this much lower.
 _CLEARLY_LOWER = 0.8
+# A fit marks the images whose noise is white and Gaussian under this name. Such noise passes every test.
+_NEEDS_NO_TEST = "needs no test"
 
 
 def measure_noise(
@@ -145,7 +147,8 @@ def _fit(
             patches, described, levels, planes, networks, stated.get("direction")
         )
         fit = Fit(patches, levels, planes, spectrum, grey, networks, stated, suspected)
-        return {name: x for each in COMPONENTS for name, x in each.fit(fit).items()}
+        fields = {name: x for each in COMPONENTS for name, x in each.fit(fit).items()}
+        return fields | {_NEEDS_NO_TEST: spectrum.is_white_gaussian()}
 
     fields = fitted_in(planes)
     if planes.factor is not None and planes.crowded.any().cpu():
@@ -171,11 +174,14 @@ def _fit_and_test(
     """The fallbacks are a fit without the spectrum's peaks, then white noise, and then no noise."""
     sample, shown = estimation.sample, estimation.sample.middle_frames
     fields = fit(sample) | {"doubts": estimation.fields["doubts"]}
-    if min(shown.shape[2:]) >= _SMALLEST_TESTED:
+    needs_no_test = fields.pop(_NEEDS_NO_TEST, None)
+    is_sure = needs_no_test is not None and all(needs_no_test.cpu().tolist())
+    if not is_sure and min(shown.shape[2:]) >= _SMALLEST_TESTED:
         residual = Residual(shown, fields, saturated)
         if residual.any_peaks:
             plain = sample.with_values(without_peaks(sample.values))
             other = fit(plain) | {"doubts": fields["doubts"] + Doubt.PATTERN}
+            other.pop(_NEEDS_NO_TEST, None)
             lower = residual.has_peaks & (_mean_level(other) < _CLEARLY_LOWER * _mean_level(fields))
             fields = select_rows(lower, other, fields)
             shown = torch.where(lower.view(-1, 1, 1, 1), plain.middle_frames, shown)
