@@ -22,8 +22,6 @@ FADE = 32
 _SMALLEST_COST = 48 * 48
 # A tile with less than this between its margins would be mostly overlap.
 _SMALLEST_CORE = 128
-# A CPU takes small images in runs of this many values, whose intermediate results stay in its cache.
-_CACHED_VALUES = 1 << 20
 
 
 class Placement(NamedTuple):
@@ -157,8 +155,6 @@ def plan_tiles(shape: tuple[int, ...], device: torch.device, margin: int = MARGI
     fitting = tile_budget(device) // channels
     pixels = max(fitting, (max(_SMALLEST_CORE, 2 * margin) + 2 * margin) ** 2)
     if height * width <= pixels:
-        if device.type == "cpu":
-            fitting = min(fitting, _CACHED_VALUES // channels)
         runs = even_runs(count, fitting // max(height * width, _SMALLEST_COST))
         return [Region(run, slice(0, height), slice(0, width)) for run in runs]
     rows = _spans(height, max(math.isqrt(pixels), pixels // width), margin)

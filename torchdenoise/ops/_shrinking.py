@@ -7,6 +7,7 @@ the patch and its neighbours, through a few features for each patch, which each 
 the next.
 """
 
+import math
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
@@ -19,8 +20,10 @@ from ._filters import cut, mirror_pad_axis
 
 # By the number of axes. Either kind of patch has 64 values.
 STRIDES = {2: 4, 3: 2}
+# Energies are kept in bits, as some CPUs take log2 in half the time of log.
+_NATS_PER_BIT = math.log(2)
 # Beyond 150 sigmas, all coefficients are alike to the features.
-_LARGEST_ENERGY = 10.0
+_LARGEST_ENERGY = 10 / _NATS_PER_BIT
 # A stage's scratch tensors hold about this many elements for each pixel, at one time.
 _SCRATCH_PER_PIXEL = 12
 # Rows of a wide image count as no more than this, as thinner strips would be mostly overlap.
@@ -36,6 +39,7 @@ def prepare_weights(arrays: Mapping[str, Tensor], dtype: torch.dtype) -> StageWe
     stages: dict[str, dict[str, Tensor]] = {}
     for key, array in arrays.items():
         name, _, part = key.rpartition(".")
+        array = array * _NATS_PER_BIT if part == "reduce" else array
         stages.setdefault(name, {})[part] = array if part == "analysis" else array.to(dtype)
     for stage in stages.values():
         if "analysis" not in stage:
@@ -144,7 +148,7 @@ def _correction(
     if dtype == torch.float16:
         # Beyond 256 sigmas the energy overflows and the gain is 0, which must not meet an infinity.
         coefficients.clamp_(-_LARGEST_FLOAT16, _LARGEST_FLOAT16)
-    energy = torch.addcmul(weights["one"], coefficients, coefficients).log_()
+    energy = torch.addcmul(weights["one"], coefficients, coefficients).log2_()
 
     own = _linear(energy.clamp(max=_LARGEST_ENERGY), weights["reduce"], weights["reduce_bias"])
     own = own if features is None else own.add_(features)
@@ -153,7 +157,8 @@ def _correction(
     active = features.relu()
 
     # With no features, this is the gain 1 / (1 + c²) of a Wiener filter's noise.
-    removing = _linear(active, weights["remove"], weights["remove_bias"]).sub_(energy).sigmoid_()
+    removing = _linear(active, weights["remove"], weights["remove_bias"])
+    removing = removing.sub_(energy, alpha=_NATS_PER_BIT).sigmoid_()
     del energy
     change = removing * coefficients if removing.requires_grad else removing.mul_(coefficients)
     del removing, coefficients

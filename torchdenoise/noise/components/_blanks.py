@@ -47,6 +47,8 @@ def _has_blanks(image: Tensor) -> Tensor:
     """Whether each of `(B, C, H, W)` has such regions, `(B,)`."""
     same_down, same_across = _steps(image)
     blocks = _cores(same_down, same_across).sum((1, 2, 3)) / _SMALLEST_SIDE**2
+    if not blocks.any().cpu():
+        return blocks > 0
     centre, above = image[..., 1:-1, 1:-1], image[..., :-2, 1:-1]
     others = image[..., 2:, 1:-1], image[..., 1:-1, 2:], image[..., 1:-1, :-2]
     isolated = (

@@ -20,7 +20,8 @@ STRIP, _STRIPS = 64, 8
 LARGEST_SIDE = STRIP * _STRIPS
 # A small image needs overlapping patches, up to this many a side; a larger one is covered once.
 # The dense stride is odd, so that patches fall on every phase of JPEG's grid.
-_DENSE_PATCHES, _DENSE_STRIDE, _SPARSE_STRIDE = 14, 7, 13
+_DENSE_PATCHES = 14
+_DENSE_STRIDE = 7
 _MOST_PATCHES_A_SIDE = LARGEST_SIDE // PATCH_SIDE
 # Fourth powers of values up to this stay within float32's range.
 LARGEST_VALUE = 1e6
@@ -150,7 +151,7 @@ def _patch_places(height: int, width: int) -> Tensor:
 def patch_count(length: int) -> int:
     """How many patches lie along a sample's side."""
     dense = -(-(length - PATCH_SIDE) // _DENSE_STRIDE) + 1
-    return min(dense, max(-(-length // _SPARSE_STRIDE), _DENSE_PATCHES), _MOST_PATCHES_A_SIDE)
+    return min(dense, max(-(-length // PATCH_SIDE), _DENSE_PATCHES), _MOST_PATCHES_A_SIDE)
 
 
 def _patch_starts(length: int) -> list[int]:
