@@ -37,6 +37,8 @@ DictionaryOption: TypeAlias = Dictionary | Tensor | str | os.PathLike[str] | Non
 _ERROR = 1.1
 # Learning stops sooner, so that less noise gets into the atoms.
 _LEARNING_ERROR = 1.08
+# While learning, a code has at most this many atoms for each pixel. The few longer ones teach little.
+_LEARNING_SPARSITY = 1 / 8
 # Each round learns on one patch in eight, within these bounds. More cost time and gain nothing.
 _PIXELS_PER_PATCH, _FEWEST_PATCHES, _PATCHES_PER_ROUND = 8, 512, 8000
 # Atoms would learn the noise of a plane with fewer pixels. So it gets fewer rounds, in proportion,
@@ -172,6 +174,7 @@ class KSVD(Denoiser):
         sample = min(_PATCHES_PER_ROUND, max(height * width // _PIXELS_PER_PATCH, _FEWEST_PATCHES))
         share = min(height * width / _PIXELS_FOR_ALL_ROUNDS, 1)
         iterations, inertia = math.ceil(share * self.iterations), (1 - share) * _MOST_INERTIA
+        longest = max(round(_LEARNING_SPARSITY * size**2), 1)
         looser, results, dictionaries = error * _LEARNING_ERROR, [], []
         # Each plane keeps a Gram matrix of its atoms, and a set of coefficients while it learns.
         for run in chunks(count, start.shape[1] * (start.shape[1] + sample) // 4, planes.device):
@@ -182,7 +185,7 @@ class KSVD(Denoiser):
                 for patches in training_patches(
                     padded[run], size, looser, centred, sample, iterations
                 ):
-                    atoms = ksvd_round(patches, atoms, limit, size**2 // 4, inertia)
+                    atoms = ksvd_round(patches, atoms, limit, longest, inertia)
             # Eq. 1 for every patch, and Eq. 5 to average them.
             results.append(code_image(padded[run], atoms, error * self._error_scale, centred))
             dictionaries.append(atoms)

@@ -56,22 +56,20 @@ def opponent_covariance(sigma: Tensor, correlation: Tensor | None) -> Tensor:
 
 
 def channel_products(values: Tensor) -> tuple[Tensor, Tensor]:
-    """Sum the products of each of three channels `(..., 3, N)` with itself, and with the one before.
+    """Return the norm of each channel of `(..., 3, N)`, and its inner product with the one before.
 
-    A GPU would pad so thin a Gram matrix to a whole tile.
+    They hold all of its Gram matrix, whose thin product a GPU would pad to a whole tile.
     """
-    return torch.linalg.vector_norm(values, dim=-1).square(), values.roll(1, -2).mul_(values).sum(
-        -1
-    )
+    return values.norm(dim=-1), values.roll(1, -2).mul_(values).sum(-1)
 
 
 def mixed(planes: Tensor, matrix: Tensor) -> Tensor:
     """`(B, C, ...)` planes, combined by the rows of a `(B, C, C)` or `(C, C)` matrix."""
-    return (matrix @ planes.flatten(2)).view_as(planes)
+    return matrix.expand(planes.shape[0], -1, -1).bmm(planes.flatten(2)).view_as(planes)
 
 
 def is_grey(image: Tensor) -> Tensor:
     """Which images of `(B, C, H, W)` are one picture stored as three equal channels, `(B,)`."""
     if image.shape[1] != 3:
         return image.new_zeros(image.shape[0], dtype=torch.bool)
-    return (image[:, 1:] - image[:, :1]).abs_().amax((1, 2, 3)) == 0
+    return image.diff(dim=1).abs_().amax((1, 2, 3)) == 0

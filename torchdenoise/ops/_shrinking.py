@@ -178,10 +178,12 @@ def _analyse(image: Tensor, analysis: Tensor, stride: int, dtype: torch.dtype) -
     patches = image
     for axis in range(2, image.ndim):
         patches = patches.unfold(axis, 2 * stride, stride)
-    rows = patches.movedim(1, image.ndim - 1).contiguous().flatten(image.ndim)
+    patches = patches.movedim(1, image.ndim - 1).contiguous()
     if is_capturing():  # the exporter cannot prove that the channels join
-        return torch.cat([F.linear(each.contiguous(), analysis) for each in rows.unbind(-2)], -1)
-    return F.linear(rows, analysis).to(dtype).flatten(-2)
+        channels = patches.flatten(image.ndim).unbind(-2)
+        return torch.cat([F.linear(each.contiguous(), analysis) for each in channels], -1)
+    coefficients = F.linear(patches.view(-1, analysis.shape[1]), analysis).to(dtype)
+    return coefficients.view(*patches.shape[: image.ndim - 1], -1)
 
 
 def _analyse_by_convolution(image: Tensor, analysis: Tensor, stride: int) -> Tensor:
@@ -206,6 +208,8 @@ def _convolves_faster(values: Tensor) -> bool:
 
 def _synthesise(coefficients: Tensor, synthesis: Tensor, channels: int) -> Tensor:
     """Each cell of pixels, a stride on a side, gets its share of the patches that cover it."""
+    if channels == 1:
+        return _convolve(coefficients, synthesis)[:, None]
     atoms = coefficients.shape[-1] // channels
     planes = coefficients.unflatten(-1, (channels, atoms)).movedim(-2, 1)
     cells = _convolve(planes.contiguous().flatten(0, 1), synthesis)

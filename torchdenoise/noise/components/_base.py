@@ -139,7 +139,9 @@ class Classified(Component):
     def classify(self, pools: Tensor, networks: Networks) -> Tensor:
         """Whether each pool of frames `(B, D, C, H, W)` has it, `(B,)`."""
         log_odds = networks(self.network, joined(self.features(pools.flatten(0, 1))))
-        return log_odds.view(pools.shape[:2]).mean(1) > self.threshold
+        frames = pools.shape[1]
+        pooled = log_odds.view(-1, frames).mean(1) if frames > 1 else log_odds.view(-1)
+        return pooled > self.threshold
 
 
 class Defect(Classified):

@@ -27,7 +27,7 @@ from .._colour_planes import (
 from .._draw import Draw
 from .._fields import Field, Fields, check_table
 from ..estimators._fit import Fit
-from ..estimators._networks import EPSILON, Features, Networks, log_sides
+from ..estimators._networks import EPSILON, Features, Networks, log_area
 from ..estimators._sample import Sample
 from ._base import Classified, Model
 
@@ -74,13 +74,13 @@ class Colour(Classified):
             every = 1 if scale else 3
             down = values[:, :, 1::every] - values[:, :, :-1:every]
             edges = torch.cat((down.flatten(2), values[:, :, ::every].diff().flatten(2)), 2)
-            sizes.append(edges.abs().mean(2, keepdim=True) + EPSILON)
+            sizes.append(edges.abs().mean(2, keepdim=True).add_(EPSILON))
             # The correlation is taken as it is, and again with the strongest edges compressed:
             # the logistic function less a half is tanh(x / 2) / 2.
             products += channel_products(edges)
             products += channel_products(edges.div_(sizes[-1]).sigmoid_().sub_(0.5))
-        squares, with_previous = torch.stack(products, 1).unflatten(1, (-1, 2)).unbind(2)
-        norms = squares.sqrt().clamp(min=1e-12)
+        norms, with_previous = torch.stack(products, 1).unflatten(1, (-1, 2)).unbind(2)
+        norms = norms.clamp(min=1e-12)
         log_sizes = torch.cat(sizes, 2).log().mT
         finest = log_sizes[:, :1]
         by_channel = (
@@ -92,7 +92,7 @@ class Colour(Classified):
         ordered = torch.cat(by_channel, 1).sort(2).values.flatten(1)
         parts = ordered.split([each[0].numel() for each in by_channel], 1)
         named = dict(zip(("shared edges", "growth", "faintness"), parts, strict=True))
-        return named | {"image size": log_sides(values).sum(1, keepdim=True)}
+        return named | {"image size": log_area(values)}
 
     def classify(self, pools: Tensor, networks: Networks) -> Tensor:
         has_constant_channel = (pools.amax((1, 3, 4)) == pools.amin((1, 3, 4))).any(1)

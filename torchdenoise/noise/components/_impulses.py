@@ -15,7 +15,7 @@ from ..._core import as_table, constant, index_for, typical_value
 from ...ops import box_mean
 from .._draw import Draw
 from .._fields import Field
-from ..estimators._networks import EPSILON, LARGEST_FITTED_SIDE, Features, log_feature, log_sides
+from ..estimators._networks import EPSILON, LARGEST_FITTED_SIDE, Features, log_area, log_feature
 from ..estimators._patch_features import TINY
 from ..estimators._sample import Sample
 from ..estimators._sampling import count_equal, masked_quantiles
@@ -237,11 +237,12 @@ def _describe_peaks(values: Tensor) -> Features:
     smallest = F.threshold(windows[:3].diff(dim=0).abs_(), 0, 1e9).amin((0, 3))[..., None]
     light = (values.mean((2, 3))[..., None] - low).clamp(min=0)
     least = 1e-3 * size + EPSILON
+    over_noise, over_light = (size / (torch.stack((typical, light)) + least)).log1p()
     statistics = (
-        (size / (typical + least)).log1p(),
+        over_noise,
         (size / smallest).log1p().clamp(max=6),
-        (size / (light + least)).log1p(),
-        size * (3 / (high - low + EPSILON)),
+        over_light,
+        3 * size / (high - low + EPSILON),
         10 * (spikes.halo / (size + EPSILON)).clamp(-1, 1),
     )
     weights = isolated * prominence.clamp(0, 8)
@@ -254,8 +255,8 @@ def _describe_peaks(values: Tensor) -> Features:
         "moments": means,
         "like pixels": _describe_like_pixels(centre, spikes.height, weights, some_rows),
         "saturated shares": log_feature(at_ends, 1e-4, 3),
-        "has channels": values.new_full((len(values), 1), float(values.shape[1] > 1)),
-        "image size": log_sides(values).sum(1, keepdim=True),
+        "has channels": as_table(values, float(values.shape[1] > 1)).expand(len(values), 1),
+        "image size": log_area(values),
     }
 
 
@@ -273,7 +274,7 @@ def _describe_like_pixels(
     value, size, signed = (torch.stack((centre, height.abs(), height)) * shares).sum(3, True)
     offset, sign, near = centre - value, signed.sign(), size / 4
     scatter = (shares * offset.abs()).sum(2, keepdim=True)
-    strokes = (offset * sign > -near) & (height * sign > size / 3) & (weights == 0)
+    strokes = (near.addcmul(offset, sign) > 0) & (height * sign > size / 3) & (weights == 0)
     same_value = (pixels - value).abs_().lt_(near)
     found = torch.stack([x.mean(2, dtype=size.dtype) for x in (strokes, same_value)], 2)
     relative = 3 * torch.cat((signed.abs(), scatter.minimum(size)), 2) / (size + EPSILON)

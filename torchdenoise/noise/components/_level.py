@@ -133,9 +133,9 @@ class Level(Component):
 
 def _has_few_photons(model: Model) -> Tensor:
     """Say whether each channel's level rises steeply, or exceeds all its light, `(B, C)`."""
-    gaps = model.brightness.diff().maximum(model.levels[..., 1:])
-    is_steep = (model.levels.diff().abs() > _STEEP * gaps).any(2)
-    rise, span = (x[..., -1] - x[..., 0] for x in (model.levels, model.brightness))
+    curve = torch.stack((model.levels, model.brightness))
+    (rises, gaps), (rise, span) = curve.diff(), curve[..., -1] - curve[..., 0]
+    is_steep = (rises.abs() > _STEEP * gaps.maximum(model.levels[..., 1:])).any(2)
     if model.levels.shape[2] <= 2:  # a stated line may begin at no light at all
         return is_steep | (rise > 0)
     return is_steep | (span < torch.maximum(2 / _STEEP * rise, model.levels[..., 0]))

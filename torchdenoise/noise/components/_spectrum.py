@@ -67,7 +67,7 @@ class Spectrum(Component):
     is_random = is_exportable = True
 
     def fit(self, fit: Fit) -> Fields:
-        relative = torch.where(fit.variance > 0, fit.spectrum.power / fit.variance, 1)
+        relative = (fit.spectrum.power / fit.variance).masked_fill_(fit.variance == 0, 1)
         return {"spectrum": relative.sqrt(), "direction": fit.spectrum.anisotropy}
 
     def needs(self, model: Model) -> Fields:

@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._core import typical_value
+from ..._core import as_table, typical_value
 from ...ops import box_mean, opponent_to_rgb, rgb_to_opponent, running_sum
 from .._draw import Draw
 from .._fields import Field
@@ -42,8 +42,8 @@ class Stripes(Defect):
         differences = down.mT if self._of_rows else across
         half = differences.shape[2] // 2
         profiles = differences[:, :, : 2 * half].sign().unflatten(2, (2, half)).sum(3)
-        products = profiles @ profiles.mT
-        return (products[..., 0, 1] >= _LEAST_AGREEMENT * products[..., 0, 0]).any(1)
+        first, second = profiles.unbind(2)
+        return (first * second.sub(first, alpha=_LEAST_AGREEMENT)).sum(2).amax(1) >= 0
 
     def features(self, values: Tensor) -> Features:
         return _describe_columns(self._as_columns(values))
@@ -143,7 +143,8 @@ def _describe_columns(values: Tensor) -> Features:
     sizes = curvature.abs()
     size = typical_value(sizes).maximum(0.05 * sizes.mean((2, 3), keepdim=True))
     tall = curvature.shape[2] // _STRIPS
-    votes = tanh_(curvature[:, 0, : tall * _STRIPS] / (2 * size[:, 0] + EPSILON))
+    scale = as_table(size, EPSILON).add(size[:, 0], alpha=2)
+    votes = tanh_(curvature[:, 0, : tall * _STRIPS] / scale)
     strips = votes.unflatten(1, (_STRIPS, tall)).mean(2)
     unit = F.normalize(strips, dim=2)
     # Of the pairs of strips that do not touch: the first and third, second and fourth, first and fourth.
@@ -159,12 +160,13 @@ def _describe_columns(values: Tensor) -> Features:
     profile = F.normalize(profile, dim=1)
     shifted = F.pad(profile[:, 1:], (0, _LAGS)).unfold(1, profile.shape[1], 1)
     lags = (shifted * profile[:, None]).sum(2)
-    pattern = torch.cat((lags[:, :4], lags[:, 4:].abs().amax(1, keepdim=True)), 1)
-    shares = torch.stack((same_sign, votes.eq_(0).mean((1, 2))), 1)
+    pattern = lags[:, :4], lags[:, 4:].norm(torch.inf, dim=1, keepdim=True)
+    shares = same_sign[:, None], votes.eq_(0).flatten(1).mean(1, keepdim=True)
+    scaled = 3 * torch.cat((agreement.sort(1).values, *shares, *pattern), 1)
     return {
-        "agreement": 3 * agreement.sort(1).values,
-        "shares": 3 * shares,
+        "agreement": scaled[:, :3],
+        "shares": scaled[:, 3:5],
         "sizes": sizes,
-        "pattern": 3 * pattern,
+        "pattern": scaled[:, 5:],
         "image sides": log_sides(values),
     }

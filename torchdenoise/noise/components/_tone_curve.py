@@ -50,7 +50,7 @@ class ToneCurve(Component):
 
     def features(self, fit: Fit) -> Features:
         levels = fit.levels
-        heights = ((levels.knots - fit.patches.low).clamp(min=0) / levels.curve + 1).log().mean(1)
+        heights = ((levels.knots - fit.patches.low).clamp(min=0) / levels.curve).log1p().mean(1)
         dark_end = {name: each[0] for name, each in fit.end_features.items()}
         return dark_end | {
             "spectra": fit.spectral_shape,
@@ -67,7 +67,7 @@ class ToneCurve(Component):
             strength = _SRGB_TONE * fit.stated.get(self.name, False)
             return {self.name: fit.patches.blocks.new_full((images,), strength)}
         log_odds = fit.networks("tone", joined(self.features(fit)))[:, 0]
-        return {self.name: _SRGB_TONE * (log_odds > _ODDS_OF_A_TONE_CURVE).float()}
+        return {self.name: log_odds.gt_(_ODDS_OF_A_TONE_CURVE).mul_(_SRGB_TONE)}
 
     def rescale(self, fields: Fields, sample: Sample) -> Fields:
         return {self.name: torch.stack((fields[self.name], sample.ends[:, 0]), 1)}

@@ -12,7 +12,7 @@ from ..._core import as_table
 from .._bands import mean_power
 from .._colour_planes import identity, opponent_matrix
 from ._levels import Levels
-from ._networks import Features, Networks, log_feature, log_ratio
+from ._networks import Features, Networks, log_ratio
 from ._patch_features import TINY, Patches
 from ._planes import Planes
 from ._spectrum import PowerSpectrum
@@ -54,7 +54,7 @@ class Fit:
         mixing = torch.where(apart, identity(mixing, 3), mixing) * amplitude.mT
         sigma = mixing.norm(dim=2, keepdim=True)
         directions = mixing / sigma.clamp(min=1e-30)
-        correlation = (directions[:, :, None] * directions[:, None]).sum(3)
+        correlation = directions.bmm(directions.mT)
         correlation.diagonal(dim1=1, dim2=2).fill_(1)
         return sigma * planes.unit, correlation
 
@@ -62,7 +62,7 @@ class Fit:
     def spectral_shape(self) -> Tensor:
         """The log spectra of the first and the last plane in the flattest patches, `(B, 14)`."""
         flattest = self.spectrum.flattest
-        shape = log_feature(flattest / (flattest.mean(2, keepdim=True) + TINY), 1e-3, 2)
+        shape = log_ratio(flattest, flattest.mean(2, keepdim=True) + TINY, 1e-3) / 2
         return torch.cat((shape[:, 0], shape[:, -1]), 1)
 
     @functools.cached_property
@@ -80,7 +80,7 @@ class Fit:
         step = F.threshold(distance, 0, 1e9, inplace=True).amin((3, 4))[..., None]
         free = 1 - saturated
         statistics = (
-            2 * square * free / mean.square() - 3,
+            torch.addcdiv(as_table(mean, -3), square * free, mean.square(), value=2),
             (mean / (free + 1e-3) / step).log().clamp(0, 4),
             log_ratio(square, self.levels.at_patches.square(), 1e-3) / 2,
         )

@@ -317,7 +317,8 @@ def _terms_on_the_grid() -> Tensor:
 
 
 def _variance(values: Tensor, weights: Tensor) -> Tensor:
-    """Return the weighted variance along the last axis, which is kept."""
-    weights = weights / weights.sum(-1, keepdim=True).clamp_(min=TINY)
-    centred = values - (values * weights).sum(-1, keepdim=True)
-    return (centred.square() * weights).sum(-1, keepdim=True)
+    """Return the weighted variance of log levels along the last axis, which is kept."""
+    weighted = weights * values
+    sums = torch.stack((weights, weighted, weighted * values)).sum(-1, keepdim=True)
+    mean, mean_square = sums[1:] / sums[0].clamp(min=TINY)
+    return mean_square.addcmul(mean, mean, value=-1)

@@ -26,11 +26,20 @@ EPSILON = 1e-9
 
 def log_sides(values: Tensor) -> Tensor:
     """Return the height and the width of `(B, C, H, W)` as features, `(B, 2)`."""
-    sides = (math.log(min(side / LARGEST_FITTED_SIDE, 1)) + 1 for side in values.shape[2:])
-    return as_table(values, tuple(sides)).expand(len(values), -1)
+    return as_table(values, _log_sides(values)).expand(len(values), -1)
+
+
+def log_area(values: Tensor) -> Tensor:
+    """Return the sum of the `log_sides`, `(B, 1)`."""
+    return as_table(values, sum(_log_sides(values))).expand(len(values), 1)
+
+
+def _log_sides(values: Tensor) -> tuple[float, ...]:
+    return tuple(math.log(min(side / LARGEST_FITTED_SIDE, 1)) + 1 for side in values.shape[2:])
 
 
 def joined(features: Features) -> Tensor:
+    """Join named features in their order."""
     return torch.cat(list(features.values()), -1).clamp_(-LARGEST_FEATURE, LARGEST_FEATURE)
 
 

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..._core import constant
@@ -57,12 +58,12 @@ def find_planes(
         return Planes(1 / levels.at_patches, typical, None, apart, ~apart)
     unit = torch.where(unrelated[:, None, None], typical, typical.amax(1, keepdim=True))
     gains = typical / unit / levels.at_patches
-    # The weights are squared, as even a little of the picture's colour biases the planes.
-    weights = levels.weights.square().sum(1, keepdim=True)
-    weights = weights / (weights.sum(2, keepdim=True) + TINY)
-    scales = (gains * weights.sqrt())[..., None, None] * _detail_weights(gains)
+    # The weights enter the covariance squared, as even a little of the picture's colour biases the planes.
+    weights = F.normalize(levels.weights.norm(dim=1, keepdim=True), dim=2, eps=TINY**0.5)
+    scales = (gains * weights)[..., None, None] * _detail_weights(gains)
     opponent = mixed(patches.coefficients * scales, opponent_matrix(gains)).flatten(2)
-    products = torch.cat(channel_products(opponent), 1)
+    norms, with_previous = channel_products(opponent)
+    products = torch.cat((norms.square(), with_previous), 1)
     covariance = products[:, _places_in_a_covariance(products)]
     factor = plane_factor(covariance)
     tinted = factor[:, 0, 0].square() < _LEAST_LUMINANCE * covariance[:, 0, 0]
@@ -83,5 +84,5 @@ def _detail_weights() -> Tensor:
 
 @constant
 def _places_in_a_covariance() -> Tensor:
-    """Lay out the six `channel_products` as a matrix."""
+    """Lay out three variances, and the covariances with the channel before, as a matrix."""
     return torch.tensor([[0, 4, 3], [4, 1, 5], [3, 5, 2]])

@@ -165,10 +165,11 @@ def _shading(patches: Patches, levels: Levels, planes: Planes, by_patch: Tensor)
     grain = patches.coefficients[..., 1:] * gains[..., None, None]
     # Each channel's covariance with the luminance. Their mean is the luminance's variance.
     covariance = grain.mul_(grain.mean(1, keepdim=True)).sum((3, 4))
-    response = covariance / (covariance.mean(1, keepdim=True) + TINY) - 1
     light = (patches.brightness - patches.black).clamp(min=0) * gains
-    hue = light / (light.mean(1, keepdim=True) + TINY) - 1
-    sums = torch.stack(((response * hue).sum(1), hue.square().sum(1)), 2)
+    # The hues of the detail and of the surface are each channel's excess over their mean.
+    both = torch.stack((covariance, light), 3)
+    hues = both / (both.mean(1, keepdim=True) + TINY) - 1
+    sums = (hues * hues[..., 1:]).sum(1)
     along, saturation = (by_patch[:, 0] @ sums).unbind(2)
     found = torch.cat((3 * along / (saturation + 0.01), log_feature(saturation, 1e-3, 2, 2)), 1)
     return (found[:, None] * ~planes.unrelated[:, None, None]).expand(-1, channels, -1)

@@ -91,7 +91,8 @@ def _classify(sample: Sample, stated: Mapping[str, bool], networks: Networks) ->
         _where_true(screens, sample.frames),
         sample.values.unflatten(0, (-1, sample.frames)),
     )
-    never, flags = pools.new_zeros(len(pools), dtype=torch.bool), {}
+    never = pools.new_zeros(len(pools), dtype=torch.bool)
+    flags = {}
     for each in COMPONENTS:
         if isinstance(each, Classified) and each.name in suspects.keys() - stated.keys():
             asked = index_for(suspects[each.name], pools.device)
