@@ -32,9 +32,9 @@ STAGES = {
         "steering": "steering_matrices",
     },
     "KLLD": {
-        "weighted fits": "least_squares_fit",
+        "weighted fits": "conjugate_gradient_fit",
         "kernels": "kernels_from_planes",
-        "PCA": "cluster_pca",
+        "PCA": "iterated_cluster_pca",
         "k-means": "lloyd",
         "steering": "steering_matrices pilot_gradients",
     },

@@ -2,12 +2,10 @@
 
 import sys
 from pathlib import Path
-from unittest.mock import patch
 
 import torch
 
 import torchdenoise as td
-from torchdenoise.ops._pursuit import Pursuit
 
 from .measuring import MODELS
 
@@ -28,14 +26,6 @@ def op_counts(images):
     return rows
 
 
-def last_chunk_only(pursuit, flat, members, count, limits, most, run=Pursuit._run):
-    """A pursuit peaks in its last chunk, beside the others' codes, so those need only their size."""
-    if (members.storage_offset() + len(members)) * 8 >= members.untyped_storage().nbytes():
-        return run(pursuit, flat, members, count, limits, most)
-    return members.new_empty(len(members), most), flat.new_empty(len(members), most)
-
-
-@patch.object(Pursuit, "_run", last_chunk_only)
 def peaks(images):
     others = {
         "`estimate_noise`": td.estimate_noise,

@@ -9,6 +9,7 @@ from pretend_gpu import DEVICE, PretendGpu
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchdenoise as td
+from torchdenoise._core import OpCount
 from torchdenoise.ops import eigh
 from torchdenoise.ops._linalg import weighted_rows
 
@@ -65,7 +66,7 @@ def test_a_batch_adds_few_launches_and_waits(name):
     (call, most_waits), launches = CALLS[name], []
     for given in (images(1), images(4)):
         with PretendGpu() as gpu:
-            assert call(given.to(DEVICE)).device == DEVICE
+            assert call(given.to(DEVICE, non_blocking=True)).device == DEVICE
         assert gpu.waits <= most_waits
         launches.append(gpu.launches)
     assert launches[1] <= 2 * launches[0]
@@ -73,8 +74,16 @@ def test_a_batch_adds_few_launches_and_waits(name):
 
 def test_an_index_on_the_host_counts_as_a_wait():
     with PretendGpu() as gpu:
-        torch.zeros(3).to(DEVICE)[[0, 2]]
+        torch.zeros(3).to(DEVICE, non_blocking=True)[[0, 2]]
     assert gpu.waits == 1
+
+
+def test_a_blocking_upload_counts_as_a_wait():
+    with PretendGpu() as gpu:
+        torch.zeros(3).to(DEVICE)
+    with OpCount() as count:
+        torch.zeros(3).to(DEVICE)
+    assert gpu.waits == count.waits == 1
 
 
 class OnMps(torch.Tensor):

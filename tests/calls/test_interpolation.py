@@ -125,6 +125,7 @@ def test_assumes_no_range_and_keeps_images_apart(call):
 @pytest.mark.parametrize("sigma", [10, None])
 def test_keeps_the_gpu_rules(call, sigma):
     batch = add_noise(grey(36, 36).expand(8, 1, -1, -1), 10)
+    call(batch, sigma)  # The host builds each constant table once, in float64.
     with OpCount() as one:
         call(batch[:1], sigma)
     with OpCount() as eight, torch.device("meta"):

@@ -116,10 +116,8 @@ def test_is_deterministic_and_waits_seldom(call):
 def test_the_pretend_gpu_has_a_gpu_s_faults():
     values, places = normal((9999,)).float(), torch.zeros(9999, dtype=torch.long)
     with PretendGpu(capacity=1e6) as gpu:
-        there = values.to(DEVICE)
-        sums = {
-            float(there.new_zeros(1).scatter_add_(0, places.to(DEVICE), there)) for _ in range(5)
-        }
+        there, places = (each.to(DEVICE, non_blocking=True) for each in (values, places))
+        sums = {float(there.new_zeros(1).scatter_add_(0, places, there)) for _ in range(5)}
         assert (len(sums) > 1, gpu.waits) == (True, 5)
         with pytest.raises(RuntimeError, match="same device"):
             there + values

@@ -70,7 +70,7 @@ def test_each_band_has_its_own_noise():
 
 @every_axis
 def test_together_is_better_with_nothing_learned(axis, monkeypatch):
-    monkeypatch.setattr("torchdenoise._core._shipped._stored", None)
+    monkeypatch.setattr("torchdenoise._core._shipped._read", None)
     monkeypatch.setattr("torchdenoise._core._shipped._resident", {})
     assert gain_over_pages(CLEAN[axis](), axis, "fast", learned=False) > 1.5
 

@@ -148,7 +148,7 @@ def test_every_public_name_is_documented():
 
 
 @pytest.mark.parametrize(
-    "name", ["quick_start", "how_it_works", "training_loop", "stack", "dictionary"]
+    "name", ["quick_start", "how_it_works", "training_loop", "stack", "dictionary", "gpu_check"]
 )
 def test_a_notebook_runs_from_top_to_bottom(name, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
@@ -162,6 +162,9 @@ def test_a_notebook_runs_from_top_to_bottom(name, tmp_path, monkeypatch):
         assert float(losses[4]) < float(losses[0])
         assert float(losses[9]) < float(losses[5])
         assert "accuracy of the baseline" in str(outputs)
+    elif name == "gpu_check":
+        table = "".join(each.get("text", "") for each in outputs)
+        assert all(part in table for part in ("RMS from the CPU's", "fused-ksvd", "nonlocal best"))
     else:
         assert sum("image/png" in each.get("data", {}) for each in outputs) >= 2
     if name == "quick_start":

@@ -86,7 +86,7 @@ def test_the_repository_s_url_has_one_source(tmp_path):
     for root in (ROOT, tmp_path):
         (url,) = IN_PROJECT.findall((root / "pyproject.toml").read_text("utf-8"))
         copies = [IN_NOTEBOOK.findall(x.read_text("utf-8")) for x in root.glob("notebooks/*.ipynb")]
-        assert copies == [[url]] * 5
+        assert copies == [[url]] * 6
     assert url == "https://example.org/a.git"
 
 

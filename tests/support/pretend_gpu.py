@@ -70,12 +70,12 @@ class Ledger:
 
 
 class PretendGpu(ExitStack):
-    """`float64=False` is Apple's MPS. `ops` and `waits` say what the code inside has asked of it."""
+    """`float64=False` is Apple's MPS. `ops`, `launches`, `waits` and `bytes` count what it was asked."""
 
     def __init__(self, capacity=float("inf"), float64=True):
         super().__init__()
         self.memory, self.float64 = Ledger(capacity), float64
-        self.ops, self.launches, self.waits = set(), 0, 0
+        self.ops, self.launches, self.waits, self.bytes = set(), 0, 0, 0
         # Where the call in progress was told to put its result: True is the device.
         self.destination = None
 
@@ -156,7 +156,9 @@ class _Kernels(TorchDispatchMode):
             raise TypeError("the pretend GPU has no float64")
         gpu.memory.record(name, args, result)
         gpu.ops.add(func)
-        gpu.launches += not func.is_view
+        if not func.is_view:
+            gpu.launches += 1
+            gpu.bytes += sum(map(_bytes_covered, given + tensors_in(result)))
         # A mask sizes the result by its values. An index on the host, such as a list, is uploaded.
         indices = tensors_in(args[1]) if name in ("index", "index_put_") else []
         by_index = any(x.dtype == torch.bool or x not in gpu.memory for x in indices)
@@ -188,6 +190,11 @@ class _Kernels(TorchDispatchMode):
         return args
 
 
+def _bytes_covered(tensor):
+    """Count the bytes that reading a tensor takes. A broadcast or overlapping view has fewer."""
+    return min(tensor.nbytes, tensor.untyped_storage().nbytes())
+
+
 class ShapesOnly(TorchDispatchMode):
     """Counts the memory of calls on empty tensors on `DEVICE`. Every check of a value passes.
 
@@ -210,6 +217,9 @@ class ShapesOnly(TorchDispatchMode):
             self.waits += 1
             value = 1 << 40 if args[0].dtype == torch.long else 0
             return torch.full(args[0].shape, value, dtype=kwargs.get("dtype") or args[0].dtype)
+        if there and name == "nonzero":
+            self.waits += 1
+            return self._listed(args[0])
         if there and name == "copy_" and not args[0].is_meta:
             return args[0]
         result = self._remembered(func, args, kwargs) if there else func(*args, **kwargs)
@@ -218,6 +228,11 @@ class ShapesOnly(TorchDispatchMode):
             name if there else "", args, [x for x in tensors_in(result) if x.is_meta]
         )
         return result
+
+    def _listed(self, flags):
+        places = torch.empty(flags.numel(), flags.ndim, dtype=torch.long, device=DEVICE)
+        self.memory.enter(places)
+        return places
 
     def _remembered(self, func, args, kwargs):
         """torch works out each shape in slow Python, and chunks repeat the same shapes."""

@@ -100,7 +100,7 @@ def finite_range(batch: Tensor) -> tuple[Tensor, Tensor]:
         return torch.stack(lows).amin(0), torch.stack(highs).amax(0)
 
     low, high = retrying(attempt, batch.device)
-    if not (low * 0).equal(high * 0):
+    if not all(map(math.isfinite, torch.cat((low, high)).cpu().tolist())):
         raise ValueError(
             advice(
                 "image holds NaN or infinity; ",

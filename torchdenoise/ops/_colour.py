@@ -1,5 +1,6 @@
 """An orthonormal luminance-chrominance transform, which keeps white noise white at its level."""
 
+import torch
 from torch import Tensor
 
 from .._core import as_table
@@ -40,7 +41,7 @@ def opponent_to_rgb(image: Tensor) -> Tensor:
 
 
 def _as_floats(image: Tensor) -> Tensor:
-    return image if image.is_floating_point() else image.float()
+    return image if image.is_floating_point() else image.to(torch.float32)
 
 
 def _combined(image: Tensor, matrix: tuple[tuple[int, ...], ...]) -> Tensor:

@@ -109,7 +109,7 @@ def box_sum(image: Tensor, size: int, padding: int = 0, divisor: int = 1) -> Ten
         # A CPU's pooling is not vectorised.
         sums = F.pad(image, (padding,) * 4) if padding else image
         for axis in (-2, -1):
-            if size in _QUICK_SUMS or not is_large_on_a_cpu(image):
+            if size in _QUICK_SUMS or not (is_large_on_a_cpu(image) and image.is_floating_point()):
                 sums = (
                     sums.unfold(axis, sums.shape[axis] - size + 1, 1)
                     .movedim(-1, axis)
@@ -183,7 +183,7 @@ def may_have_spikes(image: Tensor, height: float) -> bool:
     """Say whether `limit_spikes` may change an image. It takes a fifth of the passes, and a wait."""
     if is_capturing() or image.shape[3] < 2:
         return True
-    lowest, highest = torch.stack(image.diff().aminmax()).tolist()
+    lowest, highest = torch.stack(image.diff().aminmax()).cpu().tolist()
     return not (-height <= lowest and highest <= height)
 
 

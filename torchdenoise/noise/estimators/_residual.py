@@ -152,7 +152,7 @@ def summed_channels(values: Tensor, fields: Fields) -> tuple[Tensor, Tensor, Ten
 
 def _has_curve_and_map(variances: Tensor, fields: Fields) -> tuple[bool, bool]:
     """Say whether the level of some image varies with brightness, and with position."""
-    has_curve = not variances.equal(variances[..., :1].expand_as(variances))
+    has_curve = bool((variances != variances[..., :1]).any().cpu())
     position = fields.get("position")
     return has_curve, position is not None and bool((position != 1).any().cpu())
 
