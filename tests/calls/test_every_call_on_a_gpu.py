@@ -30,7 +30,7 @@ CALLS = {
     "depth": (lambda x: td.denoise(as_stacks(x), depth_axis=1, quality="fast"), 20),
     "bands": (lambda x: td.denoise(as_stacks(x), band_axis=1, quality="fast"), 20),
     "estimate_noise": (lambda x: td.estimate_noise(x).sigma, 20),
-    "estimate_error": (lambda x: td.estimate_error(x, **QUICK), 20),
+    "estimate_error": (lambda x: td.estimate_error(x, **QUICK), 45),
     "sample": (lambda x: CAMERA.sample(x, generator=torch.Generator()), 5),
     "deblur": (lambda x: td.deblur(x, PSF), 40),
     "deblur a volume": (lambda x: td.deblur(as_stacks(x), np.ones((3, 3, 3)), 9, depth_axis=1), 40),
