@@ -83,13 +83,14 @@ def test_a_noise_model_is_uploaded_once_for_all_tiles():
 
 
 @pytest.mark.parametrize("sigma", [CAMERA, torch.tensor([3.0, 4.0])], ids=["model", "levels"])
-def test_a_module_takes_its_noise_to_a_device_and_back(sigma):
+def test_a_module_takes_its_noise_to_a_device_and_back(sigma, monkeypatch):
     def device_of(module):
         return getattr(module.sigma, "levels", module.sigma).device
 
     module = td.Shrinkage(sigma)
-    with PretendGpu():
-        assert device_of(module.to(DEVICE)) == DEVICE
+    monkeypatch.setattr(_shipped, "_resident", dict(_shipped._resident))
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        assert device_of(module.to("cuda:0")).type == "cuda"
         assert device_of(module.cpu()).type == "cpu"
 
 
