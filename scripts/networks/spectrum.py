@@ -6,21 +6,25 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 from synthetic.developed import developed_photograph
+from synthetic.native import particle_field, real_grain, real_texture
 from synthetic.noise import any_example
 from synthetic.noise_reduction import finished_photograph
 from synthetic.web import lawn, noisy_web_example, web_example
 
-from torchdenoise.noise._bands import BANDS, band_table, mean_power
+from torchdenoise.noise._bands import BANDS, MIDDLE, band_table, mean_power
 from torchdenoise.noise.estimators._levels import fit_levels
 from torchdenoise.noise.estimators._networks import joined
 from torchdenoise.noise.estimators._patch_features import cut_patches, describe_patches
 from torchdenoise.noise.estimators._planes import find_planes
 from torchdenoise.noise.estimators._sample import take_sample
 from torchdenoise.noise.estimators._spectrum import (
+    LEAST_NOISE_FRACTION,
     describe_classes,
+    is_plain,
     predict_spectrum,
 )
 
+from . import cells
 from .pins import bias_features
 from .training import (
     CPU,
@@ -43,6 +47,8 @@ HEAVY_NOISE = 6
 OVERESTIMATE_IF_PROCESSED = 0.7
 # In a processed picture, a patch with less than this share of the mean noise power is clipped.
 CLIPPED_PATCH = 0.25
+# Detail is plain to see if its middle bands are those of white noise of this level, of 255.
+VISIBLE = 3.0
 
 
 def is_darkened(example):
@@ -84,6 +90,19 @@ def make_lawn_batch(*arguments):
     return photographs_batch(functools.partial(web_example, picture=lawn), *arguments)
 
 
+def make_texture_batch(*arguments):
+    return photographs_batch(real_texture, *arguments)
+
+
+def make_grain_batch(*arguments):
+    return photographs_batch(real_grain, *arguments)
+
+
+def make_particle_batch(rng, side, channels, size):
+    examples = [particle_field(rng, max(side, 96), channels) for _ in range(min(size, 10))]
+    return described_batch(rng, examples, channels)
+
+
 def make_noisy_web_batch(rng, side, channels, size):
     examples = [noisy_web_example(rng, max(side, 128), channels) for _ in range(min(size, 8))]
     return described_batch(rng, examples, channels)
@@ -97,7 +116,7 @@ def described_batch(rng, examples, channels):
     planes = find_planes(patches, levels, torch.tensor([each.unrelated for each in examples]))
     flattest, features = describe_classes(patches, described, levels, planes)
     ends, overall = map(joined, bias_features(patches, levels, planes, flattest, features))
-    features = joined(features)
+    plain, features = is_plain(flattest, features), joined(features)
 
     def label(values):
         return torch.tensor(values).float()[:, None, None].expand(-1, channels, 1)
@@ -117,20 +136,32 @@ def described_batch(rng, examples, channels):
     power, anisotropy = (
         mean_of(squares, described.nonconstant & noisy) @ band_table(squares)
     ).split(BANDS, 2)
-    own_noise = (label([each.own_noise for each in examples]) / sample.scale[..., 0]).clamp(max=1e6)
+    # The power, in each plane, of white noise of one level.
     draws = torch.from_numpy(rng.standard_normal((*described.nonconstant.shape, 4, 1), np.float32))
-    floor = mean_of(squares_of(own_noise[..., None, None] * draws), described.nonconstant)
+    one_level = draws / sample.scale[..., None].clamp(min=1e-6)
+    unit = mean_of(squares_of(one_level), described.nonconstant)
+    floor = unit * label([each.own_noise for each in examples]).square()
     floor[:, 1:] *= torch.where(planes.unrelated, 1, 0.25)[:, None, None]  # less of it is colour
 
     silent = label([not each.noise.any() for each in examples])
     # A photograph has noise of its own, so one with none added says nothing about silence.
     sure = 1 - silent * label([each.own_noise >= 1 for each in examples])
-    batch = {"flattest": flattest, "features": features, "power": power, "floor": floor}
+    batch = {
+        "flattest": flattest,
+        "features": features,
+        "power": power,
+        "floor": floor,
+        "unit": unit,
+    }
     batch |= {"overestimate": torch.where(processed > 0, OVERESTIMATE_IF_PROCESSED, OVERESTIMATE)}
     batch |= {"anisotropy": anisotropy / (power + floor + 1e-12), "silent": silent, "sure": sure}
     batch |= {"white": label([each.white for each in examples])}
+    batch |= {"picture": torch.arange(len(examples))[:, None].expand(-1, channels)}
+    batch |= {"is luminance": (torch.arange(channels) == 0).expand(len(examples), -1)}
     shows_something = (flattest.amax(2) > 1e-9) & (power.amax(2) < 1e6)
     return {name: values[shows_something] for name, values in batch.items()} | {
+        **cells.described_cells(sample, noise, examples),
+        "is plain picture": plain,
         "ends": ends.flatten(0, 1),
         "clipped": torch.tensor([clipped_ends(each) for each in examples]).flatten(),
         "overall": overall,
@@ -138,42 +169,66 @@ def described_batch(rng, examples, channels):
     }
 
 
-def fit_spectrum(data):
-    def loss(networks, features, rows):
-        flattest, power, floor, true_anisotropy, is_white, silent, sure = (
-            data[name][rows]
-            for name in ("flattest", "power", "floor", "anisotropy", "white", "silent", "sure")
-        )
-        log_power, anisotropy, log_white, white, noiseless = predict_spectrum(
-            flattest, features, networks
-        )
-        faint = (floor + FAINT_BAND**2 * power.amax(1, keepdim=True) + 1e-12).log() / 2
-        bands = level_error(
-            log_power / 2, (power + 1e-12).log() / 2, faint, data["overestimate"][rows]
-        )
-        level = level_error(log_white / 2, (mean_power(power) + 1e-12).log() / 2, faint)
-        odds = F.binary_cross_entropy_with_logits
-        return (
-            bands.mean()
-            + 2 * (level * is_white).mean()
-            + F.smooth_l1_loss(anisotropy, true_anisotropy, beta=0.1)
-            + 0.1 * odds(white, is_white, 1 - silent)
-            + 0.2 * odds(noiseless, silent, sure)
-        )
+def spectrum_loss(data, networks, inputs, rows):
+    flattest, power, floor, is_white, silent, sure = (
+        data[name][rows] for name in ("flattest", "power", "floor", "white", "silent", "sure")
+    )
+    predicted = predict_spectrum(flattest, inputs, networks)
+    faint = (floor + FAINT_BAND**2 * power.amax(1, keepdim=True) + 1e-12).log() / 2
+    bands = level_error(
+        predicted.log_power / 2, (power + 1e-12).log() / 2, faint, data["overestimate"][rows]
+    )
+    level = level_error(predicted.log_white / 2, (mean_power(power) + 1e-12).log() / 2, faint)
+    odds = F.binary_cross_entropy_with_logits
+    is_luminance = data["is luminance"][rows, None].float()
+    detail, grain = (each[:, MIDDLE].mean(1, keepdim=True) for each in (flattest, power))
+    is_visible = detail > floor + VISIBLE**2 * data["unit"][rows]
+    is_texture = is_visible & (grain + floor < LEAST_NOISE_FRACTION * detail)
+    is_grain = is_visible & (grain > LEAST_NOISE_FRACTION * detail)
+    return (
+        bands.mean()
+        + 2 * (level * is_white).mean()
+        + F.smooth_l1_loss(predicted.anisotropy, data["anisotropy"][rows], beta=0.1)
+        + 0.1 * odds(predicted.white, is_white, 1 - silent)
+        + 0.2 * odds(predicted.noiseless, silent, sure)
+        + 0.2 * odds(predicted.texture, is_texture.float(), is_luminance)
+        + 0.2 * odds(predicted.grain, is_grain.float(), is_luminance)
+    )
 
-    widths = (128, 96, 2 * BANDS + 3)
-    fit_perceptron("spectrum", widths, data["features"], loss, 24000, decay=0.3, members=4)
+
+# The number of batches of each kind, and their seed. The last rows are only scored.
+BATCHES = {
+    make_texture_batch: (1500, 12),
+    make_grain_batch: (1200, 13),
+    make_particle_batch: (250, 14),
+    make_developed_batch: (2400, 10),
+    make_noisy_web_batch: (600, 7),
+    make_lawn_batch: (320, 9),
+    make_web_batch: (1150, 6),
+    make_finished_batch: (1100, 5),
+    make_batch: (4400, 3),
+}
+
+
+@functools.cache
+def examples():
+    """Make all examples. Each row of a plane has the number of its "picture"."""
+    batches = [x for make, sizes in BATCHES.items() for x in synthetic_batches(make, *sizes)]
+    first = 0
+    for batch in batches:
+        batch["picture"] += first
+        first += len(batch["fold"])
+    return {name: all_rows(batches, name) for name in batches[0]}
 
 
 def fit():
-    batches = synthetic_batches(make_batch, 4400, seed=3)
-    # These go first, as the last rows are only scored.
-    batches = synthetic_batches(make_finished_batch, 1100, seed=5) + batches
-    batches = synthetic_batches(make_web_batch, 1150, seed=6) + batches
-    batches = synthetic_batches(make_lawn_batch, 320, seed=9) + batches
-    batches = synthetic_batches(make_noisy_web_batch, 600, seed=7) + batches
-    batches = synthetic_batches(make_developed_batch, 2400, seed=10) + batches
-    data = {name: all_rows(batches, name) for name in batches[0]}
-    fit_spectrum(data)
+    data = examples()
+    inputs = torch.cat((data["features"], cells.fit(data)[data["picture"]]), 1)
+    widths, loss = (128, 96, 2 * BANDS + 5), functools.partial(spectrum_loss, data)
+    fit_perceptron("spectrum", widths, inputs, loss, 24000, decay=0.3, members=4)
+
+
+def fit_biases():
+    data = examples()
     fit_classifier("clipping", data["ends"], data["clipped"])
     fit_classifier("tone", data["overall"], data["tone"], members=4)

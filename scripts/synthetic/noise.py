@@ -22,6 +22,7 @@ class Example:
 
     `variance` is the noise's at each pixel, where one sample of it would not show that.
     A `processed` picture has been through a camera's or a converter's noise reduction and grading.
+    One that is made from a real crop has the `fold` of that crop's picture.
     """
 
     clean: np.ndarray
@@ -35,6 +36,7 @@ class Example:
     processed: bool = False
     own_noise: float = 0.0
     kind: str = ""
+    fold: int | None = None
 
 
 def added(clean, noise, **labels):

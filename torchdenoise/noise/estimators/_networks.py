@@ -22,6 +22,8 @@ LARGEST_FEATURE = 10
 LARGEST_FITTED_SIDE = 256
 # It keeps a feature's denominator above zero.
 EPSILON = 1e-9
+# A convolutional network sees 17 x 17 pixels through layers of these strides.
+_STRIDES = (1, 2, 2, 1)
 
 
 def log_sides(values: Tensor) -> Tensor:
@@ -74,6 +76,14 @@ class Networks:
             rows = F.linear(F.silu(rows) if layer else rows, weight, bias)
             layer += 1
         return rows.view(*features.shape[:-1], rows.shape[1])
+
+    def convolved(self, name: str, images: Tensor) -> Tensor:
+        """Apply 3 x 3 convolutions to `(B, C, H, W)`, and then a linear layer to their mean."""
+        for layer, stride in enumerate(_STRIDES):
+            weight, bias = (self.weights[f"{name}.{layer}.{part}"] for part in ("weight", "bias"))
+            images = F.conv2d(images, weight, bias, stride).relu_()
+        weight, bias = (self.weights[f"{name}.{len(_STRIDES)}.{x}"] for x in ("weight", "bias"))
+        return F.linear(images.mean((2, 3)), weight, bias)
 
 
 def shipped_networks(device: torch.device) -> Networks:

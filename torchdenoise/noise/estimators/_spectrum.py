@@ -39,10 +39,14 @@ _SIGNS = (
 # An image counts as noiseless from these log odds on, as removing a little is the safer mistake.
 _SURELY_NOISELESS = 2.0
 LEAST_ANISOTROPY = 0.1
+# The detail of the flattest patches counts as grain if noise has this fraction of its middle bands.
+LEAST_NOISE_FRACTION = 0.3
 # For Gaussian noise, the features "tails", "skew" and "equal" have these means, within these bounds.
 # Uniform noise has tails of -0.15, and the logarithm of speckle of 16 looks has a skew of -0.17.
 _GAUSSIAN_SIGNS = (0.035, 0.0, 0.0)
 _GAUSSIAN_BOUNDS = (0.085, 0.12, 0.9)
+# In white noise, the five finest bands differ by less than this factor in power.
+_NEARLY_WHITE = 1.6
 
 
 class PowerSpectrum(NamedTuple):
@@ -52,14 +56,6 @@ class PowerSpectrum(NamedTuple):
     anisotropy: Tensor
     flattest: Tensor
     features: Features
-
-    def is_white_gaussian(self) -> Tensor:
-        """Say whether the noise in each image's flattest patches is white and Gaussian, `(B,)`."""
-        first = 2 * BANDS + 3 + _SIGNS.index("tails")
-        signs = self.features["by class"][..., first : first + 3]
-        departures = (signs - as_table(signs, _GAUSSIAN_SIGNS)).abs_()
-        tests = departures < as_table(signs, _GAUSSIAN_BOUNDS), self.power == self.power[..., :1]
-        return torch.cat(tests, 2).flatten(1).all(1)
 
 
 def measure_spectrum(
@@ -88,17 +84,51 @@ def measure_spectrum(
     return PowerSpectrum(power.masked_fill_(silent | is_blank, 0), anisotropy, flattest, features)
 
 
-def predict_spectrum(flattest: Tensor, features: Tensor, networks: Networks) -> tuple[Tensor, ...]:
-    """Predict the noise's spectrum from that of the flattest class.
+class Prediction(NamedTuple):
+    """What the network says of the noise in each plane, each `(..., 7)` or `(..., 1)`.
 
-    It returns the log power and the anisotropy in each band, the log power if the noise is white, and
-    the log odds that it is white and that there is none.
+    Attributes:
+        log_power: The log power in each band.
+        anisotropy: The anisotropy in each band.
+        log_white: The log power, if the noise is white.
+        white: The log odds that it is.
+        noiseless: The log odds that there is none.
+        texture: The log odds that the flattest parts show texture that is plain to see.
+        grain: The log odds that they show such grain.
     """
-    outputs = networks("spectrum", features).split((BANDS, BANDS, 1, 1, 1), -1)
-    share, anisotropy, white_share, white, noiseless = outputs
+
+    log_power: Tensor
+    anisotropy: Tensor
+    log_white: Tensor
+    white: Tensor
+    noiseless: Tensor
+    texture: Tensor
+    grain: Tensor
+
+
+def predict_spectrum(flattest: Tensor, inputs: Tensor, networks: Networks) -> Prediction:
+    """Predict the noise's spectrum, as a fraction of that of the flattest class."""
+    outputs = networks("spectrum", inputs).split((BANDS, BANDS, 1, 1, 1, 1, 1), -1)
+    fraction, anisotropy, white_fraction, *log_odds = outputs
     log_power = (flattest.add(flattest.amax(-1, keepdim=True), alpha=1e-4) + TINY).log()
     log_white = (flattest[..., FINE].mean(-1, keepdim=True) + TINY).log()
-    return log_power + share, anisotropy.clamp(-1, 1), log_white + white_share, white, noiseless
+    return Prediction(
+        log_power + fraction, anisotropy.clamp(-1, 1), log_white + white_fraction, *log_odds
+    )
+
+
+def is_plain(flattest: Tensor, features: Features) -> Tensor:
+    """Say whether the detail of each image's flattest patches is white and Gaussian, `(B,)`.
+
+    Nothing that has come through a lens is, so that is noise, and it needs no closer look.
+    """
+    first = 2 * BANDS + 3 + _SIGNS.index("tails")
+    signs = features["by class"][..., first : first + 3]
+    lowest, highest = flattest[..., 2:].aminmax(dim=2, keepdim=True)
+    is_gaussian = (signs - as_table(signs, _GAUSSIAN_SIGNS)).abs_() < as_table(
+        signs, _GAUSSIAN_BOUNDS
+    )
+    return torch.cat((is_gaussian, highest < _NEARLY_WHITE * lowest), 2).flatten(1).all(1)
 
 
 def describe_classes(

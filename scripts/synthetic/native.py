@@ -1,0 +1,144 @@
+"""Examples made from real texture and real grain, at a camera's own resolution.
+
+The folder of photographs has a subfolder `native`, whose `index.json` lists crops in `texture/` and in
+`grain/`. A texture's detail is real, but for noise of at most its `floor`. A grain crop is nearly flat.
+"""
+
+import functools
+import json
+import os
+import zlib
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from PIL import Image
+from scipy import ndimage
+
+from . import developed, noise
+from .photographs import FOLDER_VARIABLE, random_crop
+from .pictures import PHOTOGRAPH_NOISE, draw, fractal, log_uniform, random_colour, spots
+
+# A grain crop's own shading is its Gaussian blur of this width, in pixels.
+SHADING = 5
+# Grain that is amplified further would show its rounding.
+MOST_GAIN = 3.5
+# Pictures are dealt into this many folds, so that a network can be scored on those it has not seen.
+FOLDS = 2
+
+
+class Crop(NamedTuple):
+    pixels: np.ndarray
+    floor: float
+    fold: int
+
+
+@functools.cache
+def crops(kind):
+    """Read the crops of "texture" or of "grain"."""
+    folder = Path(os.environ[FOLDER_VARIABLE]) / "native"
+    return [
+        Crop(
+            np.asarray(Image.open(folder / entry["file"]).convert("RGB")),
+            entry.get("floor", 0),
+            zlib.crc32(entry["path"].encode()) % FOLDS,
+        )
+        for entry in json.loads((folder / "index.json").read_text("utf-8"))
+        if entry["file"].startswith(kind)
+    ]
+
+
+def any_of(rng, kind):
+    return crops(kind)[rng.integers(len(crops(kind)))]
+
+
+def with_real_grain(rng, pixels, crop):
+    """Lay a crop's grain over clean pixels. Its level follows their brightness a little."""
+    flat = random_crop(rng, crop.pixels, len(pixels), (1,))
+    grain = flat - developed.blurred(flat, SHADING)
+    gain = min(log_uniform(rng, 1.5, 12) / (grain.mean(2).std() + 0.1), MOST_GAIN)
+    tones = pixels.mean(2, keepdims=True) / 255
+    level = (tones + 0.05) ** rng.uniform(-0.4, 0.4) * (1.1 - tones) ** rng.uniform(0, 0.5)
+    noisy = np.float32(pixels + gain * level / level.mean() * grain).clip(0, 255)
+    return noise.Example(pixels, noisy, noisy - pixels)
+
+
+def finished(rng, example, channels, compressed, **labels):
+    """Make an example grey if it is to be, store it as bytes, and compress this fraction again."""
+    if channels == 1:
+        example = developed.both(example, lambda pixels: pixels.mean(2, keepdims=True))
+    elif rng.random() < 0.04:
+        example = developed.monochrome(rng, example)
+    example = noise.stored(rng, example)
+    if rng.random() < compressed:
+        example = noise.compressed(rng, example, lowest_quality=75)
+    return replace(example, **labels)
+
+
+def real_texture(rng, side, channels):
+    """Return a real texture, in other colours and at another contrast, and often with noise added."""
+    crop = any_of(rng, "texture")
+    pixels = random_crop(rng, crop.pixels, side, (1, 1, 1, 1, 0.8, 0.6))
+    if rng.random() < 0.3:
+        pixels = pixels[..., rng.permutation(3)]
+    contrast = rng.choice((1, log_uniform(rng, 0.5, 1.6)))
+    mean = pixels.mean((0, 1)) * np.exp(rng.normal(0, 0.15))
+    pixels = np.float32(mean + contrast * (pixels - pixels.mean((0, 1)))).clip(0, 255)
+
+    def real_grain(rng, pixels):
+        alike = [each for each in crops("grain") if each.fold == crop.fold] or crops("grain")
+        return with_real_grain(rng, pixels, alike[rng.integers(len(alike))])
+
+    sources = {noise.noiseless: 0.7, noise.white: 0.06, developed.raw_converter: 0.07}
+    source = draw(rng, sources | {developed.camera_jpeg: 0.05, real_grain: 0.12})
+    example = source(rng, pixels)
+    labels = {"own_noise": max(contrast * crop.floor, 1.0), "fold": crop.fold}
+    labels["processed"] = source not in (noise.noiseless, noise.white)
+    return finished(rng, example, channels, 0.25, **labels)
+
+
+def real_grain(rng, side, channels):
+    """Return a crop of grain as it is, or its grain over a clean picture."""
+    crop = any_of(rng, "grain")
+    if rng.random() < 0.2:
+        noisy = random_crop(rng, crop.pixels, side, (1,))
+        clean = developed.blurred(noisy, SHADING)
+        example, own_noise = noise.Example(clean, noisy, noisy - clean), 0.5
+    else:
+        picture = developed.scene(rng, side)
+        example, own_noise = with_real_grain(rng, picture.pixels, crop), picture.own_noise
+    if rng.random() < 0.2:
+        example = developed.sharpened(rng, example)
+    labels = {"own_noise": max(own_noise, 0.5), "fold": crop.fold, "processed": True}
+    return finished(rng, example, channels, 0.35, **labels)
+
+
+def particles(rng, side):
+    """Return `(side, side)` of unit variance: tracers in a flow, glints, sprayed paint or a halftone."""
+    kind = rng.choice(("tracers", "paint", "halftone"), p=(0.45, 0.35, 0.2))
+    if kind == "tracers":
+        count = int(side**2 * log_uniform(rng, 0.01, 0.25))
+        field = spots(rng, side, count, rng.lognormal(0, 0.6, count), rng.uniform(1.3, 4))
+    elif kind == "paint":
+        field = ndimage.gaussian_filter(noise.normal(rng, (side, side)), rng.uniform(0.7, 2.2))
+        field = np.tanh(rng.uniform(0.5, 3) * (field / field.std() - rng.uniform(-0.6, 0.6)))
+    else:
+        down, across = np.mgrid[:side, :side] * 2 * np.pi / rng.uniform(2.5, 8)
+        angle = rng.uniform(0, np.pi / 2)
+        screen = np.cos(down * np.cos(angle) + across * np.sin(angle))
+        screen += np.cos(across * np.cos(angle) - down * np.sin(angle))
+        field = np.tanh(2 * (screen - 0.8 * fractal(rng, side, 2.2)))
+    field = ndimage.gaussian_filter(field, rng.uniform(0.3, 0.7))
+    return (field - field.mean()) / field.std()
+
+
+def particle_field(rng, side, channels):
+    """Return dense particles that fill the frame, with the little noise of a well-lit camera."""
+    colour = np.float32(random_colour(rng)).clip(30, 200)
+    light = np.exp(rng.uniform(0, 0.3) * fractal(rng, side, 2.5))[..., None]
+    pixels = colour * light * (1 + log_uniform(rng, 0.12, 0.7) * particles(rng, side)[..., None])
+    pixels = np.float32(pixels).clip(0, 255)
+    level = rng.choice((0, log_uniform(rng, 0.7, 4)))
+    example = noise.added(pixels, level * noise.normal(rng, pixels.shape))
+    return finished(rng, example, channels, 0.25, own_noise=PHOTOGRAPH_NOISE)
