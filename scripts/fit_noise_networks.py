@@ -1,7 +1,7 @@
-"""Fits torchdenoise/data/noise_networks.npz, the noise estimator's decisions, on synthetic examples.
+"""Fits torchdenoise/data/noise_networks.npz, the noise estimator's decisions, on made examples.
 
-It needs the `test` extra. Each stage has its own seed, and only the spectrum and the maps build on
-another, the levels. So fit those three together, and any other stage by itself.
+It needs the `test` extra. Each stage has its own seed. The maps refine the levels, the spectrum and the
+biases build on both, and the margin builds on all. Any other stage can be fitted by itself.
 """
 
 import argparse
@@ -10,17 +10,19 @@ import random
 from pathlib import Path
 
 import torch
-from networks import channels, defects, levels, pins, spectrum, training
+from networks import channels, defects, levels, margin, pins, spectrum, training
 from synthetic.photographs import add_folder_argument
 
 from torchdenoise._core import DATA_FOLDER
 
 STAGES = {
     "levels": levels.fit,
-    "spectrum": spectrum.fit,
     "maps": levels.refine_maps,
+    "spectrum": spectrum.fit,
+    "biases": spectrum.fit_biases,
     "defects": defects.fit,
     "channels": channels.fit,
+    "margin": margin.fit,
 }
 
 

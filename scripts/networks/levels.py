@@ -116,7 +116,7 @@ def fit(steps=24000):
 
 
 def refine_maps(steps=300, rate=3e-5):
-    """A few small steps on the hardest maps, so small that the spectrum's network still fits the levels."""
+    """Take a few small steps on the hardest maps."""
     batches = usual_batches() + synthetic_batches(make_uneven_batch, 800, seed=11)
     fitted = earlier_networks().weights.items()
     networks = Networks(

@@ -1,14 +1,16 @@
 """The networks that say how much of the measured power is noise, and whether the noise is biased."""
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 import torch
 import torch.nn.functional as F
 from synthetic.developed import developed_photograph
 from synthetic.native import particle_field, real_grain, real_texture
-from synthetic.noise import any_example
+from synthetic.noise import any_example, noiseless
 from synthetic.noise_reduction import finished_photograph
+from synthetic.pictures import label_map
 from synthetic.web import lawn, noisy_web_example, web_example
 
 from torchdenoise.noise._bands import BANDS, MIDDLE, band_table, mean_power
@@ -100,6 +102,13 @@ def make_grain_batch(*arguments):
 
 def make_particle_batch(rng, side, channels, size):
     examples = [particle_field(rng, max(side, 96), channels) for _ in range(min(size, 10))]
+    return described_batch(rng, examples, channels)
+
+
+def make_label_batch(rng, side, channels, size):
+    """Regions of one exact value have no noise, however small they are."""
+    maps = (label_map(rng, side) * rng.uniform(0.3, 1, channels) for _ in range(size))
+    examples = [replace(noiseless(rng, np.float32(each)), own_noise=0.05) for each in maps]
     return described_batch(rng, examples, channels)
 
 
@@ -201,6 +210,7 @@ BATCHES = {
     make_texture_batch: (1500, 12),
     make_grain_batch: (1200, 13),
     make_particle_batch: (250, 14),
+    make_label_batch: (130, 15),
     make_developed_batch: (2400, 10),
     make_noisy_web_batch: (600, 7),
     make_lawn_batch: (320, 9),
@@ -223,7 +233,7 @@ def examples():
 
 def fit():
     data = examples()
-    inputs = torch.cat((data["features"], cells.fit(data)[data["picture"]]), 1)
+    inputs = joined({"classes": data["features"], "cells": cells.fit(data)[data["picture"]]})
     widths, loss = (128, 96, 2 * BANDS + 5), functools.partial(spectrum_loss, data)
     fit_perceptron("spectrum", widths, inputs, loss, 24000, decay=0.3, members=4)
 

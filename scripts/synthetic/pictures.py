@@ -290,3 +290,15 @@ def unrelated_channels(rng, side):
     return Picture(
         np.float32(pixels @ (np.eye(3) + bleed)).clip(0, 255), "stains", PHOTOGRAPH_NOISE
     )
+
+
+def label_map(rng, side):
+    """Return `(side, side, 1)` numbers of regions, as a segmentation has, often on a background of 0."""
+    count = int(log_uniform(rng, 3, side**2 / 40))
+    seeds = np.zeros((side, side), np.float32)
+    seeds[tuple(rng.integers(side, size=(2, count)))] = rng.integers(1, 256, count)
+    distance, nearest = ndimage.distance_transform_edt(seeds == 0, return_indices=True)
+    labels = seeds[tuple(nearest)]
+    reach = log_uniform(rng, 2, 25) * rng.uniform(0.1, 1, 256)[labels.astype(int)]
+    outline = np.exp(rng.choice((0, 0.3)) * fractal(rng, side, 1.5))
+    return np.where(distance * outline < reach, labels, 0)[..., None]

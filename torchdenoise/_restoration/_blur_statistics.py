@@ -91,7 +91,7 @@ def blur_statistics(
     measured.
     """
     sample, (count, length) = Sample.of(tile), tile.values.shape[:2]
-    (mean, contrast), middle = sample.moments(robust=True), sample.values.shape[1] // 2
+    (mean, contrast), middle = sample.moments(), sample.values.shape[1] // 2
     frames = sample.values[:, middle]
     noise = (tile.noise or WhiteNoise(0.0)).select(range(length // 2, count * length, length))
     described = noise.description(frames)
@@ -102,6 +102,10 @@ def blur_statistics(
         least = least.maximum(_SHARE_OF_WHITE * channel_levels(frames))
     quietest = least.maximum(noise.typical(frames)[:, None].minimum(described.sigma))
     ceiling = mean + torch.maximum(BRIGHTEST * contrast, _FAINTEST_POINT * quietest)
+    if tile.layout.kind == "time":  # a flash is no point source, though it is brief
+        means, contrasts = sample.by_frame().moments()
+        ceilings = (means + BRIGHTEST * contrasts).unflatten(0, (count, -1))
+        ceiling = ceiling.maximum(ceilings.amax(1))
     by_channel = sample.values.transpose(1, 2).flatten(2)
     white = saturation_level(by_channel)
     floor = torch.zeros_like(white).where(by_channel.amin(2) >= 0, -torch.inf)

@@ -8,12 +8,15 @@ from torch import Tensor
 from .._run import Task, Tile
 from ..denoisers import Denoising
 from ..noise import Findings, ModelledNoise, NoiseModel, WhiteNoise, measure_filled, spread_noise
+from ..ops import without_outliers
 from ._loop import Problem, Schedule, restore
 from ._statistics import Contrast, Sample, are_colours, by_kind, shared_by_colours
 
 # In units of the picture's contrast.
 _FIRST_LEVEL, _LAST_LEVEL = 0.3, 0.06
 _STEPS, _MOMENTUM = 24, 0.7
+# Noise under this fraction of the contrast is removed after the loop, and heavier noise before it.
+_LIGHT_NOISE = 0.17
 
 
 @dataclass
@@ -60,24 +63,39 @@ class Inpainting(Task):
         return Contrast(Sample.of(sample).moments()[1])
 
     def apply(self, tile: Tile) -> Tensor:
-        return by_kind(tile.as_images(), self._filled).view_as(tile.values)
+        images = tile.as_images()
+        filled = images.by_label(_has_light_noise(images), lambda x: by_kind(x, self._filled))
+        return filled.view_as(tile.values)
 
     def _filled(self, images: Tile) -> Tensor:
+        """Denoise and refine images that are of one kind, and alike in the weight of their noise."""
         if images.known is None:
             return self.denoising.apply(images)
         known, noise = images.known[:, 0], images.noise
         if isinstance(noise, WhiteNoise) and not noise.is_map:
             levels = noise.typical(images.values).expand(len(known)).view(-1, 1, 1)
             noise = ModelledNoise(spread_noise(levels, known))
-        clean = self.denoising.apply(replace(images, noise=noise))[:, 0]
-        if images.statistics is not None and not known.all().cpu():
-            refined = images.failures.mend(self._refined(clean, known, images), clean)
-            clean = torch.where(known, clean, refined)
-        return clean[:, None]
+
+        def denoised(values: Tensor) -> Tensor:
+            return self.denoising.apply(replace(images, values=values[:, None], noise=noise))[:, 0]
+
+        def refined(values: Tensor) -> Tensor:
+            if images.statistics is None or known.all().cpu():
+                return values
+            holes = images.failures.mend(self._refined(values, known, images), values)
+            return torch.where(known, values, holes)
+
+        # The first fill is soft, so a denoiser would take the samples' own detail for noise. But the
+        # loop spreads heavy noise into the holes.
+        first, second = (
+            (refined, denoised) if any(_has_light_noise(images)) else (denoised, refined)
+        )
+        return second(first(images.values[:, 0]))[:, None]
 
     def _refined(self, clean: Tensor, known: Tensor, images: Tile) -> Tensor:
         colours = are_colours(images)
         contrast = shared_by_colours(images.statistics.contrast.to(clean), colours)[..., None, None]
+        clean = without_outliers(clean)
         low, high = clean.amin((2, 3), keepdim=True), clean.amax((2, 3), keepdim=True)
         start = ((clean - low) / contrast).float().to(images.device)
         one = start.new_ones(())
@@ -86,3 +104,10 @@ class Inpainting(Task):
         problem.chroma = one.expand(len(start), 3) if colours else None
         filled = restore(problem, start, schedule, self.denoising.denoiser._quick().denoise_unit)
         return (filled.to(clean.device).to(clean.dtype) * contrast + low).clamp(low, high)
+
+
+def _has_light_noise(images: Tile) -> list[bool]:
+    if images.noise is None or images.statistics is None or images.known is None:
+        return []
+    contrast = images.statistics.contrast.mean(1)
+    return (images.noise.typical(contrast) < _LIGHT_NOISE * contrast).cpu().tolist()

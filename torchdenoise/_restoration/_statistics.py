@@ -15,6 +15,8 @@ _MOST_FRAMES = 16
 # A picture's values lie within this many standard deviations of their mean. Stars and beads do not.
 BRIGHTEST = 8.0
 _CLIPPING_ROUNDS = 8
+# The contrast is at least this fraction of the largest departure from the mean.
+_LEAST_CONTRAST = 1e-9
 # The contrasts of a photograph's three colours lie within this ratio.
 _MOST_CONTRAST_RATIO = 4.0
 
@@ -47,10 +49,15 @@ class Sample(NamedTuple):
             usable = ~(blanks_of(frames) & in_padded_images)
         return cls(frames.unflatten(0, (count, -1)), usable.unflatten(0, (count, -1)), padded)
 
-    def moments(self, robust: bool = False) -> tuple[Tensor, Tensor]:
+    def by_frame(self) -> "Sample":
+        """Return this sample with each frame as a stack of its own."""
+        values, usable = (each.flatten(0, 1)[:, None] for each in (self.values, self.usable))
+        return Sample(values, usable, self.has_padding)
+
+    def moments(self) -> tuple[Tensor, Tensor]:
         """The mean and the standard deviation of each channel, `(B, C)`. The latter is never 0.
 
-        If `robust`, bright outliers are clipped in turns, so that a few stars do not set the contrast.
+        Outliers are clipped in turns, so that a few stars or a hot pixel do not set the contrast.
         """
         axes, tiny = (1, 3, 4), torch.finfo(self.values.dtype).tiny ** 0.5
         count = self.usable.sum(axes, keepdim=True).clamp(min=1).to(self.values.dtype)
@@ -59,12 +66,13 @@ class Sample(NamedTuple):
         # In units of the peak, no square overflows.
         peak = (self.values - centre).abs().amax(axes, keepdim=True).clamp(min=tiny)
         values = (self.values - centre) / peak
-        for _ in range(1 + robust * _CLIPPING_ROUNDS):
+        for _ in range(1 + _CLIPPING_ROUNDS):
             mean = (values * weights).sum(axes, keepdim=True)
             deviation = ((values - mean).square() * weights).sum(axes, keepdim=True).sqrt()
-            values = values.minimum(mean + BRIGHTEST * deviation)
-        least = 1e-6 if robust else 1e-3
-        return (centre + mean * peak).flatten(1), (deviation.clamp(min=least) * peak).flatten(1)
+            values = values.clamp(mean - BRIGHTEST * deviation, mean + BRIGHTEST * deviation)
+        return (centre + mean * peak).flatten(1), (
+            deviation.clamp(min=_LEAST_CONTRAST) * peak
+        ).flatten(1)
 
 
 def shared_by_colours(values: Tensor, colours: bool) -> Tensor:

@@ -25,6 +25,7 @@ from ..ops import (
     steering_regression,
     steering_scale,
     steering_unit,
+    without_outliers,
 )
 
 _PASSES = 3
@@ -64,7 +65,7 @@ def fill_missing(
     def fill_tile(values: Tensor, region: Region) -> Tensor:
         held = region.of(known).to(values.device)
         if values.shape[2:] == batch.shape[2:] and cells is None:
-            smooth = fill_smoothly(values, held)
+            smooth = without_outliers(fill_smoothly(values, held))
             centre, unit = steering_scale(smooth)
         else:
             image = region.images.start
@@ -82,6 +83,7 @@ def fill_missing(
                 overviews[image],
                 origin.moved(region.rows.start, region.columns.start),
             )
+            smooth = without_outliers(smooth)
             centre, unit = smooth.mean((2, 3), keepdim=True), units[image].to(smooth)
         fitted = _regress(((smooth - centre) / unit).float(), held).to(values) * unit + centre
         low, high = smooth.amin((2, 3), keepdim=True), smooth.amax((2, 3), keepdim=True)

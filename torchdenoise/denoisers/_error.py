@@ -85,11 +85,13 @@ class ErrorEstimation(Task):
 
     def _level_ratio(self, noise: Noise, given: Tensor) -> Tensor:
         """The k of each channel, `(B, C or 1, 1, 1)`. It rises as the spectrum departs from white."""
-        spectrum = noise.description(given).spectrum
+        described = noise.description(given)
+        spectrum = described.spectrum
         if given.shape[1] == 3:
             spectrum = spectrum.mean(1, keepdim=True)
         flatness = spectrum.square().mean(2).sqrt() / spectrum.amax(2).clamp(min=1e-6)
-        ratio = self.denoiser.strength * (1 + _CORRELATED_MARGIN * (1 - flatness))
+        margin = 1 if described.margin is None else described.margin[:, None]
+        ratio = self.denoiser.strength * (1 + _CORRELATED_MARGIN * margin * (1 - flatness))
         return ratio[..., None, None].to(given)
 
 

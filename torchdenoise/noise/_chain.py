@@ -32,7 +32,7 @@ class PartialWhitening(NamedTuple):
     """How correlated noise is whitened in one plane.
 
     `exponent` is the power of the spectrum that is divided out. `margin` is how far the level is
-    raised as the noise departs from white, because the tails of such noise are heavy.
+    raised as the noise departs from white, for a noise model whose own `margin` is 1.
     """
 
     exponent: float
@@ -179,10 +179,10 @@ def _composed(steps: list[Transform], values: Tensor) -> Tensor:
     return values
 
 
-def in_sigmas(values: Tensor, sigma: Tensor) -> Tensor:
-    """`values / sigma`, finite even where `sigma` is 0."""
+def in_sigmas(values: Tensor, sigma: Tensor, limit: float = LARGEST_UNIT) -> Tensor:
+    """Return `values / sigma` within a `limit`, even where `sigma` is 0."""
     tiny = torch.finfo(values.dtype).tiny
-    return (values / sigma.clamp(min=tiny)).clamp_(-LARGEST_UNIT, LARGEST_UNIT)
+    return (values / sigma.clamp(min=tiny)).clamp_(-limit, limit)
 
 
 def evened_out(image: Tensor, level: Tensor) -> Tensor:

@@ -41,6 +41,9 @@ class NoiseModel:
         position: `(B, h, w)` factors on the level, in a grid of any size that covers the frame.
         direction: `(B, C, 7)` anisotropy of each band of the `spectrum`, from -1 for noise that is
             smeared along the rows to 1 for noise that is smeared along the columns.
+        margin: `(B,)` how far above the level of correlated noise a denoiser should aim, from 0 for
+            not at all; None is 1. A camera's noise reduction leaves more noise near detail than in
+            the flat parts where it is measured, and that needs about 1.
         row_stripes: `(B,)` whether each row has an offset of its own.
         column_stripes: `(B,)` whether each column has an offset of its own.
         impulses: `(B,)` whether there are hot or dead pixels, or salt and pepper.
@@ -70,6 +73,7 @@ class NoiseModel:
     correlation: Tensor | None
     position: Tensor | None
     direction: Tensor | None
+    margin: Tensor | None
     row_stripes: Tensor
     column_stripes: Tensor
     impulses: Tensor

@@ -19,8 +19,8 @@ from ._draw import Draw, RandomNumbers
 from ._model import NoiseModel
 from ._needs import Kind, kinds_of, needs_of, union
 from ._sampling import shaped
-from .components import COMPONENTS, DEFECTS
-from .components._doubts import GUESS_WARNING
+from .components import COMPONENTS, DEFECTS, Doubt
+from .components._doubts import doubts_in_words
 from .components._position import factors_at_pixels
 
 # The lowest level of a map, relative to its highest, that is magnified to 1.
@@ -36,12 +36,14 @@ class Description(NamedTuple):
             `colours`, the rows are the luminance and the chrominances, against the channels' mean level.
         black: `(B, C)` the value of no light, where the noise is that of photons, and else -∞.
         colours: Whether the channels are red, green and blue.
+        margin: `(B,)` as in `NoiseModel`, or None.
     """
 
     sigma: Tensor
     spectrum: Tensor
     black: Tensor
     colours: bool
+    margin: Tensor | None = None
 
 
 class Noise(ABC):
@@ -191,8 +193,9 @@ class ModelledNoise(Noise):
         return moved
 
     def warn_if_guessed(self) -> None:
-        if "guess" in self.needs:
-            warn(GUESS_WARNING)
+        if "warning" in self.needs:
+            for _, sentence in doubts_in_words(self.model, Doubt.TEXTURE):
+                warn(sentence)
 
     def typical(self, like: Tensor) -> Tensor:
         return moved_to(self.model.levels.amin(2).amax(1).to(like.dtype), like.device)
@@ -223,7 +226,9 @@ class ModelledNoise(Noise):
             variances = opponent_covariance(shares, model.correlation).diagonal(dim1=1, dim2=2)
             spectrum = spectrum * variances.clamp(min=0).sqrt()[..., None]
         gain, black = photon_line(model.brightness, model.levels)
-        return Description(sigma, spectrum, black.where(gain > 0, -torch.inf), colours)
+        return Description(
+            sigma, spectrum, black.where(gain > 0, -torch.inf), colours, model.margin
+        )
 
     def _model_for(self, values: Tensor) -> NoiseModel:
         return self.model._like(values)._with_channels(values.shape[1])

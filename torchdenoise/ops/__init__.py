@@ -24,6 +24,7 @@ from ._filters import cut as cut
 from ._filters import fast_fft_length as fast_fft_length
 from ._filters import may_have_spikes as may_have_spikes
 from ._filters import running_sum as running_sum
+from ._filters import sliding_sum as sliding_sum
 from ._filters import zero_pad_axis as zero_pad_axis
 from ._flow import chained_flow as chained_flow
 from ._flow import rough_flow as rough_flow
@@ -80,6 +81,7 @@ from ._steering_kernels import (
 from ._steering_kernels import steering_scale as steering_scale
 from ._steering_kernels import steering_unit as steering_unit
 from ._steering_kernels import with_log_height as with_log_height
+from ._steering_kernels import without_outliers as without_outliers
 from ._wavelets import WAVELETS, inverse_wavelet_transform, wavelet_transform
 from ._weighted_fit import conjugate_gradient_fit as conjugate_gradient_fit
 from ._weighted_fit import least_squares_fit as least_squares_fit

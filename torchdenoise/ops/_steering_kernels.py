@@ -6,6 +6,7 @@ A field of symmetric 2 x 2 matrices is stored as `(B, 3, H, W)`: xx, xy and yy.
 import math
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .._core import checks, constant
@@ -22,12 +23,25 @@ _PAPER_CONTRAST = 50.0
 _STEEPEST, _LEAST_SLOPE, _MOST_SLOPE, _USUAL_SLOPE = 1000, 12.0, 200.0, 70.0
 # In a smooth picture, neighbouring gradients differ by less than this share of their size.
 _SMOOTH = 0.25
+# An outlier lies this many times the range of the middle 80% beyond it, in a sample of this side.
+_OUTLYING = 1000.0
+_SAMPLE_SIDE = 64
 
 
 def steering_scale(image: Tensor) -> tuple[Tensor, Tensor]:
     """The centre and the unit that bring `(B, C, H, W)` to the contrast of the paper's pictures."""
     centre = image.mean((2, 3), keepdim=True)
     return centre, steering_unit((image - centre).abs_().mean((1, 2, 3), keepdim=True))
+
+
+def without_outliers(image: Tensor) -> Tensor:
+    """Clamp the values of `(B, C, H, W)` that lie far outside its contrast, as a hot pixel may."""
+    rows, columns = (side // _SAMPLE_SIDE + 1 for side in image.shape[2:])
+    ordered = image[:, :, ::rows, ::columns].flatten(2).sort(2).values[..., None]
+    tenth = ordered.shape[2] // 10
+    low, high = ordered[:, :, tenth, None], ordered[:, :, -1 - tenth, None]
+    reach = F.threshold(high - low, 0, torch.inf) * _OUTLYING
+    return image.clamp(low - reach, high + reach)
 
 
 def steering_unit(deviation: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from ._base import Defect as Defect
 from ._base import Doubt as Doubt
 from ._base import Estimation as Estimation
 from ._base import has_doubt as has_doubt
+from ._base import without_guesses as without_guesses
 from ._blanks import Blanks
 from ._clipping import Clipping
 from ._colour import Colour

@@ -31,6 +31,7 @@ class Estimation:
         stated: The user's findings.
         suspected: The components whose screening test some image has passed.
         found: For each flag that is true of some images, their indices.
+        unmended: The sample before any defect was mended.
         residual: The method noise under the fitted model, once that has been tested.
     """
 
@@ -40,6 +41,9 @@ class Estimation:
     suspected: Collection[str] = ()
     found: Mapping[str, Sequence[int]] = field(default_factory=dict)
     residual: Residual | None = None
+
+    def __post_init__(self) -> None:
+        self.unmended = self.sample
 
 
 class Component:
@@ -178,14 +182,25 @@ def varies(values: Tensor) -> bool:
 
 
 class Doubt(IntEnum):
-    """What the test of a measurement has refused or doubts. A model's `doubts` are a sum of these."""
+    """What a measurement has refused or doubts. A model's `doubts` are a sum of these.
+
+    A call warns of those from `TEXTURE` on, as its result may then be poor.
+    """
 
     IMPULSES = 1
     PATTERN = 2
     MODEL = 4
     ANY_NOISE = 8
     TEXTURE = 16
+    GRAIN = 32
+    SMALL = 64
+    OTHER_MOSAIC = 128
 
 
 def has_doubt(doubts: Tensor, *kinds: Doubt) -> Tensor:
     return doubts.long() & sum(kinds) != 0
+
+
+def without_guesses(doubts: Tensor) -> Tensor:
+    """Drop the doubts of whether an image's detail is noise."""
+    return (doubts.long() & ~(Doubt.TEXTURE | Doubt.GRAIN | Doubt.SMALL)).to(doubts.dtype)

@@ -1,27 +1,19 @@
-"""What the test of a measurement has refused, and whether the measured noise may be a texture."""
-
-import torch
-from torch import Tensor
+"""What the test of a measurement has refused, and where the estimator itself is unsure."""
 
 from ..._core import advice
-from ...ops import block_means
-from .._bands import FINE, MIDDLE
+from .._bands import MIDDLE
 from .._fields import Field, Fields, check_per_image
-from ..estimators._residual import summed_channels
-from ..estimators._sampling import masked_quantiles
-from ._base import Component, Doubt, Estimation, Model, has_doubt
+from ..estimators._fit import Fit
+from ..estimators._spectrum import LEAST_NOISE_FRACTION
+from ._base import Component, Doubt, Model
 
-# No part is flatter than the rest if the flattest cells have this share of the busiest ones' variance.
-_FLAT_CELL, _EVEN_CELLS = 32, 0.3
-# Grain may be texture if the colours share this much of it, and its middle bands exceed its fine ones so.
-_SHARED_BY_COLOURS, _LEAST_BLUR = 0.85, 1.15
-# Taking this share of a texture's variance already turns it into fibres.
-_SHARE_AT_STAKE = 0.07
+# Detail that is removed gets a warning from these log odds that it is texture, and detail that stays
+# from these that it is grain. They are tuned so that under one good result in twenty gets one.
+_ODDS_OF_TEXTURE = -1.0
+_ODDS_OF_GRAIN = -0.5
 
-GUESS_WARNING = advice(
-    "no part of the image is flatter than the rest, so it is a guess that its grain is noise and not "
-    "texture, such as speckle or particles. To settle it, pass ",
-    "sigma, a model from estimate_noise with flat, or several frames with time_axis",
+_HOW_TO_SETTLE = (
+    "sigma, a flat area as flat, or several frames with time_axis",
     "--sigma, --flat, or several frames with --stack time",
 )
 # A phrase for the summary, and a sentence for a warning.
@@ -42,7 +34,35 @@ _DOUBT_WORDS = {
         "left alone after its check",
         "what was measured did not behave like noise, so none is removed; if it is noise, give sigma",
     ),
-    Doubt.TEXTURE: ("a guess, as it may be texture", GUESS_WARNING),
+    Doubt.TEXTURE: (
+        "a guess, as it may be texture",
+        advice(
+            "it is a guess that the fine detail that was removed is noise, and not texture such as "
+            "grass, speckle or particles. To settle it, pass ",
+            *_HOW_TO_SETTLE,
+        ),
+    ),
+    Doubt.GRAIN: (
+        "a guess, as it may leave grain",
+        advice(
+            "its flattest parts keep grain, as it is a guess that this is texture and not noise. "
+            "To settle it, pass ",
+            *_HOW_TO_SETTLE,
+        ),
+    ),
+    Doubt.SMALL: (
+        "a guess, as the image is tiny",
+        advice(
+            "the image is too small to tell its noise from its detail, so the level is a guess; pass ",
+            "sigma",
+            "--sigma",
+        ),
+    ),
+    Doubt.OTHER_MOSAIC: (
+        "a mosaic that is not 2 x 2",
+        "it repeats like a colour mosaic that is not 2 x 2, such as Quad Bayer or X-Trans, whose "
+        "colours would be mixed; split it into one plane for each site, or demosaic it first",
+    ),
 }
 
 
@@ -52,44 +72,31 @@ class Doubts(Component):
     fields = (Field("doubts", check_per_image, since=3, rank=99),)
     is_exportable = True
 
-    def review(self, estimation: Estimation) -> None:
-        if estimation.residual is None:  # the noise is white, or the image is tiny
-            return
-        fields = estimation.fields
-        spectrum = fields["spectrum"][:, 0]
-        is_blurred = spectrum[:, MIDDLE].mean(1) > _LEAST_BLUR * spectrum[:, FINE].mean(1)
-        if any(is_blurred.cpu().tolist()):  # white noise has not come through a lens
-            is_a_guess = is_blurred & _may_be_texture(estimation.sample.middle_frames, fields)
-            fields[self.name] = fields[self.name].add(is_a_guess, alpha=Doubt.TEXTURE)
+    def fit(self, fit: Fit) -> Fields:
+        """Doubt a level that goes against the estimator's own odds of texture or of grain."""
+        if (look := fit.spectrum.close_look) is None:
+            return {}
+        # Colours are judged by their luminance.
+        planes = slice(0, 1 if fit.planes.factor is not None else None)
+        noise, detail = (
+            each[:, planes, MIDDLE].mean(2) for each in (fit.spectrum.power, fit.spectrum.flattest)
+        )
+        is_removed = noise > LEAST_NOISE_FRACTION * detail
+        texture = is_removed & (look.prediction.texture[:, planes, 0] > _ODDS_OF_TEXTURE)
+        grain = ~is_removed & (look.prediction.grain[:, planes, 0] > _ODDS_OF_GRAIN)
+        doubts = texture.any(1) * Doubt.TEXTURE + grain.any(1) * Doubt.GRAIN
+        return {self.name: (doubts * ~look.plain).to(noise.dtype)}
 
     def needs(self, model: Model) -> Fields:
-        return {"guess": has_doubt(model.doubts, Doubt.TEXTURE)}
+        return {"warning": model.doubts >= Doubt.TEXTURE}
 
     def describe(self, model: Model) -> dict[str, str]:
         phrases = [phrase for phrase, _ in doubts_in_words(model)]
         return {self.name: ", ".join(phrases)} if phrases else {}
 
 
-def doubts_in_words(model: Model) -> list[tuple[str, str]]:
+def doubts_in_words(model: Model, lowest: Doubt = Doubt.IMPULSES) -> list[tuple[str, str]]:
+    """List the phrase and the sentence of each doubt of any image, from the `lowest` one on."""
     sums = [] if model.doubts is None else model.doubts.long().cpu().tolist()
-    return [words for doubt, words in _DOUBT_WORDS.items() if any(each & doubt for each in sums)]
-
-
-def _may_be_texture(values: Tensor, fields: Fields) -> Tensor:
-    """Whether nothing in `(B, C, H, W)` tells the noise of its model from a texture, `(B,)`.
-
-    That is so if no cell is much flatter than the others. But noise that differs
-    between the colours, has not come through a lens.
-    """
-    if min(values.shape[2:]) < 2 * _FLAT_CELL:
-        return torch.zeros_like(values[:, 0, 0, 0], dtype=torch.bool)
-    plane, _, variances = summed_channels(values, fields)
-    means, squares = (block_means(each, _FLAT_CELL) for each in (plane, plane.square()))
-    cells = (squares - means.square()).flatten(1)
-    flattest, busiest = masked_quantiles(cells, cells > 0, (0.1, 0.9)).unbind(1)
-    variance = variances.mean((1, 2))
-    # Each channel has unit noise, so the sum of C has a variance of C² if they share all of it.
-    is_grey = variance > _SHARED_BY_COLOURS * values.shape[1] ** 2
-    centred = plane - plane.mean((1, 2, 3), keepdim=True)
-    matters = variance > _SHARE_AT_STAKE * centred.square_().mean((1, 2, 3))
-    return (flattest > _EVEN_CELLS * busiest) & is_grey & matters
+    present = (doubt for doubt in Doubt if doubt >= lowest and any(each & doubt for each in sums))
+    return [_DOUBT_WORDS[doubt] for doubt in present]

@@ -16,10 +16,11 @@ from ...ops import (
     box_sum,
     cell_means,
 )
-from .._chain import Chain, in_sigmas, local_rms
+from .._chain import LARGEST_UNIT, Chain, in_sigmas, local_rms
 from .._curve import Stabiliser, photon_line
 from .._draw import Draw
 from .._fields import Field, Fields, check_table
+from ..estimators._bright_sources import extrapolated
 from ..estimators._fit import Fit
 from ..estimators._sample import Sample
 from ._base import Component, Model, varies
@@ -32,6 +33,7 @@ _REMOVED_VARIANCE = 0.85
 # Over cells of this side, removed noise averages to almost nothing, so what is left is bias.
 _MEAN_CELL = 32
 _MANY_PHOTONS = 1e4
+_LARGEST_UNSTABILISED = 1e9
 
 
 class Level(Component):
@@ -57,10 +59,14 @@ class Level(Component):
     def fit(self, fit: Fit) -> Fields:
         """The regression gives the curve's shape, and the spectrum its height."""
         curve, (sigma, _) = fit.levels.curve, fit.channel_noise
-        return {
-            "levels": curve * (sigma / curve.mean(2, keepdim=True)),
-            "brightness": fit.levels.knots,
-        }
+        knots, levels = fit.levels.knots, curve * (sigma / curve.mean(2, keepdim=True))
+        if (clamped := fit.patches.sample.clamped) is not None and knots.shape[2] > 3:
+            is_clamped, (far_knots, far_levels) = (
+                clamped[:, None, None] > 0,
+                extrapolated(knots, levels),
+            )
+            knots, levels = far_knots.where(is_clamped, knots), far_levels.where(is_clamped, levels)
+        return {"levels": levels, "brightness": knots}
 
     def rescale(self, fields: Fields, sample: Sample) -> Fields:
         scale, centre = sample.scale[..., 0], sample.centre[..., 0]
@@ -81,7 +87,9 @@ class Level(Component):
     def remove(self, chain: Chain) -> None:
         values, model, few_photons = chain.values, chain.model, "few photons" in chain.needs
         sigma, centre = model.sigma[..., None, None], chain.settings.centre(values)
-        chain.then(in_sigmas(values - centre, sigma), lambda found: values - sigma * found)
+        # Noise that rises with the brightness can still be resolved far beyond the usual limit.
+        limit = _LARGEST_UNSTABILISED if "brightness" in chain.needs else LARGEST_UNIT
+        chain.then(in_sigmas(values - centre, sigma, limit), lambda found: values - sigma * found)
         if few_photons:
             is_curved = model.levels.amax(2) > model.levels.amin(2)
             is_biased = (is_curved | _has_few_photons(model))[..., None, None]
@@ -89,6 +97,7 @@ class Level(Component):
         if "brightness" in chain.needs:
             _stabilise(chain, centre, few_photons)
             chain.values = chain.values - chain.settings.centre(chain.values)
+            chain.values.clamp_(-LARGEST_UNIT, LARGEST_UNIT)
 
     def draw(self, draw: Draw) -> None:
         """The noise is Gaussian, but for a stated line of white noise, whose photons are counted."""

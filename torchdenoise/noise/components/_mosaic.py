@@ -5,15 +5,21 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..._core import Placement
+from ...ops import box_mean
 from .._chain import Chain, Channels
 from .._draw import Draw
 from .._fields import Field
 from ..estimators._networks import EPSILON, Features, log_sides
 from ..estimators._sample import SMALLEST_SIDE, Sample
-from ._base import Classified
+from ._base import Classified, Doubt, Estimation
 
 # A mosaic's pattern has more than this share of the finest detail.
 _LEAST_PATTERN = 0.1
+# The periods of Quad Bayer (4), X-Trans (6) and Nonacell (6) divide this.
+_PERIOD = 12
+# In such a mosaic, the signs of the detail repeat with more than this variance.
+_LEAST_REPEATED = 0.05
+_DETAIL_WINDOW = 5
 
 
 class Mosaic(Classified):
@@ -54,11 +60,38 @@ class Mosaic(Classified):
         steadiness = {"along the axes": axes.flatten(1), "diagonal": diagonal.flatten(1)}
         return steadiness | {"alike": alike[:, None], "image sides": log_sides(values)}
 
+    def review(self, estimation: Estimation) -> None:
+        """Doubt a picture of one channel, or a mosaic's sites, in which a longer pattern repeats."""
+        values, fields = estimation.unmended.middle_frames, estimation.fields
+        is_raw = values.shape[1] in (1, 4)
+        if is_raw and estimation.residual is not None and min(values.shape[2:]) >= 4 * _PERIOD:
+            repeats = _repeats(values, ignores_pairs=values.shape[1] == 1)
+            fields["doubts"] = fields["doubts"].add(repeats, alpha=Doubt.OTHER_MOSAIC)
+
     def remove(self, chain: Chain) -> None:
         chain.mend(
             _to_sites(chain.values, chain.place),
             lambda sites: _from_sites(sites, chain.place, chain.size),
         )
+
+
+def _repeats(values: Tensor, ignores_pairs: bool) -> Tensor:
+    """Say whether much of the detail of `(B, C, H, W)` repeats exactly every 12 pixels, `(B,)`.
+
+    With `ignores_pairs`, what repeats every two pixels does not count.
+    """
+    height, width = (side // _PERIOD * _PERIOD for side in values.shape[2:])
+    signs = (values - box_mean(values, _DETAIL_WINDOW)).sign_()[..., :height, :width]
+    pattern = signs.unflatten(3, (-1, _PERIOD)).unflatten(2, (-1, _PERIOD)).mean((2, 4))
+    if ignores_pairs:
+        pairs = pattern.unflatten(3, (-1, 2)).unflatten(2, (-1, 2))
+        pattern = (pairs - pairs.mean((2, 4), keepdim=True)).view_as(pattern)
+    pattern = pattern - pattern.mean((2, 3), keepdim=True)
+    rows, columns = (pattern.mean(axis).square().mean((1, 2)) for axis in (3, 2))
+    # What repeats along one axis alone is stripes.
+    power = pattern.square().mean((1, 2, 3)) - (rows - columns).abs()
+    # By chance, the mean of n signs has a variance of 1 / n.
+    return power > _LEAST_REPEATED + 2 * _PERIOD**2 / (height * width)
 
 
 def as_planes(draw: Draw, values: Tensor) -> Tensor:

@@ -14,11 +14,12 @@ from torch import Tensor
 from ..._core import is_capturing
 from ...ops import fast_fft_length, mirror_pad
 from .._bands import BANDS, FREQUENCIES, mean_power
-from .._chain import LARGEST_UNIT, Chain, Channels, PartialWhitening
+from .._chain import Chain, Channels, PartialWhitening
 from .._curve import interpolate_variance
 from .._draw import Draw
-from .._fields import Field, Fields, check_table
+from .._fields import Field, Fields, check_per_image, check_table
 from ..estimators._fit import Fit
+from ..estimators._networks import Networks
 from ._base import Component, Model, varies
 from ._mosaic import as_planes, from_planes
 
@@ -27,6 +28,9 @@ _FLOOR = 0.2
 # A band of 0 could not be extrapolated from.
 _LEAST_DRAWN = 1e-3
 _FILTER_REACH = 12
+LARGEST_MARGIN = 2.0
+# Values beyond this many sigmas bypass the filter, whose faint tails would spread them over the image.
+_BRIGHTEST = 1000.0
 # In a graph, the kernel comes from the response for an image of this size.
 _KERNEL_GRID = (40, 40)
 # The response is tabulated up to this frequency, which is past the corners of the spectrum.
@@ -63,12 +67,19 @@ class Spectrum(Component):
             channel_axes=1,
             rank=3,
         ),
+        Field("margin", check_per_image, since=4),
     )
     is_random = is_exportable = True
 
     def fit(self, fit: Fit) -> Fields:
         relative = (fit.spectrum.power / fit.variance).masked_fill_(fit.variance == 0, 1)
-        return {"spectrum": relative.sqrt(), "direction": fit.spectrum.anisotropy}
+        fields = {"spectrum": relative.sqrt(), "direction": fit.spectrum.anisotropy}
+        if (look := fit.spectrum.close_look) is None:
+            return fields | {"margin": relative.new_ones(len(relative))}
+        # Colours are judged by their luminance.
+        inputs = look.inputs if fit.planes.factor is None else look.inputs[:, :1]
+        margin = predict_margin(inputs, fit.networks).mean(1)
+        return fields | {"margin": margin.masked_fill(look.plain, 1)}
 
     def needs(self, model: Model) -> Fields:
         needs = {"spectrum": model.spectrum != model.spectrum[..., :1]}
@@ -88,12 +99,13 @@ class Spectrum(Component):
         anisotropy = chain.model.direction if "direction" in chain.needs else None
         if chain.channels is Channels.SITES:  # they have been mixed
             spectrum, anisotropy = spectrum.mean(1, keepdim=True).expand(-1, 4, -1), None
+        margin = 1 if chain.model.margin is None else chain.model.margin[:, None, None]
         is_colour = chain.channels is Channels.COLOURS
         first = whitening.luminance if is_colour else whitening.other
-        bands = _whitened_bands(spectrum, first)
+        bands = _whitened_bands(spectrum, first, margin)
         if is_colour:
             bands = torch.cat(
-                (bands[:, :1], _whitened_bands(spectrum[:, 1:], whitening.chrominance)), 1
+                (bands[:, :1], _whitened_bands(spectrum[:, 1:], whitening.chrominance, margin)), 1
             )
         anisotropy = None if anisotropy is None else anisotropy * first.exponent
         chain.limit_spikes()
@@ -103,7 +115,12 @@ class Spectrum(Component):
         else:
             response = frequency_response(bands * strength, anisotropy, chain.values.shape[2:])
         apply = _convolved if is_capturing() else filtered
-        white = apply(chain.values, 1 / response).clamp(-LARGEST_UNIT, LARGEST_UNIT)
+        values = chain.values
+        if is_capturing() or max(torch.stack(values.aminmax()).abs().cpu().tolist()) <= _BRIGHTEST:
+            white = apply(values, 1 / response)
+        else:
+            limited = values.clamp(-_BRIGHTEST, _BRIGHTEST)
+            white = (values - limited).add_(apply(limited, 1 / response))
         chain.then(white, lambda found: apply(found, response))
 
     def draw(self, draw: Draw) -> None:
@@ -139,12 +156,17 @@ class Spectrum(Component):
         ]
 
 
-def _whitened_bands(spectrum: Tensor, partial: PartialWhitening) -> Tensor:
+def predict_margin(inputs: Tensor, networks: Networks) -> Tensor:
+    """Predict the margin that denoises best, from the `(..., F)` inputs of the spectrum's network."""
+    return LARGEST_MARGIN * networks("margin", inputs)[..., 0].sigmoid()
+
+
+def _whitened_bands(spectrum: Tensor, partial: PartialWhitening, margin: Tensor | float) -> Tensor:
     """The amplitude by which each band of a `(B, C, 7)` spectrum is divided."""
     spectrum = spectrum / spectrum.amax(2, keepdim=True)
     peak = mean_power(spectrum.square()).rsqrt()
     floored = (spectrum.square() + _FLOOR**2) / (1 + _FLOOR**2)
-    return floored.pow(partial.exponent / 2) * (peak + partial.margin * (peak - 1))
+    return floored.pow(partial.exponent / 2) * (peak + partial.margin * margin * (peak - 1))
 
 
 def filtered(image: Tensor, response: Tensor) -> Tensor:

@@ -39,6 +39,8 @@ _KNOWN_CURVE = (1e-4, 1e-3, 0.02, 1e3, 1e3, 1e3)
 _KNOWN_CURVE_AND_MAP = (1e-4, 1e-3, 0.02, 0.03, 0.03, 0.05)
 # There, a patch whose log level is this far from the fit counts half.
 _OUTLYING_LEVEL = 0.5
+# With this fraction of a sample clamped, the rest cannot show a map of the whole frame.
+_MOST_CLAMPED = 0.1
 
 
 class LevelProblem(NamedTuple):
@@ -82,7 +84,8 @@ def fit_levels(
 ) -> Levels:
     """Fit the level by brightness and position. `position` states whether there is a map."""
     knots, problem = pose_problem(patches, described)
-    return _fitted(knots, problem, weigh_patches(problem, networks), described, position)
+    regression = weigh_patches(problem, networks)
+    return _fitted(knots, problem, regression, described, position, patches.sample.clamped)
 
 
 def fit_known_levels(
@@ -123,10 +126,13 @@ def _fitted(
     regression: Regression,
     described: PatchFeatures,
     position: bool | None,
+    clamped: Tensor | None = None,
 ) -> Levels:
     """Solve a regression for the curve and the map, and drop either if it is nearly constant."""
     nonconstant = described.nonconstant.to(knots.dtype)
     position_map = None if position is False else _fit_map(regression, nonconstant, position)
+    if position_map is not None and clamped is not None and position is None:
+        position_map = position_map.only_where(clamped[:, None] < _MOST_CLAMPED)
     right = regression.right[..., :_CURVE_TERMS]
     if position_map is not None:
         coupling = regression.matrix[..., :_CURVE_TERMS, _CURVE_TERMS:]
@@ -160,6 +166,9 @@ class _Map(NamedTuple):
 
     terms: Tensor
     is_strong: Tensor | None
+
+    def only_where(self, kept: Tensor) -> "_Map":
+        return _Map(self.terms * kept, None if self.is_strong is None else self.is_strong & kept)
 
 
 def _fit_map(regression: Regression, nonconstant: Tensor, stated: bool | None) -> _Map | None:

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..._core import as_indexable, constant, device_for, float_dtype, typical_value
 from ...ops import extract_patches
 from .._bands import BLOCK_SIDE
+from ._bright_sources import limit_range, may_be_too_wide
 from ._sampling import count_equal
 
 PATCH_SIDE = 2 * BLOCK_SIDE
@@ -33,13 +34,15 @@ class Sample:
     """Float32 `values` `(B, C, h, w)`, which are the image's less `centre`, over `scale`.
 
     `ends` `(B, 2)` are the lowest and the highest value, in the image's units. Pooled frames
-    share one row of `centre`, `scale` and `ends`.
+    share one row of `centre`, `scale` and `ends`. `clamped` `(B,)` is the fraction of the values that
+    `limit_range` has changed, or None if it was not needed.
     """
 
     values: Tensor
     centre: Tensor
     scale: Tensor
     ends: Tensor
+    clamped: Tensor | None = None
 
     @property
     def frames(self) -> int:
@@ -61,15 +64,20 @@ class Sample:
         return down.abs(), across.abs()
 
     @functools.cached_property
-    def is_saturated(self) -> Tensor:
-        """Whether some channel of each frame has several pixels at its lowest or highest value."""
+    def most_at_the_ends(self) -> Tensor:
+        """Count each frame's pixels at the lowest or highest value, in the channel that has most."""
         pixels = self.values.flatten(2)
         ends = torch.stack((pixels.amin(2), pixels.amax(2)))[..., None]
-        fewest = max(_FEWEST_AT_THE_ENDS, _LEAST_SHARE_AT_THE_ENDS * pixels.shape[2])
-        return count_equal(pixels, ends).sum(0).amax(1) > fewest
+        return count_equal(pixels, ends).sum(0).amax(1)
+
+    @functools.cached_property
+    def is_saturated(self) -> Tensor:
+        """Say whether each frame has several such pixels."""
+        pixels = self.values.shape[2:].numel()
+        return self.most_at_the_ends > max(_FEWEST_AT_THE_ENDS, _LEAST_SHARE_AT_THE_ENDS * pixels)
 
     def with_values(self, values: Tensor) -> "Sample":
-        return Sample(values, self.centre, self.scale, self.ends)
+        return Sample(values, self.centre, self.scale, self.ends, self.clamped)
 
     def each_frame(self, flags: Tensor) -> Tensor:
         """Repeat each pool's value for its frames."""
@@ -118,11 +126,16 @@ def take_sample(batch: Tensor, device: torch.device, frames: int = 1) -> Sample:
     centre = centre.unflatten(0, (-1, frames)).amin(1) if frames > 1 else centre
     values, axes = values.unflatten(0, (-1, frames)), (1, 2, 3, 4)
     ends = torch.stack((values.amin(axes), values.amax(axes)), 1)
-    values = values - centre[:, None]
+    values, clamped = values - centre[:, None], None
+    if batch.itemsize > 1 and may_be_too_wide(values, ends):
+        values, clamped = limit_range(values)
+        # The median may have lain far outside the new range.
+        middle = values.mean((1, 3, 4), keepdim=True) * (clamped > 0).view(-1, 1, 1, 1, 1)
+        values, centre, clamped = values - middle, centre + middle[:, 0], clamped.to(device)
     scale = values.abs().mean(axes if batch.shape[1] == 3 else (1, 3, 4), keepdim=True)
     scale = scale.clamp_(min=torch.finfo(scale.dtype).tiny)
     values = values.div_(scale).clamp_(-LARGEST_VALUE, LARGEST_VALUE).flatten(0, 1)
-    return Sample(values.float().to(device), centre, scale[:, 0].expand_as(centre), ends)
+    return Sample(values.float().to(device), centre, scale[:, 0].expand_as(centre), ends, clamped)
 
 
 def block_patches(sample: Sample) -> tuple[Tensor, Tensor]:

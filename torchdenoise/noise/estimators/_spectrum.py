@@ -1,7 +1,8 @@
 """Estimating the noise's power spectrum, apart from that of texture.
 
 DCT blocks are sorted into classes from flat to busy. From the classes' spectra, a network predicts
-what share of the flattest class's power is noise. A block's class comes from its neighbours and never
+what share of the flattest class's power is noise. It is also told what `_cells.py` sees.
+A block's class comes from its neighbours and never
 from its own energy, which would favour the blocks where the noise happens to be low.
 """
 
@@ -13,6 +14,7 @@ from torch import Tensor
 from ..._core import as_table, constant
 from .._bands import BANDS, BLOCK_SIDE, FINE, block_power, mean_power
 from .._colour_planes import identity
+from ._cells import CELL_FEATURES, describe_cells
 from ._levels import Levels
 from ._networks import Features, Networks, joined, log_feature, log_ratio
 from ._patch_features import TINY, Patches, PatchFeatures
@@ -49,41 +51,6 @@ _GAUSSIAN_BOUNDS = (0.085, 0.12, 0.9)
 _NEARLY_WHITE = 1.6
 
 
-class PowerSpectrum(NamedTuple):
-    """`power` and `anisotropy` `(B, C, 7)` of each plane's noise, and what `describe_classes` gave."""
-
-    power: Tensor
-    anisotropy: Tensor
-    flattest: Tensor
-    features: Features
-
-
-def measure_spectrum(
-    patches: Patches,
-    described: PatchFeatures,
-    levels: Levels,
-    planes: Planes,
-    networks: Networks,
-    direction: bool | None = None,
-) -> PowerSpectrum:
-    """Estimate each plane's spectrum. `direction` states whether the noise is anisotropic."""
-    flattest, features = describe_classes(patches, described, levels, planes)
-    log_power, anisotropy, log_white, white, noiseless = predict_spectrum(
-        flattest, joined(features), networks
-    )
-    is_white = white > 0
-    power = torch.where(is_white, log_white, log_power).exp_()
-    is_blank, silent = flattest.amax(2, keepdim=True) == 0, noiseless > _SURELY_NOISELESS
-    if planes.factor is not None:  # colours have no noise only if their luminance has none
-        silent = silent & (silent[:, :1] | is_blank[:, :1] | planes.unrelated[:, None, None])
-    if direction is None:
-        is_isotropic = anisotropy[..., 1:].abs().mean(2, keepdim=True) <= LEAST_ANISOTROPY
-        anisotropy = anisotropy.masked_fill_(is_isotropic | is_white, 0)
-    elif not direction:
-        anisotropy = torch.zeros_like(anisotropy)
-    return PowerSpectrum(power.masked_fill_(silent | is_blank, 0), anisotropy, flattest, features)
-
-
 class Prediction(NamedTuple):
     """What the network says of the noise in each plane, each `(..., 7)` or `(..., 1)`.
 
@@ -104,6 +71,61 @@ class Prediction(NamedTuple):
     noiseless: Tensor
     texture: Tensor
     grain: Tensor
+
+
+class CloseLook(NamedTuple):
+    """The network's `inputs` `(B, C, F)` and its `prediction`, and which images are `plain`, `(B,)`."""
+
+    inputs: Tensor
+    prediction: Prediction
+    plain: Tensor
+
+
+class PowerSpectrum(NamedTuple):
+    """`power` and `anisotropy` `(B, C, 7)` of each plane's noise, and what `describe_classes` gave.
+
+    `close_look` is None if the noise is known, or if every image `is_plain`.
+    """
+
+    power: Tensor
+    anisotropy: Tensor
+    flattest: Tensor
+    features: Features
+    close_look: CloseLook | None = None
+
+
+def measure_spectrum(
+    patches: Patches,
+    described: PatchFeatures,
+    levels: Levels,
+    planes: Planes,
+    networks: Networks,
+    direction: bool | None = None,
+) -> PowerSpectrum:
+    """Estimate each plane's spectrum. `direction` states whether the noise is anisotropic."""
+    flattest, features = describe_classes(patches, described, levels, planes)
+    plain = is_plain(flattest, features)
+    if all_plain := all(plain.cpu().tolist()):
+        cells = as_table(flattest, 0).expand(*flattest.shape[:2], CELL_FEATURES)
+    else:
+        cells = describe_cells(patches.sample.middle_frames, networks) * ~plain[:, None, None]
+    inputs = joined(features | {"cells": cells})
+    predicted = predict_spectrum(flattest, inputs, networks)
+
+    is_white, anisotropy = predicted.white > 0, predicted.anisotropy
+    power = torch.where(is_white, predicted.log_white, predicted.log_power).exp_()
+    is_blank = flattest.amax(2, keepdim=True) == 0
+    silent = predicted.noiseless > _SURELY_NOISELESS
+    if planes.factor is not None:  # colours have no noise only if their luminance has none
+        silent = silent & (silent[:, :1] | is_blank[:, :1] | planes.unrelated[:, None, None])
+    if direction is None:
+        is_isotropic = anisotropy[..., 1:].abs().mean(2, keepdim=True) <= LEAST_ANISOTROPY
+        anisotropy = anisotropy.masked_fill(is_isotropic | is_white, 0)
+    elif not direction:
+        anisotropy = torch.zeros_like(anisotropy)
+    close_look = None if all_plain else CloseLook(inputs, predicted, plain)
+    power = power.masked_fill_(silent | is_blank, 0)
+    return PowerSpectrum(power, anisotropy, flattest, features, close_look)
 
 
 def predict_spectrum(flattest: Tensor, inputs: Tensor, networks: Networks) -> Prediction:

@@ -4,6 +4,9 @@ It is the fallback wherever the full estimator cannot work: in a tiny image, in 
 missing, and in one whose fitted model has failed its test.
 """
 
+import math
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -20,6 +23,11 @@ _CONTENT = 7
 _FLAT_SHARE = 0.25
 # The side of a patch in an image with missing pixels.
 MASKED_PATCH = 16
+# The steps, down and across, between the known pixels that are compared.
+_NEIGHBOURS = ((0, 1), (1, 0))
+_LATTICE_STEPS = (((1, 1), (1, -1)), *(((0, step), (step, 0)) for step in (2, 3, 4)))
+# Longer steps are tried if there are fewer differences than this for each known pixel.
+_FEWEST_PAIRS = 0.02
 
 
 def white_level(batch: Tensor) -> Tensor:
@@ -76,12 +84,36 @@ def _from_known_pairs(filled: Tensor, known: Tensor) -> Tensor:
     )
     scale = (values - values[..., :1, :1]).abs().mean((2, 3, 4), keepdim=True)
     values = (values - values[..., :1, :1]) / scale.clamp(min=torch.finfo(values.dtype).tiny)
-    sums = pairs = torch.zeros_like(values[..., 0, 0])
-    for axis in (3, 4):
-        both = held.narrow(axis, 0, MASKED_PATCH - 1) * held.narrow(axis, 1, MASKED_PATCH - 1)
-        sums = sums + (values.diff(dim=axis).square() * both).sum((3, 4))
-        pairs = pairs + both.sum((3, 4))
+    sums, pairs = _squared_differences(values, held, _NEIGHBOURS, 1)
+    # On a lattice, no two neighbours are known. Further apart, a second difference skips the slope.
+    for steps in _LATTICE_STEPS:
+        too_few = pairs.sum(2, keepdim=True) < _FEWEST_PAIRS * held.sum((2, 3, 4))[..., None]
+        if not too_few.any().cpu():
+            break
+        other_sums, others = _squared_differences(values, held, steps, 2)
+        is_better = too_few & (others.sum(2, keepdim=True) > pairs.sum(2, keepdim=True))
+        sums, pairs = other_sums.where(is_better, sums), others.where(is_better, pairs)
     content = values.unflatten(4, (-1, 4)).unflatten(3, (-1, 4)).mean((4, 6)).var((3, 4))
     flat = lowest_share(content, (pairs > 0) & (sums > 0), 0.15)
-    variance = (sums * flat).sum(2) / (2 * (pairs * flat).sum(2).clamp(min=1))
+    variance = (sums * flat).sum(2) / (pairs * flat).sum(2).clamp(min=1)
     return variance.sqrt() * scale[..., 0, 0, 0]
+
+
+def _squared_differences(
+    values: Tensor, known: Tensor, steps: tuple[tuple[int, int], ...], order: int
+) -> tuple[Tensor, Tensor]:
+    """Sum and count the squared differences of known pixels in each `(..., h, w)` patch.
+
+    They are of the first or the second `order`, and scaled to have the variance of white noise.
+    """
+    sums = counts = torch.zeros_like(values[..., 0, 0])
+    for down, across in steps:
+        differences, usable = (values, known) if across >= 0 else (values.flip(-1), known.flip(-1))
+        later: Any = (..., slice(down, None), slice(abs(across), None))
+        earlier: Any = (..., slice(-down or None), slice(-abs(across) or None))
+        for _ in range(order):
+            differences = differences[later] - differences[earlier]
+            usable = usable[later] * usable[earlier]
+        sums = sums + (differences.square() * usable).sum((-2, -1))
+        counts = counts + usable.sum((-2, -1))
+    return sums / math.comb(2 * order, order), counts

@@ -27,7 +27,7 @@ from .._bands import (
 )
 from .._findings import Findings
 from .._model import NoiseModel
-from ..components import Doubt, has_doubt
+from ..components import Doubt, has_doubt, without_guesses
 from ..estimators._sample import (
     SMALLEST_SIDE,
     as_floats,
@@ -198,7 +198,7 @@ def _without_guess(model: NoiseModel, settled: Tensor) -> NoiseModel:
     """Where the differences confirm or give the level, it is no longer a guess."""
     if model.doubts is None:
         return model
-    doubts = model.doubts.where(~settled.to(model.doubts.device), model.doubts % Doubt.TEXTURE)
+    doubts = model.doubts.where(~settled.to(model.doubts.device), without_guesses(model.doubts))
     return model._with(doubts=doubts)
 
 

@@ -6,6 +6,7 @@ its method noise. A fit that fails gives way to the first fallback that passes.
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,7 +17,16 @@ from .._colour_planes import is_grey
 from .._fields import Fields, select_rows
 from .._findings import Findings
 from .._model import NoiseModel
-from ..components import BY_CHANNEL, COMPONENTS, FIELDS, FLAGS, Classified, Doubt, Estimation
+from ..components import (
+    BY_CHANNEL,
+    COMPONENTS,
+    FIELDS,
+    FLAGS,
+    Classified,
+    Doubt,
+    Estimation,
+    without_guesses,
+)
 from ..estimators._fit import Fit
 from ..estimators._levels import fit_levels
 from ..estimators._networks import Networks, shipped_networks
@@ -39,8 +49,15 @@ _FAR_LOWER = 0.7
 _SMALLEST_TESTED = 16
 # A model that was measured without the peaks replaces the first if its level is this much lower.
 _CLEARLY_LOWER = 0.8
-# A fit marks the images whose noise is white and Gaussian under this name. Such noise passes every test.
-_NEEDS_NO_TEST = "needs no test"
+# A tiny image's level is a guess that matters from this fraction of its standard deviation.
+_LEVEL_AT_STAKE = 0.03
+
+
+class _Fitted(NamedTuple):
+    """The fields of the random noise. Noise that is white and Gaussian in every image needs no test."""
+
+    fields: Fields
+    needs_test: bool = True
 
 
 def measure_noise(
@@ -137,30 +154,33 @@ def _fit(
     networks: Networks,
     stated: Mapping[str, bool],
     suspected: Collection[str],
-) -> Fields:
+) -> _Fitted:
     grey, patches = grey_pools(sample), cut_patches(sample)
     described = describe_patches(patches)
     levels = fit_levels(patches, described, networks, stated.get("position"))
     planes = find_planes(patches, levels, unrelated | grey, "unrelated_channels" not in stated)
 
-    def fitted_in(planes: Planes) -> Fields:
+    def fitted_in(planes: Planes) -> _Fitted:
         spectrum = measure_spectrum(
             patches, described, levels, planes, networks, stated.get("direction")
         )
         fit = Fit(patches, levels, planes, spectrum, grey, networks, stated, suspected)
         fields = {name: x for each in COMPONENTS for name, x in each.fit(fit).items()}
-        return fields | {_NEEDS_NO_TEST: spectrum.is_white_gaussian()}
+        return _Fitted(fields, spectrum.close_look is not None)
 
-    fields = fitted_in(planes)
+    fields, needs_test = fitted_in(planes)
     if planes.factor is not None and planes.crowded.any().cpu():
         # On dense print the covariance is that of the ink, but each channel alone shows its noise.
-        apart = fitted_in(find_planes(patches, levels, torch.ones_like(unrelated)))
+        apart = fitted_in(find_planes(patches, levels, torch.ones_like(unrelated))).fields
+        # Either fit may have taken no close look, and so have no doubts.
+        none = torch.zeros_like(levels.curve[:, 0, 0])
+        fields, apart = (_with_doubts(each, none) for each in (fields, apart))
         apart["unrelated_channels"] = unrelated & ~grey
         alone, together = (each["levels"].mean(2).norm(dim=1) for each in (apart, fields))
         is_white = (apart["spectrum"] == apart["spectrum"][..., :1]).all(2).any(1)
         is_lower = alone < torch.where(is_white, together, _FAR_LOWER * together)
         fields = select_rows(planes.crowded & is_lower, apart, fields)
-    return fields
+    return _Fitted(fields, needs_test)
 
 
 def grey_pools(sample: Sample) -> Tensor:
@@ -170,19 +190,18 @@ def grey_pools(sample: Sample) -> Tensor:
 
 
 def _fit_and_test(
-    estimation: Estimation, fit: Callable[[Sample], Fields], saturated: bool = True
+    estimation: Estimation, fit: Callable[[Sample], _Fitted], saturated: bool = True
 ) -> None:
     """The fallbacks are a fit without the spectrum's peaks, then white noise, and then no noise."""
     sample, shown = estimation.sample, estimation.sample.middle_frames
-    fields = fit(sample) | {"doubts": estimation.fields["doubts"]}
-    needs_no_test = fields.pop(_NEEDS_NO_TEST, None)
-    is_sure = needs_no_test is not None and all(needs_no_test.cpu().tolist())
-    if not is_sure and min(shown.shape[2:]) >= _SMALLEST_TESTED:
+    fields, needs_test = fit(sample)
+    doubts = estimation.fields["doubts"]
+    fields = _with_doubts(fields, doubts)
+    if needs_test and min(shown.shape[2:]) >= _SMALLEST_TESTED:
         residual = Residual(shown, fields, saturated)
         if residual.any_peaks:
             plain = sample.with_values(without_peaks(sample.values))
-            other = fit(plain) | {"doubts": fields["doubts"] + Doubt.PATTERN}
-            other.pop(_NEEDS_NO_TEST, None)
+            other = _with_doubts(fit(plain).fields, doubts + Doubt.PATTERN)
             lower = residual.has_peaks & (_mean_level(other) < _CLEARLY_LOWER * _mean_level(fields))
             fields = select_rows(lower, other, fields)
             shown = torch.where(lower.view(-1, 1, 1, 1), plain.middle_frames, shown)
@@ -191,12 +210,17 @@ def _fit_and_test(
             white = _quietest_white(fields, shown)
             nothing = white | {
                 "levels": torch.zeros_like(white["levels"]),
-                "doubts": fields["doubts"] + Doubt.ANY_NOISE,
+                "doubts": without_guesses(fields["doubts"]) + Doubt.ANY_NOISE,
             }
             fallback = select_rows(Residual(shown, white).is_noise, white, nothing)
             fields = select_rows(residual.is_noise, fields, fallback)
         estimation.residual = residual
     estimation.fields |= fields
+
+
+def _with_doubts(fields: Fields, doubts: Tensor) -> Fields:
+    """Add earlier `doubts` to those of a fit, if it has any."""
+    return fields | {"doubts": doubts + fields["doubts"] if "doubts" in fields else doubts}
 
 
 def _mean_level(fields: Fields) -> Tensor:
@@ -255,9 +279,13 @@ def _measure_white(
         name: torch.full_like(zeros, stated.get(name, False), dtype=torch.bool) for name in FLAGS
     }
     estimation = Estimation(sample, flags | {"doubts": zeros}, stated)
-    _fit_and_test(estimation, lambda each: fit(each.values))
+    _fit_and_test(estimation, lambda each: _Fitted(fit(each.values)))
     for component in COMPONENTS:
         component.review(estimation)
+    # So few pixels cannot tell noise from detail.
+    contrast = sample.middle_frames.std((2, 3), correction=0)
+    is_at_stake = (estimation.fields["levels"][..., 0] > _LEVEL_AT_STAKE * contrast).any(1)
+    estimation.fields["doubts"] = estimation.fields["doubts"].add(is_at_stake, alpha=Doubt.SMALL)
     fields = in_image_units(estimation.fields, sample)
     if batch.shape[1] == 3 and "unrelated_channels" not in stated:
         fields["unrelated_channels"] = (fields["levels"][..., 0] == 0).any(1)

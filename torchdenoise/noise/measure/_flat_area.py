@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core import about, as_indexable, evenly_spaced, retrying
+from ..._core import about, as_indexable, evenly_spaced, retrying, warn
 from ...ops import box_mean
 from .._findings import Findings
 from .._model import NoiseModel
 from ..components import DEFECTS
+from ..components._clipping import saturation_level
 from ..estimators._sample import PATCH_SIDE, as_floats, middle_span, mosaic_sites, take_sample
 from ._known_noise import measure_known_noise
 
@@ -19,6 +20,8 @@ from ._known_noise import measure_known_noise
 _SHADING_WINDOW = 17
 # More would add time and no accuracy.
 _MOST_FRAMES = 16
+# Clipping this fraction of Gaussian noise lowers its standard deviation by a fifth.
+_MOST_CLIPPED = 0.25
 
 
 class Box(NamedTuple):
@@ -96,6 +99,7 @@ def with_flat_area(
         raise ValueError(about("flat", "is an area with missing pixels; pass one without any."))
 
     of_frames = model[[row for row in range(len(model)) for _ in range(frames)]]._like(values)
+    _warn_if_clipped(values, of_frames)
     for defect in DEFECTS:
         values = defect.mend_flagged(values, of_frames)
 
@@ -105,6 +109,24 @@ def with_flat_area(
 
     random = {name: x.to(model.levels.device) for name, x in retrying(measure, device).items()}
     return model._with(tails=None, doubts=None)._with(**random)
+
+
+def _warn_if_clipped(areas: Tensor, model: NoiseModel) -> None:
+    """Warn if many pixels of an area have lost their noise to a limit of the range."""
+    pixels = areas.flatten(2)
+    is_clipped = pixels == saturation_level(pixels)[..., None]
+    if model.clipping is not None:
+        is_clipped |= pixels <= model.clipping[:, :1, None]
+    # One constant channel may be opaque alpha or an unused stain.
+    is_constant = (pixels.amax(2) == pixels.amin(2)).all(1)
+    if (is_constant | (is_clipped.float().mean(2).amax(1) > _MOST_CLIPPED)).any().cpu():
+        warn(
+            about(
+                "flat",
+                "is an area that is clipped or constant, so it shows too little noise; pass one "
+                "of a middle tone.",
+            )
+        )
 
 
 def _whole_sites(area: Tensor, box: Box) -> Tensor:

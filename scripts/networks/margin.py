@@ -1,0 +1,88 @@
+"""The network that says how far above the measured level a denoiser should aim.
+
+Each example is measured with the networks that have been fitted so far, and denoised with three margins.
+A prediction then costs what it would lose in decibels, on the parabola through those results.
+"""
+
+import functools
+import warnings
+from unittest.mock import patch
+
+import torch
+from synthetic.developed import developed_photograph, scene
+from synthetic.native import real_grain
+from synthetic.noise import any_example, camera, stored
+from synthetic.noise_reduction import finished_photograph
+from synthetic.pictures import draw
+
+import torchdenoise as td
+from torchdenoise.noise.components import _spectrum
+from torchdenoise.noise.components._spectrum import LARGEST_MARGIN, predict_margin
+from torchdenoise.noise.measure import _estimate
+
+from .training import all_rows, as_batch, earlier_networks, fit_perceptron, synthetic_batches
+
+# One example's loss is limited to this many decibels, so that a few do not decide the fit.
+LARGEST_LOSS = 3.0
+
+
+def sensor_photograph(rng, side, channels):
+    """Return a photograph at full size, which may be straight from the sensor."""
+    picture = scene(rng, side).pixels
+    return stored(rng, camera(rng, picture if channels == 3 else picture.mean(2, keepdims=True)))
+
+
+SOURCES = {
+    developed_photograph: 0.25,
+    finished_photograph: 0.2,
+    real_grain: 0.1,
+    sensor_photograph: 0.25,
+    any_example: 0.2,
+}
+
+
+def measured(noisy):
+    """Measure one image. Also return the last inputs of the margin's network, if it was asked."""
+    asked = []
+
+    def remember(inputs, networks):
+        asked.append(inputs[0, 0])
+        return torch.ones_like(inputs[..., 0])
+
+    with (
+        patch.object(_estimate, "shipped_networks", lambda device: earlier_networks()),
+        patch.object(_spectrum, "predict_margin", remember),
+    ):
+        return td.estimate_noise(noisy), asked[-1:]
+
+
+def make_batch(rng, side, channels, size):
+    side, channels = min(max(side, 128), 200), channels if rng.random() < 0.5 else 3
+    inputs, losses = [], []
+    while len(inputs) < 4:
+        example = draw(rng, SOURCES)(rng, side, channels)
+        noisy, clean = as_batch([example.noisy]), as_batch([example.clean])
+        model, asked = measured(noisy)
+        if not asked or example.noise.std() < 1 or (model.spectrum == 1).all():
+            continue
+        margins = torch.linspace(0, LARGEST_MARGIN, 3)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            results = td.Shrinkage()(noisy.expand(3, -1, -1, -1), model.replace(margin=margins))
+        decibels = 10 * (results - clean).square().mean((1, 2, 3)).log10()
+        inputs += asked
+        losses.append((decibels - decibels.min()).clamp(max=LARGEST_LOSS))
+    return {"inputs": torch.stack(inputs), "losses": torch.stack(losses)}
+
+
+def margin_loss(losses, networks, inputs, rows):
+    offset = 2 * predict_margin(inputs, networks) / LARGEST_MARGIN - 1
+    low, middle, high = losses[rows].unbind(1)
+    curvature = ((high + low) / 2 - middle).clamp(min=0.02)
+    return (middle + (high - low) / 2 * offset + curvature * offset.square()).mean()
+
+
+def fit():
+    batches = synthetic_batches(make_batch, 1200, seed=16)
+    loss = functools.partial(margin_loss, all_rows(batches, "losses"))
+    fit_perceptron("margin", (24, 1), all_rows(batches, "inputs"), loss, 600, decay=2.0, members=4)
