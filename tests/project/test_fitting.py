@@ -14,7 +14,7 @@ import tune_restoration
 from networks import pins, training
 from pictures import colour
 from PIL import Image
-from synthetic import photographs
+from synthetic import native, photographs
 
 from torchdenoise._core import DATA_FOLDER
 from torchdenoise.noise.estimators._networks import shipped_networks
@@ -39,6 +39,12 @@ def folder(tmp_path, monkeypatch):
     for index in range(photographs.HELD_BACK):
         pixels = colour(200, 200 + index).byte().permute(1, 2, 0).numpy()
         Image.fromarray(pixels).save(tmp_path / f"{index}.png")
+    crops = [{"file": f"{kind}.png", "path": kind, "floor": 1} for kind in ("texture", "grain")]
+    (tmp_path / "native").mkdir()
+    (tmp_path / "native/index.json").write_text(json.dumps(crops))
+    for crop in crops:
+        Image.fromarray(pixels).save(tmp_path / "native" / crop["file"])
+    native.crops.cache_clear()
     with torch.random.fork_rng(devices=[]):
         yield tmp_path
     photographs.folder_photographs.cache_clear()
