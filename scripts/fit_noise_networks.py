@@ -13,7 +13,7 @@ import torch
 from networks import channels, defects, levels, margin, pins, spectrum, training
 from synthetic.photographs import add_folder_argument
 
-from torchdenoise._core import DATA_FOLDER
+from torchdenoise._core._shipped import DATA_FOLDER
 
 STAGES = {
     "levels": levels.fit,

@@ -16,8 +16,9 @@ from synthetic.crops import WITH_THE_FOLDER, PictureBank
 from synthetic.photographs import add_folder_argument
 
 from torchdenoise import ops
-from torchdenoise._core import DATA_FOLDER
+from torchdenoise._core._shipped import DATA_FOLDER
 from torchdenoise.denoisers import _shrinkage as method
+from torchdenoise.ops._shrinking import STRIDES, prepare_weights
 
 FEATURES = 32
 # The share of the steps that run the whole cascade. The rest stop after half of it.
@@ -28,7 +29,7 @@ ERROR_FLOOR = 0.03
 
 def new_stage(channels, coarse, first, axes):
     """The DCT, with a window on its way back, and gains near a Wiener filter's."""
-    stride = ops.STRIDES[axes]
+    stride = STRIDES[axes]
     size, atoms = 2 * stride, (2 * stride) ** axes
     analysis = functools.reduce(torch.kron, [ops.dct_matrix(size, torch.ones(1))] * axes)
     analysis[0] = F.normalize(torch.randn(atoms), dim=0) * 0.3  # the mean is of no use
@@ -107,7 +108,7 @@ def errors_of(bank, weights, colour, length=None):
     def errors():
         clean = bank.crops(*bank.any_shape(), colour=colour)
         chosen = length or ("whole" if bank.rng.random() < WHOLE_SHARE else "half")
-        prepared = ops.prepare_weights(weights, torch.float32)
+        prepared = prepare_weights(weights, torch.float32)
         estimate = method.shrink_image(clean + torch.randn_like(clean), prepared, chosen)
         return (estimate - clean)[:, colour:].square().mean((1, 2, 3))
 

@@ -13,9 +13,9 @@ from synthetic.crops import KINDS, PictureBank, patterned
 from synthetic.stacks import synthetic_clip
 from synthetic.volumes import VolumeBank
 
-from torchdenoise._core import DATA_FOLDER
+from torchdenoise._core._shipped import DATA_FOLDER
 from torchdenoise.denoisers._shrinkage import VOLUME_SHIFTS, shrink_volume
-from torchdenoise.ops import prepare_weights
+from torchdenoise.ops._shrinking import prepare_weights
 
 SIDE = 27
 WITH_MORE_PATTERNS = {k: 0.8 * share + 0.2 * (k is patterned) for k, share in KINDS.items()}

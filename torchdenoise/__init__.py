@@ -6,22 +6,18 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.4.0"
 
 # Names load on first use, so that the command's `--help` answers without importing torch.
-_LAYERS = {
-    "._calls": (
-        "denoise",
-        "deblur",
-        "Deblur",
-        "inpaint",
-        "upscale",
-        "estimate_blur",
-        "estimate_error",
-        "estimate_noise",
-        "estimate_sigma",
-    ),
-    "._restoration": ("BlurEstimate",),
+_HOMES = {
+    "._calls._denoise": ("denoise",),
+    "._calls._inpaint": ("inpaint",),
+    "._calls._upscale": ("upscale",),
+    "._calls._estimate_error": ("estimate_error",),
+    "._calls._deblur": ("deblur", "Deblur"),
+    "._calls._estimates": ("estimate_blur", "estimate_noise", "estimate_sigma"),
+    "._restoration._blur_estimate": ("BlurEstimate",),
     ".noise": ("NoiseModel", "Findings"),
     ".denoisers": ("Denoiser", "Dictionary"),
-    "._core": ("allow_bfloat16", "set_memory_budget"),
+    "._core._half_precision": ("allow_bfloat16",),
+    "._core._memory": ("set_memory_budget",),
 }
 _SUBMODULES = ("io", "metrics", "ops", "plot", "psf", "transforms")
 
@@ -32,18 +28,18 @@ if TYPE_CHECKING:
     from . import plot as plot
     from . import psf as psf
     from . import transforms as transforms
-    from ._calls import Deblur as Deblur
-    from ._calls import deblur as deblur
-    from ._calls import denoise as denoise
-    from ._calls import estimate_blur as estimate_blur
-    from ._calls import estimate_error as estimate_error
-    from ._calls import estimate_noise as estimate_noise
-    from ._calls import estimate_sigma as estimate_sigma
-    from ._calls import inpaint as inpaint
-    from ._calls import upscale as upscale
-    from ._core import allow_bfloat16 as allow_bfloat16
-    from ._core import set_memory_budget as set_memory_budget
-    from ._restoration import BlurEstimate as BlurEstimate
+    from ._calls._deblur import Deblur as Deblur
+    from ._calls._deblur import deblur as deblur
+    from ._calls._denoise import denoise as denoise
+    from ._calls._estimate_error import estimate_error as estimate_error
+    from ._calls._estimates import estimate_blur as estimate_blur
+    from ._calls._estimates import estimate_noise as estimate_noise
+    from ._calls._estimates import estimate_sigma as estimate_sigma
+    from ._calls._inpaint import inpaint as inpaint
+    from ._calls._upscale import upscale as upscale
+    from ._core._half_precision import allow_bfloat16 as allow_bfloat16
+    from ._core._memory import set_memory_budget as set_memory_budget
+    from ._restoration._blur_estimate import BlurEstimate as BlurEstimate
     from .denoisers import KLLD as KLLD
     from .denoisers import KSVD as KSVD
     from .denoisers import Bilateral as Bilateral
@@ -61,8 +57,8 @@ if TYPE_CHECKING:
 
 def _homes() -> dict[str, str]:
     """The layer of each public name, the registered methods among them."""
-    methods = import_module(".denoisers", __name__).denoiser_classes().values()
-    homes = {name: layer for layer, names in _LAYERS.items() for name in names}
+    methods = import_module(".denoisers._registry", __name__).denoiser_classes().values()
+    homes = {name: layer for layer, names in _HOMES.items() for name in names}
     return homes | {each.__name__: ".denoisers" for each in methods}
 
 

@@ -73,22 +73,23 @@ class Unread(NamedTuple):
         )
 
 
-def _all_in(module: str) -> tuple[str, ...]:
-    return f"{module}.read", f"{module}.write", f"{module}.contents"
+def _all_in(module: str, name: str) -> tuple[str, ...]:
+    """Name a format's reader, its writer, and the function that lists a file's contents."""
+    return f"{module}.read_{name}", f"{module}.write_{name}", f"{module}.{name}_contents"
 
 
 _GREY_OR_RGB = ("grey", "rgb")
 _READ = (
     Format(
         "PNG",
-        _all_in("_png"),
+        _all_in("_png", "png"),
         rb"\x89PNG",
         (".png",),
         Capacity(("uint8", "uint16"), _GREY_OR_RGB, longest_side=1_000_000),
     ),
     Format(
         "JPEG",
-        _all_in("_jpeg"),
+        _all_in("_jpeg", "jpeg"),
         rb"\xff\xd8\xff",
         (".jpg", ".jpeg", ".jpe", ".jfif"),
         Capacity(("uint8",), ("grey", "rgb", "cmyk"), 0, longest_side=65_500, highest_dpi=65_535),
@@ -102,28 +103,28 @@ _READ = (
     ),
     Format(
         "WebP",
-        _all_in("_webp"),
+        _all_in("_webp", "webp"),
         rb"RIFF....WEBP",
         (".webp",),
         Capacity(("uint8",), _GREY_OR_RGB, metadata=("icc_profile", "exif"), longest_side=16_383),
     ),
     Format(
         "BMP",
-        _all_in("_bmp"),
+        _all_in("_bmp", "bmp"),
         rb"BM............[\x0c\x28\x34\x38\x40\x6c\x7c]\0\0\0",
         (".bmp",),
         Capacity(("uint8",), _GREY_OR_RGB, metadata=("dpi",)),
     ),
     Format(
         "NPY",
-        _all_in("_npy"),
+        _all_in("_npy", "npy"),
         rb"\x93NUMPY",
         (".npy",),
         Capacity(extra_samples=math.inf, pages=True, metadata=()),
     ),
     Format(
         "FITS",
-        _all_in("_fits"),
+        _all_in("_fits", "fits"),
         rb"SIMPLE  =",
         (".fits", ".fit", ".fts", ".fits.gz"),
         Capacity.of_volumes(_NUMBERS, "astropy.io.fits", "fits"),
@@ -131,14 +132,14 @@ _READ = (
     ),
     Format(
         "NIfTI",
-        _all_in("_nifti"),
+        _all_in("_nifti", "nifti"),
         rb".{344}n\+1\0|....n\+2\0",
         (".nii", ".nii.gz"),
         Capacity.of_volumes(_NUMBERS, "nibabel", "nifti"),
     ),
     Format(
         "MRC",
-        _all_in("_mrc"),
+        _all_in("_mrc", "mrc"),
         rb".{208}MAP[ \0]",
         (".mrc", ".mrcs", ".rec", ".st", ".ali", ".preali"),
         Capacity.of_volumes(("int8", "int16", "uint16", "float16", "float32"), "mrcfile", "mrc"),
@@ -154,10 +155,10 @@ _READ = (
         rb"....ftyp(.{4}){0,8}(he[iv][cxms]|m[is]f1)",
         only_read=dict.fromkeys((".heic", ".heif", ".hif"), ".png"),
     ),
-    Format("JPEG XL", ("_jxl.read",), rb"\xff\x0a|\0\0\0\x0cJXL ", only_read={".jxl": ".tif"}),
+    Format("JPEG XL", ("_jxl.read_jxl",), rb"\xff\x0a|\0\0\0\x0cJXL ", only_read={".jxl": ".tif"}),
     Format(
         "PNM",
-        ("_pnm.read",),
+        ("_pnm.read_pnm",),
         rb"P[1-6fF]\s",
         only_read=dict.fromkeys((".pbm", ".pgm", ".ppm", ".pnm"), ".png") | {".pfm": ".tif"},
     ),

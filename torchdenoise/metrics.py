@@ -9,7 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._core import ChannelAxis, as_batch, checks, float_dtype, plain_arithmetic, unpack
+from ._core import checks
+from ._core._containers import ChannelAxis, unpack
+from ._core._precision import plain_arithmetic
+from ._core._tensors import as_batch, float_dtype
 
 __all__ = ["mse", "psnr", "ssim"]
 

@@ -11,10 +11,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._calls import estimate_noise
-from ._core import as_batch, checks, plain_arithmetic, require, unpack
-from .denoisers import KLLD, Dictionary, SteeringKernel, shipped_dictionary, unit_noise_image
-from .noise import NoiseModel, Sigma
+from ._calls._estimates import estimate_noise
+from ._core import checks
+from ._core._containers import unpack
+from ._core._extras import require
+from ._core._precision import plain_arithmetic
+from ._core._tensors import as_batch
+from .denoisers import KLLD, Dictionary, SteeringKernel
+from .denoisers._denoising import unit_noise_image
+from .denoisers._dictionary import shipped_dictionary
+from .noise import NoiseModel
+from .noise._sigma import Sigma
 from .ops import mirror_pad, steering_kernels
 
 __all__ = ["atoms", "clusters", "compare", "convergence", "error", "kernels", "noise"]

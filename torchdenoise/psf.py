@@ -9,7 +9,8 @@ import math
 import torch
 from torch import Tensor
 
-from ._core import advice, checks
+from ._core import checks
+from ._core._messages import advice
 
 __all__ = ["disc", "gaussian", "motion", "widefield"]
 

@@ -9,8 +9,9 @@ from torch import Tensor
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-from ._core import unpack
-from .denoisers import NonLocal, build_denoiser
+from ._core._containers import unpack
+from .denoisers import NonLocal
+from .denoisers._registry import build_denoiser
 from .noise import NoiseModel
 
 __all__ = ["AddNoise", "Denoise"]

@@ -9,9 +9,8 @@ from pretend_gpu import DEVICE, PretendGpu
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchdenoise as td
-from torchdenoise._core import OpCount
-from torchdenoise.ops import eigh
-from torchdenoise.ops._linalg import weighted_rows
+from torchdenoise._core._op_count import OpCount
+from torchdenoise.ops._linalg import eigh, weighted_rows
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 QUICK = {"quality": "realtime"}

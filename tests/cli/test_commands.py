@@ -19,8 +19,8 @@ from pretend_gpu import DEVICE, PretendGpu
 import torchdenoise as td
 from torchdenoise._cli import main
 from torchdenoise._cli._option_table import option_table, stored_table
-from torchdenoise._run import Work
-from torchdenoise.denoisers import denoiser_classes
+from torchdenoise._run._runner import Work
+from torchdenoise.denoisers._registry import denoiser_classes
 
 METHODS = denoiser_classes()
 

@@ -20,8 +20,9 @@ from PIL import Image, ImageOps
 
 import torchdenoise as td
 from torchdenoise._cli import _journal
-from torchdenoise._core import _memory, atomic_write
-from torchdenoise._run import Work
+from torchdenoise._core import _memory
+from torchdenoise._core._atomic import atomic_write
+from torchdenoise._run._runner import Work
 
 CHEAP = "--method bilateral --kernel-size 3 --sigma 20"
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs signals or a terminal")

@@ -8,8 +8,10 @@ from types import SimpleNamespace
 import pytest
 import torch
 
-from torchdenoise import _core
 from torchdenoise._core import _cuda
+from torchdenoise._core._devices import check_device, synchronise
+from torchdenoise._core._memory import retrying, tile_budget
+from torchdenoise._core._precision import plain_arithmetic
 
 CUDA = torch.device("cuda")
 
@@ -59,16 +61,16 @@ def gpu(monkeypatch):
 
 
 def test_every_cuda_device_gets_its_index_at_the_door(gpu):
-    assert _core.check_device("cuda") == _core.check_device("auto") == torch.device("cuda:1")
-    assert _core.check_device("cuda:0").index == 0
-    _core.synchronise(_core.check_device("auto"))
+    assert check_device("cuda") == check_device("auto") == torch.device("cuda:1")
+    assert check_device("cuda:0").index == 0
+    synchronise(check_device("auto"))
     assert gpu.synchronised == [torch.device("cuda:1")]
 
 
 def test_the_budget_follows_what_is_free(gpu):
-    whole = _core.retrying(lambda: _core.tile_budget(CUDA), CUDA)
+    whole = retrying(lambda: tile_budget(CUDA), CUDA)
     gpu.free = 0.7e9
-    assert _core.retrying(lambda: _core.tile_budget(CUDA), CUDA) == whole // 4
+    assert retrying(lambda: tile_budget(CUDA), CUDA) == whole // 4
 
 
 @pytest.mark.parametrize(
@@ -85,17 +87,17 @@ def test_a_library_s_words_for_low_memory_start_a_retry(words, gpu):
     budgets = []
 
     def attempt():
-        budgets.append(_core.tile_budget(CUDA))
+        budgets.append(tile_budget(CUDA))
         if len(budgets) == 1:
             raise RuntimeError(words)
 
-    _core.retrying(attempt, CUDA)
+    retrying(attempt, CUDA)
     assert (budgets[0] // budgets[1], gpu.emptied) == (4, [1])
 
 
 def test_no_thread_solves_before_one_has_loaded_the_solvers(gpu):
     def call(_):
-        with _core.plain_arithmetic(CUDA):
+        with plain_arithmetic(CUDA):
             return _cuda._solvers_loaded
 
     with ThreadPoolExecutor(4) as threads:
@@ -107,6 +109,6 @@ def test_no_thread_solves_before_one_has_loaded_the_solvers(gpu):
 def test_fft_plans_do_not_pile_up(users, left, gpu):
     gpu.plans.size = users
     for _ in range(100):
-        with _core.plain_arithmetic(CUDA):
+        with plain_arithmetic(CUDA):
             gpu.plans.size += 2
     assert (gpu.plans.size, gpu.plans.max_size) == (left, 4096)

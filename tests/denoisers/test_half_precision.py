@@ -5,7 +5,8 @@ import torch
 from pictures import add_noise, colour, grey, normal
 
 import torchdenoise as td
-from torchdenoise._core import OpCount, _half_precision
+from torchdenoise._core import _half_precision
+from torchdenoise._core._op_count import OpCount
 
 
 def assert_same_error(clean, sigma, dtype, monkeypatch, tolerance=0.01, **options):

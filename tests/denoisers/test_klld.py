@@ -8,9 +8,10 @@ from torch.testing import assert_close
 
 import torchdenoise as td
 from torchdenoise import ops
-from torchdenoise._core import OpCount
+from torchdenoise._core._op_count import OpCount
 from torchdenoise.denoisers import _klld
 from torchdenoise.ops._linalg import leading_eigenvectors
+from torchdenoise.ops._weighted_fit import conjugate_gradient_fit, least_squares_fit
 
 
 @given(st.integers(5, 20), st.integers(5, 20), st.integers(1, 5), st.integers(1, 5))
@@ -121,7 +122,7 @@ def test_conjugate_gradients_reach_the_exact_fit(device):
     patches, atoms = normal((7, 25)), torch.linalg.qr(normal((25, 9), 1))[0].T
     patches[0] = 0
     problem = (patches, normal((7, 25), 2).exp(), atoms, normal((7, 9), 3).exp())
-    found = ops.conjugate_gradient_fit(
+    found = conjugate_gradient_fit(
         *(each.float().to(device) for each in (*problem, normal((7, 9), 4))), tolerance=0
     )
     assert_close(found.cpu().double(), ops.weighted_fit(*problem), atol=1e-4, rtol=0)
@@ -135,5 +136,5 @@ def test_the_iterative_solvers_are_as_good_as_the_exact_ones(sigma, monkeypatch)
         result = td.KLLD()(add_noise(clean, sigma), sigma)
     assert not [op for op in count.ops if "eigh" in op.name() or "solve_ex" in op.name()]
     monkeypatch.setattr(_klld, "iterated_cluster_pca", lambda *given: ops.cluster_pca(*given[:5]))
-    monkeypatch.setattr(_klld, "conjugate_gradient_fit", lambda *x: ops.least_squares_fit(*x[:4]))
+    monkeypatch.setattr(_klld, "conjugate_gradient_fit", lambda *x: least_squares_fit(*x[:4]))
     assert psnr(result, clean) > psnr(td.KLLD()(add_noise(clean, sigma), sigma), clean) - 0.03

@@ -10,12 +10,14 @@ from pictures import add_noise, colour, grey, normal, psnr
 
 import torchdenoise as td
 from torchdenoise import ops
-from torchdenoise._core import DATA_FOLDER, shipped_arrays
+from torchdenoise._core._shipped import DATA_FOLDER, shipped_arrays
 from torchdenoise.denoisers._shrinkage import shrink_image
+from torchdenoise.ops._resampling import enlarge, reduce
+from torchdenoise.ops._shrinking import prepare_weights, shipped_weights, shrink
 
 
 def as_one_stage(arrays):
-    return ops.prepare_weights(arrays, torch.float64)[""]
+    return prepare_weights(arrays, torch.float64)[""]
 
 
 def test_a_stage_matches_its_twin():
@@ -27,7 +29,7 @@ def test_a_stage_matches_its_twin():
         normal((1, 2, 19, 23), 1),
         normal((1, 3, 4, 32), 2),
     )
-    fast, _ = ops.shrink(noisy, estimate, features, as_one_stage(weights), (1, 2))
+    fast, _ = shrink(noisy, estimate, features, as_one_stage(weights), (1, 2))
 
     atoms = weights["analysis"] - weights["analysis"].mean(1, keepdim=True)
     # The weights of the patch that lies one cell before a pixel come first.
@@ -78,7 +80,7 @@ def test_a_stage_on_a_volume_matches_its_twin():
     own = shipped_arrays("volumes", torch.device("cpu")).items()
     weights = {k.removeprefix("fine0."): x.double() for k, x in own if k.startswith("fine0.")}
     noisy = 3 * normal((1, 1, 7, 9, 11))
-    fast, _ = ops.shrink(noisy, None, None, as_one_stage(weights), (1, 0, 1))
+    fast, _ = shrink(noisy, None, None, as_one_stage(weights), (1, 0, 1))
 
     atoms = weights["analysis"] - weights["analysis"].mean(1, keepdim=True)
     shapes = weights["synthesis"].view(*[2] * 6, 64).flip(3, 4, 5).permute(3, 0, 4, 1, 5, 2, 6)
@@ -110,15 +112,15 @@ def test_a_stage_on_a_volume_matches_its_twin():
 
 def test_a_volume_changes_scale_as_in_three_dimensions():
     volume, size = normal((2, 1, 6, 8, 10)), torch.Size((5, 7, 10))
-    small = ops.reduce(volume, 2)
+    small = reduce(volume, 2)
     torch.testing.assert_close(small, F.avg_pool3d(volume, 2) * 8**0.5)
     large = F.interpolate(small / 8**0.5, scale_factor=2, mode="trilinear")
-    torch.testing.assert_close(ops.enlarge(small, 2, size), large[:, :, :5, :7])
+    torch.testing.assert_close(enlarge(small, 2, size), large[:, :, :5, :7])
 
 
 def test_further_pairs_of_channels_are_chrominances_too():
     image = 2 * normal((2, 5, 20, 24)).float()
-    weights = ops.shipped_weights("shrinkage", image.device, torch.float32)
+    weights = shipped_weights("shrinkage", image.device, torch.float32)
     together = shrink_image(image, weights)
     for channels in ([0, 1, 2], [0, 3, 4]):
         alone = shrink_image(image[:, channels], weights)

@@ -5,7 +5,8 @@ import torch
 import torch.nn.functional as F
 from pictures import normal
 
-from torchdenoise import ops
+from torchdenoise.ops._filters import box_sum
+from torchdenoise.ops._resampling import block_means, cell_means
 
 
 @pytest.mark.parametrize("size", [1, 2, 3, 5, 8, 15])
@@ -13,12 +14,12 @@ def test_box_sums_and_block_means_are_those_of_pooling(size, device):
     image = normal((2, 3, 135, 96)).float().to(device)
     given = image.clone()
     sums = F.avg_pool2d(image, size, 1) * size**2
-    assert torch.allclose(ops.box_sum(image, size), sums, atol=1e-4)
-    assert torch.allclose(ops.block_means(image, size), F.avg_pool2d(image, size), atol=1e-5)
+    assert torch.allclose(box_sum(image, size), sums, atol=1e-4)
+    assert torch.allclose(block_means(image, size), F.avg_pool2d(image, size), atol=1e-5)
     cells = F.avg_pool2d(image, size, ceil_mode=True)
-    assert torch.allclose(ops.cell_means(image, size), cells, atol=1e-5)
+    assert torch.allclose(cell_means(image, size), cells, atol=1e-5)
     assert torch.equal(image, given)
 
 
 def test_a_box_sum_counts_booleans():
-    assert (ops.box_sum(torch.ones(1, 1, 300, 300, dtype=torch.bool), 3) == 9).all()
+    assert (box_sum(torch.ones(1, 1, 300, 300, dtype=torch.bool), 3) == 9).all()

@@ -16,7 +16,7 @@ from pictures import colour
 from PIL import Image
 from synthetic import native, photographs
 
-from torchdenoise._core import DATA_FOLDER
+from torchdenoise._core._shipped import DATA_FOLDER
 from torchdenoise.noise.estimators._networks import shipped_networks
 
 

@@ -1,4 +1,4 @@
-"""Layers import in one direction, through each other's `__init__`, and public names are documented."""
+"""Layers import in one direction, and public names are documented."""
 
 import ast
 import graphlib
@@ -19,7 +19,12 @@ ORDER += ("metrics", "plot", "transforms", "_cli", "__main__")
 def imports(path):
     """The path within the package of each module that a file imports from."""
     package = path.relative_to(PACKAGE).parts[:-1]
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+    tree = ast.parse(path.read_text("utf-8"))
+    # An import for annotations alone does not run, so it may point either way.
+    for node in tree.body:
+        if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING":
+            node.body = []
+    for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom) and node.level:
             module = package[: len(package) - node.level + 1]
             module += tuple(node.module.split(".")) if node.module else ()
@@ -39,7 +44,6 @@ def test_layers_import_only_from_those_before_them():
             if module[0] not in (layer, "__version__"):
                 checked += 1
                 assert ORDER.index(module[0]) < ORDER.index(layer), (path, module)
-                assert len(module) == 1, f"{path} reaches into {module}"
     assert checked > 50
 
 
@@ -48,7 +52,7 @@ def test_no_file_imports_another_in_a_circle():
     for path in PACKAGE.rglob("*.py"):
         name = path.relative_to(PACKAGE).with_suffix("").parts
         graph[name[:-1] if name[-1] == "__init__" else name] = set(imports(path))
-    assert len(list(graphlib.TopologicalSorter(graph).static_order())) > 100
+    assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(graph)
 
 
 def test_only_io_uses_the_private_members_of_a_file():

@@ -2,9 +2,18 @@
 
 from typing import Any, TypeVar
 
-from .._core import ChannelAxis, check_device, checks, is_dask
-from .._run import ArraySource, DaskSource, StackAxis, Task, run
-from ..io import FileSource, ImageFile, as_file, mask_over, outline_of
+from .._core import checks
+from .._core._containers import ChannelAxis, is_dask
+from .._core._devices import check_device
+from .._run._array_source import ArraySource
+from .._run._axis import StackAxis
+from .._run._dask_source import DaskSource
+from .._run._runner import run
+from .._run._task import Task
+from ..io import ImageFile
+from ..io._file_source import FileSource
+from ..io._masks import as_file, mask_over
+from ..io._queries import outline_of
 
 AnyImage = TypeVar("AnyImage")
 

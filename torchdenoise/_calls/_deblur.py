@@ -6,12 +6,22 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor, nn
 
-from .._core import ChannelAxis, as_batch, checks, outside_graphs
-from .._restoration import Deblurring, checked_psf
-from .._run import ArraySource, StackAxis, run
-from ..denoisers import Denoiser, Denoising, NonLocal, Quality, build_denoiser
-from ..io import ImageFile, as_file, psf_of
-from ..noise import Sigma, moved_with_module
+from .._core import checks
+from .._core._containers import ChannelAxis
+from .._core._graphs import outside_graphs
+from .._core._tensors import as_batch
+from .._restoration._deblurring import Deblurring
+from .._restoration._given_psf import checked_psf
+from .._run._array_source import ArraySource
+from .._run._axis import StackAxis
+from .._run._runner import run
+from ..denoisers import Denoiser, NonLocal
+from ..denoisers._denoising import Denoising
+from ..denoisers._nonlocal import Quality
+from ..denoisers._registry import build_denoiser
+from ..io import ImageFile
+from ..io._masks import as_file, psf_of
+from ..noise._sigma import Sigma, moved_with_module
 from ._any_image import AnyImage, run_on
 
 

@@ -2,10 +2,13 @@
 
 from typing import Any
 
-from .._core import ChannelAxis
-from .._run import StackAxis
-from ..denoisers import Denoiser, Denoising, Quality, build_denoiser
-from ..noise import Sigma
+from .._core._containers import ChannelAxis
+from .._run._axis import StackAxis
+from ..denoisers import Denoiser
+from ..denoisers._denoising import Denoising
+from ..denoisers._nonlocal import Quality
+from ..denoisers._registry import build_denoiser
+from ..noise._sigma import Sigma
 from ._any_image import AnyImage, run_on
 
 

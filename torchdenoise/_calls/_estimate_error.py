@@ -7,20 +7,15 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from .._core import (
-    ChannelAxis,
-    alpha_of,
-    as_batch,
-    float_dtype,
-    is_dask,
-    like_tensor,
-    plain_tensor,
-    unpack,
-)
-from .._run import StackAxis
-from ..denoisers import Denoiser, ErrorEstimation, build_denoiser
-from ..io import ImageFile, as_float32
-from ..noise import Sigma
+from .._core._containers import ChannelAxis, alpha_of, is_dask, like_tensor, unpack
+from .._core._tensors import as_batch, float_dtype, plain_tensor
+from .._run._axis import StackAxis
+from ..denoisers import Denoiser
+from ..denoisers._error import ErrorEstimation
+from ..denoisers._registry import build_denoiser
+from ..io import ImageFile
+from ..io._queries import as_float32
+from ..noise._sigma import Sigma
 from ._any_image import run_on
 
 

@@ -5,34 +5,25 @@ from typing import Any
 
 from torch import Tensor
 
-from .._core import (
-    ChannelAxis,
-    Placement,
-    as_batch,
-    check_device,
-    collecting_warnings,
-    finite_range,
-    has_gaps,
-    is_dask,
-    may_have_gaps,
-    plain_arithmetic,
-    unpack,
-)
-from .._restoration import BlurEstimate
-from .._run import Block, DaskSource, Layout, StackAxis, Work
+from .._core._containers import ChannelAxis, is_dask, may_have_gaps, unpack
+from .._core._devices import check_device
+from .._core._gaps import has_gaps
+from .._core._precision import plain_arithmetic
+from .._core._tensors import as_batch, finite_range
+from .._core._tiles import Placement
+from .._core._warnings import collecting_warnings
+from .._restoration._blur_estimate import BlurEstimate
+from .._run._axis import StackAxis
+from .._run._dask_source import DaskSource
+from .._run._runner import Work
+from .._run._task import Block, Layout
 from ..io import ImageFile
-from ..noise import (
-    Box,
-    Findings,
-    NoiseModel,
-    Sigma,
-    gaps_as_padding,
-    joined_frames,
-    measure_pooled,
-    measure_stacks,
-    white_level,
-    with_flat_area,
-)
+from ..noise import Findings, NoiseModel
+from ..noise._sigma import Sigma
+from ..noise.estimators._white_level import white_level
+from ..noise.measure._flat_area import Box, with_flat_area
+from ..noise.measure._missing import gaps_as_padding
+from ..noise.measure._stacks import joined_frames, measure_pooled, measure_stacks
 from ._deblur import deblurring
 
 

@@ -5,10 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import ChannelAxis, checks
-from .._restoration import Upscaling
-from ..denoisers import Denoiser, Denoising, Quality, build_denoiser
-from ..noise import Sigma
+from .._core import checks
+from .._core._containers import ChannelAxis
+from .._restoration._upscaling import Upscaling
+from ..denoisers import Denoiser
+from ..denoisers._denoising import Denoising
+from ..denoisers._nonlocal import Quality
+from ..denoisers._registry import build_denoiser
+from ..noise._sigma import Sigma
 from ._any_image import AnyImage, run_on
 
 LARGEST_FACTOR = 256

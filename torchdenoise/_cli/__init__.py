@@ -59,6 +59,7 @@ def _keep_freed_memory() -> None:
 def _memory_budget(gigabytes: float | None) -> AbstractContextManager[None]:
     if gigabytes is None:
         return nullcontext()
-    from .._core import SMALLEST_BUDGET, checks, set_memory_budget
+    from .._core import checks
+    from .._core._memory import SMALLEST_BUDGET, set_memory_budget
 
     return set_memory_budget(1e9 * checks.number("--memory", gigabytes, SMALLEST_BUDGET / 1e9))

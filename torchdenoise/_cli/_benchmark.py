@@ -12,8 +12,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .. import __version__, metrics
-from .._core import OpCount, check_device, checks, synchronise
-from ..denoisers import Denoiser, build_denoiser
+from .._core import checks
+from .._core._devices import check_device, synchronise
+from .._core._op_count import OpCount
+from ..denoisers import Denoiser
+from ..denoisers._registry import build_denoiser
 from ._option_table import option_table
 from ._report import table
 

@@ -9,7 +9,10 @@ from typing import Any
 
 import torch
 
-from .._core import check_device, memory_budget, remove_partials, require, set_memory_budget
+from .._core._atomic import remove_partials
+from .._core._devices import check_device
+from .._core._extras import require
+from .._core._memory import memory_budget, set_memory_budget
 from ._jobs import run_jobs
 from ._messages import describe
 from ._plan import Job

@@ -4,7 +4,7 @@ from collections import Counter
 from pathlib import Path
 
 from .._formats import WRITTEN, extension
-from ..io import is_video
+from ..io._video import is_video
 from ._file_state import state_of
 from ._plan import ERROR_MAP, Job, Plan
 

@@ -10,13 +10,21 @@ from pathlib import Path
 from typing import Any
 
 from .. import psf
-from .._calls import LARGEST_FACTOR, deblurring
-from .._core import check_device, checks, collecting_warnings, remove_partials
+from .._calls._deblur import deblurring
+from .._calls._upscale import LARGEST_FACTOR
+from .._core import checks
+from .._core._atomic import remove_partials
+from .._core._devices import check_device
+from .._core._warnings import collecting_warnings
 from .._formats import READABLE, VIDEO_FORMATS
-from .._restoration import Inpainting, Upscaling
-from .._run import Task
-from ..denoisers import Denoising, ErrorEstimation, build_denoiser
-from ..io import ImageFile, mask_over, read
+from .._restoration._inpainting import Inpainting
+from .._restoration._upscaling import Upscaling
+from .._run._task import Task
+from ..denoisers._denoising import Denoising
+from ..denoisers._error import ErrorEstimation
+from ..denoisers._registry import build_denoiser
+from ..io import ImageFile, read
+from ..io._masks import mask_over
 from ..psf import _length
 from ._cluster import run_on_cluster
 from ._error_maps import plan_of_maps

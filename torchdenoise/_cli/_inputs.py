@@ -8,9 +8,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from .._core import PARTIAL_SUFFIX
+from .._core._atomic import PARTIAL_SUFFIX
 from .._formats import REFUSED, WRITTEN, WRITTEN_AS, extension, unread_folder
-from ..io import HEADER_LENGTH, identify, is_video, unread_kind
+from ..io._identify import HEADER_LENGTH, identify, unread_kind
+from ..io._video import is_video
 from ._journal import JOURNAL_SUFFIX
 from ._messages import describe
 from ._report import Outcome

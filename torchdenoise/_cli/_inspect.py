@@ -12,30 +12,24 @@ import torch
 from torch import Tensor
 
 from .. import metrics
-from .._calls import denoise, estimate_noise, inpaint
-from .._core import (
-    check_device,
-    checks,
-    collecting_warnings,
-    evenly_spaced,
-    from_array,
-    has_gaps,
-    require,
-    tile_budget,
-)
+from .._calls._denoise import denoise
+from .._calls._estimates import estimate_noise
+from .._calls._inpaint import inpaint
+from .._core import checks
+from .._core._devices import check_device
+from .._core._extras import require
+from .._core._gaps import has_gaps
+from .._core._memory import evenly_spaced, tile_budget
+from .._core._tensors import from_array
+from .._core._warnings import collecting_warnings
 from .._formats import READABLE, WRITTEN, WRITTEN_AS, extension
-from ..denoisers import Quality
-from ..io import (
-    ImageFile,
-    first_page,
-    format_of,
-    open_image,
-    outline_of,
-    sample_pages,
-    stored_box,
-    write,
-)
-from ..noise import Box, Findings
+from ..denoisers._nonlocal import Quality
+from ..io import ImageFile, write
+from ..io._files import format_of, open_image
+from ..io._masks import stored_box
+from ..io._queries import first_page, outline_of, sample_pages
+from ..noise import Findings
+from ..noise.measure._flat_area import Box
 from ._contact_sheet import Panel, contact_sheet, cropping_note
 from ._inputs import expanded
 from ._messages import in_flags, printable

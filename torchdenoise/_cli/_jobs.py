@@ -16,25 +16,22 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from .._core import collecting_warnings, terminal_progress, tile_budget
-from .._restoration import BlurEstimate, Deblurring
-from .._run import Measured, Task, run
-from ..io import (
-    FileSource,
-    ImageFile,
-    Video,
-    VideoSource,
-    as_float32,
-    batch_key,
-    check_writable,
-    format_of,
-    is_video,
-    mask_over,
-    open_image,
-    outline_of,
-    transcode,
-    write_with_notices,
-)
+from .._core._memory import tile_budget
+from .._core._progress import terminal_progress
+from .._core._warnings import collecting_warnings
+from .._restoration._blur_estimate import BlurEstimate
+from .._restoration._deblurring import Deblurring
+from .._run._runner import Measured, run
+from .._run._task import Task
+from ..io import ImageFile
+from ..io._convert import check_writable
+from ..io._file_source import FileSource, batch_key
+from ..io._files import format_of, open_image, write_with_notices
+from ..io._masks import mask_over
+from ..io._queries import as_float32, outline_of
+from ..io._video import Video, is_video
+from ..io._video_source import VideoSource
+from ..io._video_write import transcode
 from ._file_state import FileState, check_input, check_output, state_of
 from ._journal import Journal
 from ._messages import describe, in_flags, printable

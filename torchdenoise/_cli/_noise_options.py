@@ -4,7 +4,9 @@ from argparse import Namespace
 from typing import TypeAlias
 
 from .._core import checks
-from ..noise import FLAGS, STATEMENTS, Box, Findings, NoiseModel
+from ..noise import Findings, NoiseModel
+from ..noise.components import FLAGS, STATEMENTS
+from ..noise.measure._flat_area import Box
 from ._messages import flag
 
 GivenNoise: TypeAlias = float | NoiseModel | Findings

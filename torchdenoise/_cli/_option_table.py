@@ -40,8 +40,8 @@ def stored_table() -> OptionTable:
 
 @functools.cache
 def option_table() -> OptionTable:
-    from ..denoisers import denoiser_classes
-    from ..noise import STATEMENTS
+    from ..denoisers._registry import denoiser_classes
+    from ..noise.components import STATEMENTS
 
     classes = list(dict.fromkeys(denoiser_classes().values()))
     types: dict[str, str] = {}

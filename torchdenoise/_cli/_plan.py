@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from .._formats import FORMATS, VIDEO_FORMATS, WRITTEN, WRITTEN_AS, extension
-from ..io import format_of, is_video
+from ..io._files import format_of
+from ..io._video import is_video
 from ._file_state import FileState, state_of
 from ._inputs import Inputs, expanded
 from ._journal import Journal

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from .._run import Task
-from ..denoisers import Denoising
+from .._run._task import Task
+from ..denoisers._denoising import Denoising
 from ..noise import Findings
 
 # A change below this share of the picture's own variation is none.

@@ -7,9 +7,10 @@ from pathlib import Path
 
 import torch
 
-from .._core import collecting_warnings
-from .._run import run
-from ..io import ImageFile, SequenceSource, frame_kind
+from .._core._warnings import collecting_warnings
+from .._run._runner import run
+from ..io import ImageFile
+from ..io._sequence_source import SequenceSource, frame_kind
 from ._file_state import state_of
 from ._jobs import JobState, open_job, write_job
 from ._messages import describe, in_flags, printable

@@ -3,10 +3,14 @@
 import copy
 from dataclasses import dataclass
 
-from .._restoration import Deblurring, Inpainting
-from .._run import Task
-from ..denoisers import Denoising
-from ..io import ImageFile, Video, is_all_nan, mask_over, outline_of, stored_box, stored_psf
+from .._restoration._deblurring import Deblurring
+from .._restoration._inpainting import Inpainting
+from .._run._task import Task
+from ..denoisers._denoising import Denoising
+from ..io import ImageFile
+from ..io._masks import mask_over, stored_box, stored_psf
+from ..io._queries import is_all_nan, outline_of
+from ..io._video import Video
 from ._journal import Journal
 
 

@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..ops import box_sum, fast_fft_length, mirror_pad
+from ..ops import mirror_pad
+from ..ops._filters import box_sum, fast_fft_length
 
 _DIRECTIONS = 6
 # Polyblur (Delbracio et al., 2021): in a picture from 0 to 1, width² = (0.352 / steepest slope)² - 0.768².

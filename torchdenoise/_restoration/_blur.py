@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..ops import fast_fft_length, zero_pad_axis
+from ..ops._filters import fast_fft_length, zero_pad_axis
 
 _FEWEST_STEPS, _MOST_STEPS = 2, 40
 

@@ -6,20 +6,15 @@ from enum import IntEnum
 import torch
 from torch import Tensor
 
-from .._core import float_dtype
-from .._run import Tile
-from ..denoisers import Denoise, denoised_at
-from ..noise import (
-    LARGEST_SIDE,
-    PICTURE_BANDS,
-    STRIP,
-    Description,
-    Noise,
-    WhiteNoise,
-    blanks_of,
-    channel_levels,
-    saturation_level,
-)
+from .._core._tensors import float_dtype
+from .._run._task import Tile
+from ..denoisers._prior import Denoise, denoised_at
+from ..noise._bands import PICTURE_BANDS
+from ..noise._removal import Description, Noise, WhiteNoise
+from ..noise.components._blanks import blanks_of
+from ..noise.components._clipping import saturation_level
+from ..noise.estimators._sample import LARGEST_SIDE, STRIP
+from ..noise.estimators._white_level import channel_levels
 from ._blind import blur_covariance, gaussian_of, is_not_mild
 from ._psf_fit import PsfFit, fit_psf, periodogram
 from ._statistics import BRIGHTEST, Contrast, Sample

@@ -5,9 +5,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._core import MARGIN, advice, index_for, tile_budget, warn
-from .._run import Layout, Task, Tile, Tiling
-from ..denoisers import Denoising, with_colours_of, with_grain
+from .._core._memory import tile_budget
+from .._core._messages import advice
+from .._core._tensors import index_for
+from .._core._tiles import MARGIN
+from .._core._warnings import warn
+from .._run._task import Layout, Task, Tile, Tiling
+from ..denoisers._denoising import Denoising
+from ..denoisers._look import with_colours_of, with_grain
 from ..noise import Findings
 from ._blind import REACH
 from ._blur_statistics import BlurStatistics, Verdict, blur_statistics

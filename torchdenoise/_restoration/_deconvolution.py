@@ -17,8 +17,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..denoisers import Denoise
-from ..ops import box_mean
+from ..denoisers._prior import Denoise
+from ..ops._filters import box_mean
 from ._blur import Blur, conjugate_gradients
 from ._loop import Problem, Schedule, restore
 from ._observation import Observation, filled, grown

@@ -8,8 +8,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..noise import masked_quantiles
-from ..ops import box_mean
+from ..noise.estimators._sampling import masked_quantiles
+from ..ops._filters import box_mean
 from ._observation import Observation
 
 # Detail is a picture less its mean in this window. Its amplitude is taken in cells of this side.

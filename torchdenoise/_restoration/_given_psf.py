@@ -8,9 +8,12 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from .._core import advice, from_array, plain_tensor, unpack, warn
-from ..noise import MEDIAN_DEVIATION
-from ..ops import box_mean
+from .._core._containers import unpack
+from .._core._messages import advice
+from .._core._tensors import from_array, plain_tensor
+from .._core._warnings import warn
+from ..noise.estimators._sampling import MEDIAN_DEVIATION
+from ..ops._filters import box_mean
 
 # Subtracting a background leaves negative values. With more than this share of the light, it is no PSF.
 _MOST_NEGATIVE = 0.35

@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._run import Task, Tile
-from ..denoisers import Denoising
-from ..noise import Findings, ModelledNoise, NoiseModel, WhiteNoise, measure_filled, spread_noise
-from ..ops import without_outliers
+from .._run._task import Task, Tile
+from ..denoisers._denoising import Denoising
+from ..noise import Findings, NoiseModel
+from ..noise._removal import ModelledNoise, WhiteNoise
+from ..noise.measure._missing import measure_filled, spread_noise
+from ..ops._steering_kernels import without_outliers
 from ._loop import Problem, Schedule, restore
 from ._statistics import Contrast, Sample, are_colours, by_kind, shared_by_colours
 

@@ -6,9 +6,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._run import Statistics, Tile
-from ..noise import PICTURE_BANDS, WhiteNoise, blanks_of
-from ..ops import box_sum, fill_smoothly
+from .._run._task import Statistics, Tile
+from ..noise._bands import PICTURE_BANDS
+from ..noise._removal import WhiteNoise
+from ..noise.components._blanks import blanks_of
+from ..ops import fill_smoothly
+from ..ops._filters import box_sum
 from ._blur_statistics import BlurStatistics
 from ._statistics import are_colours, shared_by_colours
 

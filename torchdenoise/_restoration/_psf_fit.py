@@ -17,8 +17,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core import as_table, chunks, constant
-from ..noise import FREQUENCIES
+from .._core._memory import chunks
+from .._core._shipped import as_table, constant
+from ..noise._bands import FREQUENCIES
 
 # Each hypothesis scales the PSF's width, and fills a share of its dips. The first two are the PSF itself,
 # as exact as a real one can be. A PSF is rejected if one of the others fits clearly better.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core import scaled
+from .._core._tiles import scaled
 
 # Keys' cubic, as in Pillow.
 _CUBIC_SLOPE = -0.5

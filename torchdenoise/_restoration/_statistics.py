@@ -7,9 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core import evenly_spaced, float_dtype
-from .._run import Statistics, Tile
-from ..noise import blanks_of, cut_strips, has_padding
+from .._core._memory import evenly_spaced
+from .._core._tensors import float_dtype
+from .._run._task import Statistics, Tile
+from ..noise.components._blanks import blanks_of, has_padding
+from ..noise.estimators._sample import cut_strips
 
 _MOST_FRAMES = 16
 # A picture's values lie within this many standard deviations of their mean. Stars and beads do not.

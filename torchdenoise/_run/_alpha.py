@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core import as_indexable, float_dtype, to_dtype
+from .._core._tensors import as_indexable, float_dtype, to_dtype
 from ..ops import fill_smoothly
 from ._runner import Work
 from ._task import Block

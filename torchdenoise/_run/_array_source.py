@@ -7,16 +7,9 @@ import numpy as np
 from PIL import Image
 from torch import Tensor
 
-from .._core import (
-    ChannelAxis,
-    alpha_of,
-    as_batch,
-    from_array,
-    may_have_gaps,
-    plain_tensor,
-    unpack,
-    warn,
-)
+from .._core._containers import ChannelAxis, alpha_of, may_have_gaps, unpack
+from .._core._tensors import as_batch, from_array, plain_tensor
+from .._core._warnings import warn
 from ._alpha import with_alpha
 from ._axis import FramesFirst, StackAxis
 from ._runner import Plan, Source

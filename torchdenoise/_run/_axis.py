@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .._core import ChannelAxis, array_channel_axis, checks, like_tensor, plain_tensor
+from .._core import checks
+from .._core._containers import ChannelAxis, array_channel_axis, like_tensor
+from .._core._tensors import plain_tensor
 
 AXIS_OPTIONS = ("time_axis", "depth_axis", "band_axis")
 

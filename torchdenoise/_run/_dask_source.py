@@ -9,19 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from .._core import (
-    MARGIN,
-    ChannelAxis,
-    Placement,
-    array_channel_axis,
-    checks,
-    evenly_spaced,
-    from_array,
-    may_have_gaps,
-    scaled,
-    unpack,
-)
-from ..noise import LARGEST_SIDE, Box, strip_spans
+from .._core import checks
+from .._core._containers import ChannelAxis, array_channel_axis, may_have_gaps, unpack
+from .._core._memory import evenly_spaced
+from .._core._tensors import from_array
+from .._core._tiles import MARGIN, Placement, scaled
+from ..noise.estimators._sample import LARGEST_SIDE, strip_spans
+from ..noise.measure._flat_area import Box
 from ._array_source import check_mask_shape
 from ._axis import FramesFirst, StackAxis
 from ._runner import Plan, Source, Work

@@ -6,27 +6,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core import (
-    MARGIN,
-    Canvas,
-    Failures,
-    Placement,
-    Region,
-    float_dtype,
-    process_tiles,
-    row_strips,
-)
-from ..ops import (
-    box_mean,
-    box_sum,
-    classic_regression,
-    fill_smoothly,
-    steering_matrices,
-    steering_regression,
-    steering_scale,
-    steering_unit,
-    without_outliers,
-)
+from .._core._failures import Failures
+from .._core._tensors import float_dtype, row_strips
+from .._core._tiles import MARGIN, Canvas, Placement, Region, process_tiles
+from ..ops import classic_regression, fill_smoothly, steering_matrices, steering_regression
+from ..ops._filters import box_mean, box_sum
+from ..ops._steering_kernels import steering_scale, steering_unit, without_outliers
 
 _PASSES = 3
 # The weight of a filled pixel beside a known one. It carries the fit across a wide hole.

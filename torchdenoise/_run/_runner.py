@@ -9,31 +9,17 @@ from typing import Any, NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from .._core import (
-    Canvas,
-    Failures,
-    Overflow,
-    Region,
-    Strips,
-    budget_share,
-    check_device,
-    finite_range,
-    float_dtype,
-    half_precision_if,
-    plain_arithmetic,
-    process_tiles,
-    scaled,
-    tile_budget,
-)
-from ..noise import (
-    Findings,
-    GivenNoise,
-    ModelledNoise,
-    Noise,
-    NoiseModel,
-    given_noise,
-    with_flat_area,
-)
+from .._core._devices import check_device
+from .._core._failures import Failures, Overflow
+from .._core._half_precision import half_precision_if
+from .._core._memory import budget_share, tile_budget
+from .._core._precision import plain_arithmetic
+from .._core._tensors import finite_range, float_dtype
+from .._core._tiles import Canvas, Region, Strips, process_tiles, scaled
+from ..noise import Findings, NoiseModel
+from ..noise._removal import ModelledNoise, Noise
+from ..noise._sigma import GivenNoise, given_noise
+from ..noise.measure._flat_area import with_flat_area
 from ._frame_windows import even_window, sliding_windows
 from ._missing import Missing, find_missing
 from ._task import Block, Layout, Statistics, Task, Tile

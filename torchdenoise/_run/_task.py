@@ -8,17 +8,16 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from .._core import MARGIN, Failures, Placement, Strips, grouped, index_for
-from ..noise import (
-    Box,
-    Findings,
-    Noise,
-    NoiseModel,
-    Sigma,
-    cut_strips,
-    gaps_as_padding,
-    measure_stacks,
-)
+from .._core._failures import Failures
+from .._core._tensors import grouped, index_for
+from .._core._tiles import MARGIN, Placement, Strips
+from ..noise import Findings, NoiseModel
+from ..noise._removal import Noise
+from ..noise._sigma import Sigma
+from ..noise.estimators._sample import cut_strips
+from ..noise.measure._flat_area import Box
+from ..noise.measure._missing import gaps_as_padding
+from ..noise.measure._stacks import measure_stacks
 
 
 class Quantisation(NamedTuple):

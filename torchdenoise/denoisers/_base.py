@@ -7,9 +7,15 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from torch import Tensor, nn
 
-from .._core import advice, as_batch, checks, outside_graphs
-from .._run import AXIS_OPTIONS, ArraySource, StackAxis, run
-from ..noise import USUAL_WHITENING, Sigma, Whitening, check_sigma, moved_with_module
+from .._core import checks
+from .._core._graphs import outside_graphs
+from .._core._messages import advice
+from .._core._tensors import as_batch
+from .._run._array_source import ArraySource
+from .._run._axis import AXIS_OPTIONS, StackAxis
+from .._run._runner import run
+from ..noise._chain import USUAL_WHITENING, Whitening
+from ..noise._sigma import Sigma, check_sigma, moved_with_module
 from ._denoising import Denoising
 
 

@@ -8,7 +8,7 @@ At each pixel x, of value y, it fits a polynomial p under a spatial and a radiom
 from torch import Tensor
 
 from .._core import checks
-from ..noise import Sigma
+from ..noise._sigma import Sigma
 from ..ops import bilateral_regression
 from ._base import Denoiser
 

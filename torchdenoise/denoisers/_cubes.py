@@ -12,7 +12,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..ops import dct_matrix, eigh, reduce, where_decomposed, zero_pad_axis
+from ..ops import dct_matrix
+from ..ops._filters import zero_pad_axis
+from ..ops._linalg import eigh, where_decomposed
+from ..ops._resampling import reduce
 from ._passes import first_estimate, refine, run_passes
 from ._recipes import Recipe
 

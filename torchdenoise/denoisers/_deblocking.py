@@ -4,8 +4,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core import Placement
-from .._run import Quantisation
+from .._core._tiles import Placement
+from .._run._task import Quantisation
 from ..ops import dct_basis
 from ._prior import Denoise, removed_from_turned
 

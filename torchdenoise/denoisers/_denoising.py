@@ -7,22 +7,17 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from .._core import Placement, as_batch, finite_range, float_dtype, has_float64
-from .._run import Layout, Task, Tile, Tiling
-from ..noise import (
-    FULL_WHITENING,
-    LARGEST_SPIKE,
-    DenoiserSettings,
-    Findings,
-    ModelledNoise,
-    Noise,
-    Sigma,
-    Whitening,
-    check_sigma,
-    given_noise,
-    measure_noise,
-)
-from ..ops import limit_spikes, may_have_spikes
+from .._core._devices import has_float64
+from .._core._tensors import as_batch, finite_range, float_dtype
+from .._core._tiles import Placement
+from .._run._task import Layout, Task, Tile, Tiling
+from ..noise import Findings
+from ..noise._chain import FULL_WHITENING, LARGEST_SPIKE, DenoiserSettings, Whitening
+from ..noise._removal import ModelledNoise, Noise
+from ..noise._sigma import Sigma, check_sigma, given_noise
+from ..noise.measure._estimate import measure_noise
+from ..ops import limit_spikes
+from ..ops._filters import may_have_spikes
 from ._deblocking import without_blocks
 from ._guards import within_reach_of_noise
 from ._look import scaled_chrominance, with_colours_of, with_grain

@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core import atomic_write, checks
+from .._core import checks
+from .._core._atomic import atomic_write
 from ..ops import WAVELETS
 
 _FORMAT = "torchdenoise dictionary"

@@ -16,9 +16,13 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._run import Layout, Task, Tile, Tiling
-from ..noise import Noise, RandomNumbers, Sigma, check_sigma, is_grey
-from ..ops import at_pixels, box_mean, cell_means
+from .._run._task import Layout, Task, Tile, Tiling
+from ..noise._colour_planes import is_grey
+from ..noise._draw import RandomNumbers
+from ..noise._removal import Noise
+from ..noise._sigma import Sigma, check_sigma
+from ..ops._filters import box_mean
+from ..ops._resampling import at_pixels, cell_means
 from ._denoising import Denoising, UnitDenoiser
 
 _DRAWS, _STEP = 4, 0.25

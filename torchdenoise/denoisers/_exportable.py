@@ -6,18 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import (
-    Failures,
-    Placement,
-    can_capture_shrinkage,
-    float_dtype,
-    is_capturing,
-    is_exporting,
-    to_dtype,
-)
-from .._run import Layout, Tile
-from ..noise import ModelledNoise, Noise, NoiseModel, Sigma, WhiteNoise
-from ..ops import shipped_weights
+from .._core._failures import Failures
+from .._core._graphs import can_capture_shrinkage, is_capturing, is_exporting
+from .._core._tensors import float_dtype, to_dtype
+from .._core._tiles import Placement
+from .._run._task import Layout, Tile
+from ..noise import NoiseModel
+from ..noise._removal import ModelledNoise, Noise, WhiteNoise
+from ..noise._sigma import Sigma
+from ..ops._shrinking import shipped_weights
 from ._base import Denoiser
 from ._denoising import denoised_batch
 

@@ -6,7 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..ops import box_mean, match_patches
+from ..ops import match_patches
+from ..ops._filters import box_mean
 from ._fusing import with_fusion
 from ._lifting import Lifted, common_shifts, denoise_lifted, shifted
 from ._passes import MATCHED_NOISE, contrast, first_estimate, frame_by_frame, run_passes

@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from .._core import checks
-from ..ops import box_mean, code_image
+from ..ops import code_image
+from ..ops._filters import box_mean
 from ._ksvd import KSVD
 from ._multiscale import MultiScaleKSVD
 

@@ -9,8 +9,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..noise import evened_out
-from ..ops import box_mean, chained_flow, rough_flow, stepped_flow, warped
+from ..noise._chain import evened_out
+from ..ops._filters import box_mean
+from ..ops._flow import chained_flow, rough_flow, stepped_flow, warped
 from ._passes import blended, first_estimate
 from ._recipes import Fusion, Recipe
 

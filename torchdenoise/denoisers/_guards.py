@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from ..ops import box_sum
+from ..ops._filters import box_sum
 
 # Gaussian noise exceeds this many sigmas once in 500 million pixels.
 _LARGEST_NOISE = 6.0

@@ -12,34 +12,33 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core import checks, chunks, plain_arithmetic
-from ..noise import Sigma
+from .._core import checks
+from .._core._memory import chunks
+from .._core._precision import plain_arithmetic
+from ..noise._sigma import Sigma
 from ..ops import (
-    BLOCK,
-    PAPER_SIGMA,
-    Blocks,
     ClusterDictionaries,
     PatchAverage,
-    Points,
-    closest,
-    cluster_blocks,
-    conjugate_gradient_fit,
     dictionary_sizes,
     extract_patches,
-    iterated_cluster_pca,
-    kernels_from_planes,
-    least_squares_fit,
-    lloyd,
     mirror_pad,
     patch_grid,
-    per_block,
     pilot_gradients,
     sample_positions,
-    signal_variances,
     steering_kernels,
     steering_matrices,
-    with_log_height,
 )
+from ..ops._cluster_dictionaries import (
+    BLOCK,
+    Blocks,
+    cluster_blocks,
+    iterated_cluster_pca,
+    per_block,
+    signal_variances,
+)
+from ..ops._kmeans import Points, closest, lloyd
+from ..ops._steering_kernels import PAPER_SIGMA, kernels_from_planes, with_log_height
+from ..ops._weighted_fit import conjugate_gradient_fit, least_squares_fit
 from ._base import Denoiser
 from ._denoising import unit_noise_image
 from ._shrinkage import shrink_image

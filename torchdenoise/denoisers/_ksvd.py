@@ -17,16 +17,17 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .._core import about, as_batch, checks, chunks, plain_arithmetic, unpack
-from ..noise import STRONG_WHITENING, Sigma
-from ..ops import (
-    code_image,
-    ksvd_round,
-    learn_dictionary,
-    mirror_pad,
-    overcomplete_dct,
-    training_patches,
-)
+from .._core import checks
+from .._core._containers import unpack
+from .._core._memory import chunks
+from .._core._messages import about
+from .._core._precision import plain_arithmetic
+from .._core._tensors import as_batch
+from ..noise._chain import STRONG_WHITENING
+from ..noise._sigma import Sigma
+from ..ops import code_image, learn_dictionary, mirror_pad, overcomplete_dct
+from ..ops._atoms import ksvd_round
+from ..ops._sparse_coding import training_patches
 from ._base import Denoiser
 from ._denoising import unit_noise_image
 from ._dictionary import Dictionary, shipped_dictionary

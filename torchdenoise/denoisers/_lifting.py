@@ -13,7 +13,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..ops import box_mean, fine_motion, rolled, sheared, whole_shift
+from ..ops._filters import box_mean
+from ..ops._motion import fine_motion, rolled, sheared, whole_shift
 
 # Frames are compared in blocks of this side, each with its neighbours.
 _BLOCK, _NEIGHBOURHOOD = 8, 5

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..noise import LARGEST_UNIT
+from ..noise._chain import LARGEST_UNIT
 
 
 def scaled_chrominance(planes: Tensor, factor: float) -> Tensor:

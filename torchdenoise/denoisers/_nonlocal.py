@@ -14,9 +14,11 @@ from typing import Any, Literal, TypeAlias, get_args
 
 from torch import Tensor
 
-from .._core import about, checks
-from .._run import StackAxis
-from ..noise import MILD_WHITENING, USUAL_WHITENING, Sigma, Whitening
+from .._core import checks
+from .._core._messages import about
+from .._run._axis import StackAxis
+from ..noise._chain import MILD_WHITENING, USUAL_WHITENING, Whitening
+from ..noise._sigma import Sigma
 from ._base import Denoiser
 from ._cubes import denoise_bands
 from ._exportable import ExportableDenoiser

@@ -7,18 +7,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._core import chunks, concatenated
-from ..ops import (
-    box_mean,
-    box_sum,
-    dct_matrix,
-    enlarge,
-    filter_groups,
-    match_patches,
-    mirror_pad,
-    reduce,
-    sliding_dct,
-)
+from .._core._memory import chunks
+from .._core._tensors import concatenated
+from ..ops import dct_matrix, filter_groups, match_patches, mirror_pad, sliding_dct
+from ..ops._filters import box_mean, box_sum
+from ..ops._resampling import enlarge, reduce
 from ._recipes import Blend, Pass, Recipe, Search
 from ._shrinkage import shrink_image, shrink_volume
 

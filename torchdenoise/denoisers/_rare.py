@@ -6,7 +6,7 @@ Only one frame or band shows them, so denoising across the stack has removed the
 import torch
 from torch import Tensor
 
-from ..ops import box_sum, zero_pad_axis
+from ..ops._filters import box_sum, zero_pad_axis
 
 # A residual starts to count at so many of its own sigmas, which noise passes once in 400,000 times,
 # and counts in full one sigma further on.

@@ -4,8 +4,8 @@ import functools
 import json
 from typing import Any, NamedTuple
 
-from .._core import DATA_FOLDER
-from ..ops import BLOCK_SPAN
+from .._core._shipped import DATA_FOLDER
+from ..ops._matching import BLOCK_SPAN
 
 RECIPES_FILE = DATA_FOLDER / "recipes.json"
 

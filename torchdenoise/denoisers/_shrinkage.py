@@ -15,13 +15,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core import fast_dtype
-from ..noise import MILD_WHITENING
-from ..ops import (
+from .._core._half_precision import fast_dtype
+from ..noise._chain import MILD_WHITENING
+from ..ops._resampling import enlarge, reduce
+from ..ops._shrinking import (
     STRIDES,
     StageWeights,
-    enlarge,
-    reduce,
     shipped_weights,
     shrink,
     with_margins,

@@ -16,7 +16,7 @@ _HEADERS = 122
 _METRES_PER_INCH = 0.0254
 
 
-def read(file: BinaryIO, source: InputFile) -> ImageFile:
+def read_bmp(file: BinaryIO, source: InputFile) -> ImageFile:
     start, depth, compression, length = struct.unpack("<10xI14xHII", file.read(38))
     file.seek(0)
     opened = BmpImagePlugin.BmpImageFile(file)
@@ -27,7 +27,7 @@ def read(file: BinaryIO, source: InputFile) -> ImageFile:
     return replace(from_pil(opened), _losses=source.appended(start + length))
 
 
-def write(file: BinaryIO, image: ImageFile) -> None:
+def write_bmp(file: BinaryIO, image: ImageFile) -> None:
     series = image._series[0]
     if 4 * series.values.shape[1] * series.values.shape[2] >= 2**32 - _HEADERS:
         raise ImageFileError("BMP holds no more than 4 GB; write PNG or TIFF.")
@@ -44,7 +44,7 @@ def write(file: BinaryIO, image: ImageFile) -> None:
     file.write(pixels)
 
 
-def contents(file: BinaryIO, source: InputFile) -> Contents:
+def bmp_contents(file: BinaryIO, source: InputFile) -> Contents:
     opened = BmpImagePlugin.BmpImageFile(file)
     decoder, _, start, layout = opened.tile[0]
     if decoder == "raw" and isinstance(layout, tuple):

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from .._core import advice
+from .._core._messages import advice
 from .._formats import Unread
 
 

@@ -10,7 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._run import Block, Layout, Plan, Source, Work, mask_for, with_alpha
+from .._run._alpha import with_alpha
+from .._run._array_source import mask_for
+from .._run._runner import Plan, Source, Work
+from .._run._task import Block, Layout
 from ._grouping import Grouping, as_stacks, find_grouping, from_stacks
 from ._image_file import ImageFile
 from ._masks import mask_over

@@ -14,7 +14,9 @@ from typing import Any, BinaryIO, NamedTuple
 
 from PIL import Image
 
-from .._core import ChannelAxis, atomic_write, checks, unpack
+from .._core import checks
+from .._core._atomic import atomic_write
+from .._core._containers import ChannelAxis, unpack
 from .._formats import FORMATS, MAX_PIXELS, WRITTEN, WRITTEN_AS, extension, unread_folder
 from ._checked_output import compare_with_source, replaces_its_source
 from ._contents import Origin, reopening

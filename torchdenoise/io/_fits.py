@@ -9,7 +9,8 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from .._core import quietly, require
+from .._core._extras import require
+from .._core._warnings import quietly
 from ._contents import Contents, by_name
 from ._errors import ImageFileError
 from ._fits_units import BLOCK, Unit, checksum, list_units, pixels_in, sign, stretch
@@ -50,7 +51,7 @@ class _Native(NamedTuple):
         return self._replace(parts=tuple(parts))
 
 
-def contents(file: BinaryIO, source: InputFile) -> Contents:
+def fits_contents(file: BinaryIO, source: InputFile) -> Contents:
     units = list_units(file, source)
     facts = by_name((f"the unit {each.name}".strip(), each.shape or each.length) for each in units)
     with quietly():
@@ -73,7 +74,7 @@ def _text_of(card: Any) -> str:
         return "a value that breaks the standard"
 
 
-def read(file: BinaryIO, source: InputFile) -> ImageFile:
+def read_fits(file: BinaryIO, source: InputFile) -> ImageFile:
     units = list_units(file, source)
     images = [each for each in units if each.is_picture]
     if not images:
@@ -151,7 +152,7 @@ def _with_sign_flipped(values: Array) -> Array:
     return unsigned ^ np.array(1 << 8 * values.itemsize - 1, unsigned.dtype)
 
 
-def write(file: BinaryIO, image: ImageFile) -> None:
+def write_fits(file: BinaryIO, image: ImageFile) -> None:
     all_series = iter(image._series)
     for index, part in enumerate(image._native.parts if image._native else [_Science(None, None)]):
         if isinstance(part, _Copied):

@@ -6,7 +6,8 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from .._core import quietly, require
+from .._core._extras import require
+from .._core._warnings import quietly
 from ._errors import ImageFileError
 from ._input_file import InputFile
 

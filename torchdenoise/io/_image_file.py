@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import Container, Unpacked, advice
+from .._core._containers import Container, Unpacked
+from .._core._messages import advice
 from ._calibration import resized_exif
 from ._contents import Origin
 from ._errors import ImageFileError

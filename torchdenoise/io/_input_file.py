@@ -9,7 +9,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from .._core import advice, even_runs
+from .._core._memory import even_runs
+from .._core._messages import advice
 from ._errors import ImageFileError, reading, truncated
 from ._pages import Array, Pages, PageStream
 

@@ -9,7 +9,7 @@ import imagecodecs
 import numpy as np
 from PIL import Image, JpegImagePlugin
 
-from .._run import Quantisation
+from .._run._task import Quantisation
 from . import _exif
 from . import _jpeg_segments as jpeg
 from ._calibration import Zoom, resized_xmp
@@ -51,7 +51,7 @@ class _Native(NamedTuple):
         return (note,) if self.appended else ()
 
 
-def read(file: BinaryIO, source: InputFile) -> ImageFile:
+def read_jpeg(file: BinaryIO, source: InputFile) -> ImageFile:
     content = file.read()
     segments, end = jpeg.split(content)
     for kind in (_OTHER_FRAMES[each.marker] for each in segments if each.marker in _OTHER_FRAMES):
@@ -91,7 +91,7 @@ def read(file: BinaryIO, source: InputFile) -> ImageFile:
     return replace(image, _native=native, _extras=tuple(extras), _losses=tuple(losses))
 
 
-def contents(file: BinaryIO, source: InputFile) -> Contents:
+def jpeg_contents(file: BinaryIO, source: InputFile) -> Contents:
     content = file.read()
     segments, end = jpeg.split(content)
     frame = next(each for each in segments if each.marker in _FRAMES)
@@ -142,7 +142,7 @@ def _tables(opened: Any) -> Quantisation | None:
     return Quantisation(steps, (max(down[0] // down[-1], 1), max(across[0] // across[-1], 1)))
 
 
-def write(file: BinaryIO, image: ImageFile) -> list[str]:
+def write_jpeg(file: BinaryIO, image: ImageFile) -> list[str]:
     native = image._native or _Native()
     notices: list[str] = []
     if image.exif and len(_exif.PREFIX + image.exif) > _LARGEST_SEGMENT:

@@ -21,7 +21,7 @@ _STRUCTURE = (b"JXL ", b"ftyp", b"jxll", b"jxlc", b"jxlp", b"jxli", b"jbrd", b"E
 _RATIOS = ((1, 1), (12, 10), (4, 3), (3, 2), (16, 9), (5, 4), (2, 1))
 
 
-def read(file: BinaryIO, source: InputFile) -> ImageFile:
+def read_jxl(file: BinaryIO, source: InputFile) -> ImageFile:
     content = file.read()
     boxes: dict[bytes, bytes] = {}
     for name, body in [(b"jxlc", content)] if content.startswith(_BARE) else _boxes(content):

@@ -8,8 +8,9 @@ import numpy as np
 from PIL import Image
 from torch import Tensor
 
-from .._core import from_array, warn
-from ..noise import Box
+from .._core._tensors import from_array
+from .._core._warnings import warn
+from ..noise.measure._flat_area import Box
 from ._exif import upright
 from ._files import read
 from ._image_file import ImageFile

@@ -5,7 +5,8 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from .._core import quietly, require
+from .._core._extras import require
+from .._core._warnings import quietly
 from ._contents import Contents
 from ._errors import refuse
 from ._image_file import ImageFile, grey_volume
@@ -43,14 +44,14 @@ def _stored_dtype(mrcfile: Any, header: Any) -> np.dtype[Any]:
     return np.dtype(mrcfile.utils.data_dtype_from_header(header))
 
 
-def contents(file: BinaryIO, source: InputFile) -> Contents:
+def mrc_contents(file: BinaryIO, source: InputFile) -> Contents:
     header, shape, dtype = _header(source)
     source.check_length(header.nbytes + int(header.nsymbt) + math.prod(shape) * dtype.itemsize)
     names = (name for name in header.dtype.names if name not in _STATISTICS)
     return Contents(math.prod(shape[:-2]), {f"the field {x}": header[x].tobytes() for x in names})
 
 
-def read(file: BinaryIO, source: InputFile) -> ImageFile:
+def read_mrc(file: BinaryIO, source: InputFile) -> ImageFile:
     header, shape, dtype = _header(source)
     source.check_size(int(header.nsymbt) // 4)
     file.seek(header.nbytes)
@@ -64,7 +65,7 @@ def read(file: BinaryIO, source: InputFile) -> ImageFile:
     )
 
 
-def write(file: BinaryIO, image: ImageFile) -> None:
+def write_mrc(file: BinaryIO, image: ImageFile) -> None:
     mrcfile, values = require("mrcfile", "mrc"), image._series[0].values
     native = image._native or _Native(_new_header(mrcfile, values.shape), b"")
     header = native.header.copy()

@@ -5,7 +5,8 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from .._core import quietly, require
+from .._core._extras import require
+from .._core._warnings import quietly
 from ._contents import Contents, by_name
 from ._errors import refuse
 from ._image_file import ImageFile
@@ -41,7 +42,7 @@ def _header(file: BinaryIO) -> tuple[Any, int]:
     return header, int(header.get_data_offset())
 
 
-def contents(file: BinaryIO, source: InputFile) -> Contents:
+def nifti_contents(file: BinaryIO, source: InputFile) -> Contents:
     header, start = _header(file)
     voxels = math.prod(header.get_data_shape())
     source.check_length(start + voxels * header.get_data_dtype().itemsize)
@@ -61,7 +62,7 @@ def _scaling(header: Any) -> Scaling | None:
     return Scaling(header.get_data_dtype(), slope, intercept or 0)
 
 
-def read(file: BinaryIO, source: InputFile) -> ImageFile:
+def read_nifti(file: BinaryIO, source: InputFile) -> ImageFile:
     header, start = _header(file)
     shape, dtype = header.get_data_shape()[::-1], header.get_data_dtype()
     if dtype.kind not in "uif" or dtype.itemsize > 8 or len(shape) < 2 or min(shape) < 1:
@@ -81,7 +82,7 @@ def read(file: BinaryIO, source: InputFile) -> ImageFile:
     return ImageFile((series,), _native=_Native(header, scaling), _extras=extras, _losses=losses)
 
 
-def write(file: BinaryIO, image: ImageFile) -> None:
+def write_nifti(file: BinaryIO, image: ImageFile) -> None:
     nibabel, series = require("nibabel", "nifti"), image._series[0]
     shape = (*series.leading, *series.values.shape[1:3])[::-1]
     if len(shape) > 7:

@@ -20,13 +20,13 @@ def _header(file: BinaryIO) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
     )
 
 
-def contents(file: BinaryIO, source: InputFile) -> Contents:
+def npy_contents(file: BinaryIO, source: InputFile) -> Contents:
     shape, _, dtype = _header(file)
     source.check_length(file.tell() + math.prod(shape) * dtype.itemsize)
     return Contents(math.prod(shape[:-2]), {"the shape": str(shape), "the dtype": str(dtype)})
 
 
-def read(file: BinaryIO, source: InputFile) -> ImageFile:
+def read_npy(file: BinaryIO, source: InputFile) -> ImageFile:
     shape, by_columns, dtype = _header(file)
     if len(shape) < 2 or min(shape) < 1 or dtype.kind not in "buif" or dtype.itemsize > 8:
         raise ImageFileError(
@@ -49,7 +49,7 @@ def read(file: BinaryIO, source: InputFile) -> ImageFile:
     )
 
 
-def write(file: BinaryIO, image: ImageFile) -> None:
+def write_npy(file: BinaryIO, image: ImageFile) -> None:
     series = image._series[0]
     has_channels = image._native or series.values.shape[3] > 1
     shape = (*series.leading, *series.values.shape[1 : 4 if has_channels else 3])

@@ -33,7 +33,7 @@ class _Native(NamedTuple):
     appended: bytes = b""
 
 
-def read(file: BinaryIO, source: InputFile) -> ImageFile:
+def read_png(file: BinaryIO, source: InputFile) -> ImageFile:
     first, width, height, depth, colour_type = struct.unpack(">12x4sIIBB", file.read(26))
     if first == b"CgBI":
         raise refuse("a PNG in Apple's own variant (CgBI)")
@@ -74,7 +74,7 @@ def read(file: BinaryIO, source: InputFile) -> ImageFile:
     return ImageFile((page_of(values),), None, icc, exif, dpi, native, tuple(extras), losses)
 
 
-def contents(file: BinaryIO, source: InputFile) -> Contents:
+def png_contents(file: BinaryIO, source: InputFile) -> Contents:
     chunks = list(_chunks(file.read()))
     width, height, depth, colour_type = struct.unpack_from(">IIBB", chunks[0][1])
     names = {name for name, _ in chunks}
@@ -105,7 +105,7 @@ def _resized(name: bytes, body: bytes, zoom: Zoom) -> bytes | None:
     return None if is_stale else body
 
 
-def write(file: BinaryIO, image: ImageFile) -> list[str]:
+def write_png(file: BinaryIO, image: ImageFile) -> list[str]:
     values, native = in_memory(image._series[0].values)[0], image._native or _Native()
     plain = np.ravel(values.astype(values.dtype.name, copy=False)).reshape(values.shape)
     # The encoder's own guess forgets the byte that begins each row.

@@ -15,7 +15,7 @@ _FIELD = re.compile(rb"(?:\s|#[^\n]*\n)*([^\s#]+)")
 _LONGEST_HEADER = 1 << 16
 
 
-def read(file: BinaryIO, source: InputFile) -> ImageFile:
+def read_pnm(file: BinaryIO, source: InputFile) -> ImageFile:
     header = file.read(_LONGEST_HEADER)
     kind, place, fields = header[1:2], 2, []
     for _ in range(2 if kind in b"14" else 3):

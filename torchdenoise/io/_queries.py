@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .._core import evenly_spaced, from_array
+from .._core._memory import evenly_spaced
+from .._core._tensors import from_array
 from ._exif import upright
 from ._grouping import find_grouping
 from ._image_file import ImageFile

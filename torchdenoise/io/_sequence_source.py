@@ -7,7 +7,8 @@ from itertools import chain
 
 from torch import Tensor
 
-from .._run import Layout, Plan, Source
+from .._run._runner import Plan, Source
+from .._run._task import Layout
 from ._image_file import ImageFile
 from ._queries import outline_of
 

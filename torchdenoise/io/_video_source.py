@@ -10,8 +10,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core import from_array
-from .._run import Layout, Plan, Source, Work
+from .._core._tensors import from_array
+from .._run._runner import Plan, Source, Work
+from .._run._task import Layout
 from ._pages import Array
 from ._video import Video
 from ._video_frames import VideoFrame, resized

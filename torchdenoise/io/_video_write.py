@@ -10,7 +10,7 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
-from .._core import atomic_write
+from .._core._atomic import atomic_write
 from .._formats import VIDEO_FORMATS, extension
 from ._checked_output import replaces_its_source
 from ._contents import Loss, check_count, differences, reopening

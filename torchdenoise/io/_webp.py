@@ -19,7 +19,7 @@ from ._words import listed
 _UNDERSTOOD = (b"VP8X", b"VP8 ", b"VP8L", b"ALPH", b"ICCP", b"EXIF", b"XMP ")
 
 
-def read(file: BinaryIO, source: InputFile) -> ImageFile:
+def read_webp(file: BinaryIO, source: InputFile) -> ImageFile:
     header = file.read(30)
     source.check_size(math.prod(_size(header)))
     content = header + file.read()
@@ -36,7 +36,7 @@ def read(file: BinaryIO, source: InputFile) -> ImageFile:
     return ImageFile((series,), None, chunks.get(b"ICCP"), exif, None, xmp, extras, losses)
 
 
-def write(file: BinaryIO, image: ImageFile) -> None:
+def write_webp(file: BinaryIO, image: ImageFile) -> None:
     # `exact` keeps the colours under transparent pixels; `quality` is the effort when lossless.
     options = {
         "lossless": True,
@@ -47,7 +47,7 @@ def write(file: BinaryIO, image: ImageFile) -> None:
     file.write(encode(as_pil(image), image, "WEBP", **options))
 
 
-def contents(file: BinaryIO, source: InputFile) -> Contents:
+def webp_contents(file: BinaryIO, source: InputFile) -> Contents:
     content = file.read()
     chunks = _chunks(content)[0]
     has_alpha = b"ALPH" in chunks or chunks.get(b"VP8L", bytes(5))[4] & 0x10

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core import as_table, constant
-from ..ops import dct_basis, product
+from .._core._shipped import as_table, constant
+from ..ops import dct_basis
+from ..ops._linalg import product
 
 # The side of the DCT blocks that noise is measured on.
 BLOCK_SIDE = 8

@@ -7,16 +7,11 @@ from typing import Any, NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from .._core import Placement, typical_value
-from ..ops import (
-    at_pixels,
-    box_mean,
-    box_sum,
-    cell_means,
-    limit_spikes,
-    may_have_spikes,
-    mirror_pad,
-)
+from .._core._tensors import typical_value
+from .._core._tiles import Placement
+from ..ops import limit_spikes, mirror_pad
+from ..ops._filters import box_mean, box_sum, may_have_spikes
+from ..ops._resampling import at_pixels, cell_means
 
 Transform: TypeAlias = Callable[[Tensor], Tensor]
 

@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core import constant
+from .._core._shipped import constant
 from ..ops import rgb_to_opponent
 
 # A plane with less than this share of the total variance has no noise but rounding errors.

@@ -7,8 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core import is_capturing
-from ..ops import running_sum
+from .._core._graphs import is_capturing
+from ..ops._filters import running_sum
 
 # The variance of photon noise rises at least this much over a picture.
 _LEAST_RISE = 2.5

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import Placement
+from .._core._tiles import Placement
 from ._chain import Channels, Transform
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core import plain_tensor
+from .._core._tensors import plain_tensor
 
 # A model's tensors by their names, while it is being built.
 Fields: TypeAlias = dict[str, Tensor]

@@ -8,7 +8,8 @@ from typing import Any, TypeVar
 
 import torch
 
-from .._core import advice, atomic_write
+from .._core._atomic import atomic_write
+from .._core._messages import advice
 from ._fields import Field, Fields
 from .components import FIELDS
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import torch
 
-from .._core import about
+from .._core._messages import about
 from ._chain import Channels
 from .components._base import Model
 

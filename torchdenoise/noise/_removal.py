@@ -9,7 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core import Placement, index_for, moved_to, warn
+from .._core._devices import moved_to
+from .._core._tensors import index_for
+from .._core._tiles import Placement
+from .._core._warnings import warn
 from ..ops import opponent_to_rgb, rgb_to_opponent
 from ._bands import BANDS, PICTURE_BANDS
 from ._chain import Chain, Channels, DenoiserSettings, evened_out, in_sigmas

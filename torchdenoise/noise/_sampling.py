@@ -6,17 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import (
-    Placement,
-    as_batch,
-    finite_range,
-    float_dtype,
-    grouped,
-    index_for,
-    plain_arithmetic,
-    to_dtype,
-    unpack,
-)
+from .._core._containers import unpack
+from .._core._precision import plain_arithmetic
+from .._core._tensors import as_batch, finite_range, float_dtype, grouped, index_for, to_dtype
+from .._core._tiles import Placement
 from ._draw import Draw, RandomNumbers
 from ._needs import check_model, kinds_of, needs_of, union
 from .components import COMPONENTS, Component

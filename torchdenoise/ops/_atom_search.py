@@ -9,7 +9,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core import chunks, concatenated, memory_budget
+from .._core._memory import chunks, memory_budget
+from .._core._tensors import concatenated
 from ._linalg import inner_products, row_maxima, row_peaks, take, weighted_rows
 
 # The Gram matrix may take this fraction of the memory budget.

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core import chunks, constant
+from .._core._memory import chunks
+from .._core._shipped import constant
 from ._dct import dct_basis
 from ._filters import running_sum
 from ._kmeans import membership

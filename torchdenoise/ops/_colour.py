@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._core import as_table
+from .._core._shipped import as_table
 
 # The transform's rows are whole numbers times a scale, so that grey has a chrominance of exactly 0.
 _SIGNS = ((1, 1, 1), (1, 0, -1), (1, -2, 1))

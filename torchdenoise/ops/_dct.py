@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core import chunks
+from .._core._memory import chunks
 from ._patches import PatchAverage, extract_patches, patch_grid
 
 

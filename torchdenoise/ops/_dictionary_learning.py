@@ -9,7 +9,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core import checks, chunks, float_dtype, memory_budget, plain_arithmetic, retrying
+from .._core import checks
+from .._core._memory import chunks, memory_budget, retrying
+from .._core._precision import plain_arithmetic
+from .._core._tensors import float_dtype
 from ._atoms import updated_atoms
 from ._omp import check_sparsity, checked_tolerance, weighted_atoms
 from ._pursuit import pursue

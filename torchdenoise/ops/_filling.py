@@ -6,7 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core import checks, chunks
+from .._core import checks
+from .._core._memory import chunks
 from ._filters import box_sum, mirror_pad, window_offsets
 from ._regression import polynomial_basis, solve_moments, term_count
 

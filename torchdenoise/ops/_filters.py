@@ -6,7 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core import constant, is_capturing
+from .._core._graphs import is_capturing
+from .._core._shipped import constant
 
 # From this many values on, a CPU gains more from vectorised ops than it loses by their number.
 _LARGE_IMAGE = 1 << 16

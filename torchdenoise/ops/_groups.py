@@ -7,7 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core import chunks, constant
+from .._core._memory import chunks
+from .._core._shipped import constant
 from ._filters import zero_pad_axis
 from ._linalg import invert
 

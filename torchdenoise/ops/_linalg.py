@@ -10,7 +10,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core import MOST_MATRICES, concatenated, even_runs
+from .._core._memory import MOST_MATRICES, even_runs
+from .._core._tensors import concatenated
 
 _PLANAR_SIZE = 20
 # From so many multiplications, a CPU's convolution beats its matrix product.

@@ -7,7 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core import chunks, concatenated
+from .._core._memory import chunks
+from .._core._tensors import concatenated
 from ._filters import box_sum, sliding_sum
 from ._linalg import argmax_over_rows, take
 from ._patches import grid_starts

@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core import constant
+from .._core._shipped import constant
 from ._filters import box_mean, fast_fft_length
 from ._linalg import solve_many
 from ._resampling import reduce

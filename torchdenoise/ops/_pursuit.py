@@ -13,7 +13,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core import chunks
+from .._core._memory import chunks
 from ._atom_search import AtomSearch
 from ._linalg import take
 

@@ -10,7 +10,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core import checks, chunks, constant
+from .._core import checks
+from .._core._memory import chunks
+from .._core._shipped import constant
 from ._filters import correlate, mirror_pad, window_offsets
 from ._linalg import solve_planar
 from ._patches import extract_patches, sample_positions

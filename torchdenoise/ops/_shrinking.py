@@ -15,7 +15,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core import chunks, concatenated, is_capturing, resident, shipped_arrays
+from .._core._graphs import is_capturing
+from .._core._memory import chunks
+from .._core._shipped import resident, shipped_arrays
+from .._core._tensors import concatenated
 from ._filters import cut, mirror_pad_axis
 
 # By the number of axes. Either kind of patch has 64 values.

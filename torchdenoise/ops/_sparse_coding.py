@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core import chunks
+from .._core._memory import chunks
 from ._filters import box_sum
 from ._omp import weighted_atoms
 from ._patches import PatchAverage, extract_patches, patch_grid, spread_order

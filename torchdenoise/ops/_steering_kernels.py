@@ -9,7 +9,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core import checks, constant
+from .._core import checks
+from .._core._shipped import constant
 from ._filters import correlate, mirror_pad, window_offsets
 from ._patches import extract_patches
 from ._regression import LOWEST_EXPONENT, RIDGE, check_window, equivalent_kernels, fit_windows

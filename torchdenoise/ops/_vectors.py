@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from .._core import as_indexable, checks, float_dtype, plain_tensor
+from .._core import checks
+from .._core._tensors import as_indexable, float_dtype, plain_tensor
 
 
 def check_finite(name: str, values: object) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core import chunks
+from .._core._memory import chunks
 from ._filters import mirror_pad
 
 # Runs come in pieces of this many windows: a batch of narrow products is over twice as fast on

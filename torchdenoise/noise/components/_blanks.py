@@ -4,7 +4,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...ops import block_means, box_sum, fill_smoothly, sliding_sum, zero_pad_axis
+from ...ops import fill_smoothly
+from ...ops._filters import box_sum, sliding_sum, zero_pad_axis
+from ...ops._resampling import block_means
 from .._chain import Chain
 from .._fields import Field, check_flag
 from ..estimators._sample import Sample

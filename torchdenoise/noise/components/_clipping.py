@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._core import as_table
+from ..._core._shipped import as_table
 from .._chain import Chain, in_sigmas
 from .._draw import Draw
 from .._fields import Field, Fields, check_pairs

@@ -11,8 +11,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._core import as_table
-from ...ops import block_means, dct_basis
+from ..._core._shipped import as_table
+from ...ops import dct_basis
+from ...ops._resampling import block_means
 from .._chain import Chain, Channels, in_sigmas
 from .._colour_planes import (
     channel_products,

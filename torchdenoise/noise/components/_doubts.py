@@ -1,6 +1,6 @@
 """What the test of a measurement has refused, and where the estimator itself is unsure."""
 
-from ..._core import advice
+from ..._core._messages import advice
 from .._bands import MIDDLE
 from .._fields import Field, Fields, check_per_image
 from ..estimators._fit import Fit

@@ -6,9 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...ops import (
-    box_mean,
-)
+from ...ops._filters import box_mean
 from .._chain import Chain
 from .._draw import Draw
 from .._fields import Field, check_pairs

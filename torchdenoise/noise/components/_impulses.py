@@ -11,8 +11,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._core import as_table, constant, index_for, typical_value
-from ...ops import box_mean
+from ..._core._shipped import as_table, constant
+from ..._core._tensors import index_for, typical_value
+from ...ops._filters import box_mean
 from .._draw import Draw
 from .._fields import Field
 from ..estimators._networks import EPSILON, LARGEST_FITTED_SIDE, Features, log_area, log_feature

@@ -4,8 +4,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._core import Placement
-from ...ops import box_mean
+from ..._core._tiles import Placement
+from ...ops._filters import box_mean
 from .._chain import Chain, Channels
 from .._draw import Draw
 from .._fields import Field

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._core import Placement
+from ..._core._tiles import Placement
 from .._chain import Chain, Channels, evened_out
 from .._draw import Draw
 from .._fields import Field, Fields, check_table

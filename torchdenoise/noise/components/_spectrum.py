@@ -11,8 +11,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._core import is_capturing
-from ...ops import fast_fft_length, mirror_pad
+from ..._core._graphs import is_capturing
+from ...ops import mirror_pad
+from ...ops._filters import fast_fft_length
 from .._bands import BANDS, FREQUENCIES, mean_power
 from .._chain import Chain, Channels, PartialWhitening
 from .._curve import interpolate_variance

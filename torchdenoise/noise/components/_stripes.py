@@ -4,8 +4,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._core import as_table, typical_value
-from ...ops import box_mean, opponent_to_rgb, rgb_to_opponent, running_sum
+from ..._core._shipped import as_table
+from ..._core._tensors import typical_value
+from ...ops import opponent_to_rgb, rgb_to_opponent
+from ...ops._filters import box_mean, running_sum
 from .._draw import Draw
 from .._fields import Field
 from ..estimators._networks import EPSILON, Features, log_feature, log_sides, tanh_

@@ -7,8 +7,10 @@ lacks. The network was trained on real crops of both, and says what fraction of 
 import torch
 from torch import Tensor
 
-from ..._core import constant
-from ...ops import block_means, box_mean, extract_patches
+from ..._core._shipped import constant
+from ...ops import extract_patches
+from ...ops._filters import box_mean
+from ...ops._resampling import block_means
 from .._colour_planes import mixed, opponent_matrix
 from ._networks import Networks
 

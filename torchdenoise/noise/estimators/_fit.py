@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._core import as_table
+from ..._core._shipped import as_table
 from .._bands import mean_power
 from .._colour_planes import identity, opponent_matrix
 from ._levels import Levels

@@ -10,8 +10,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._core import as_table, constant
-from ...ops import solve_many
+from ..._core._shipped import as_table, constant
+from ...ops._linalg import solve_many
 from .._colour_planes import identity
 from ._networks import Networks, log_feature
 from ._patch_features import TINY, Patches, PatchFeatures

@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._core import as_table, shipped_arrays
+from ..._core._shipped import as_table, shipped_arrays
 
 # A network's inputs by name, each `(..., F)`. The fit has frozen their order and every constant in them,
 # so any change needs a new fit. tests/noise/pinned_features.json holds them to that.

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core import as_table, constant
-from ...ops import product
+from ..._core._shipped import as_table, constant
+from ...ops._linalg import product
 from .._bands import BANDS, BLOCK_SIDE, block_basis, block_power
 from ._networks import LARGEST_FEATURE, LARGEST_FITTED_SIDE, Features, log_ratio
 from ._sample import LARGEST_VALUE, PATCH_SIDE, Sample, block_patches

@@ -6,8 +6,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._core import as_table, constant
-from ...ops import box_sum, mirror_pad
+from ..._core._shipped import as_table, constant
+from ...ops import mirror_pad
+from ...ops._filters import box_sum
 from ._sample import STRIP
 
 _NEIGHBOURHOOD = 13

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._core import constant
+from ..._core._shipped import constant
 from .._bands import BANDS, band_table
 from .._colour_planes import (
     channel_products,

@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...ops import box_mean
+from ...ops._filters import box_mean
 from .._curve import Stabiliser
 from .._fields import Fields
 from ._patch_features import TINY

@@ -7,7 +7,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._core import as_indexable, constant, device_for, float_dtype, typical_value
+from ..._core._devices import device_for
+from ..._core._shipped import constant
+from ..._core._tensors import as_indexable, float_dtype, typical_value
 from ...ops import extract_patches
 from .._bands import BLOCK_SIDE
 from ._bright_sources import limit_range, may_be_too_wide

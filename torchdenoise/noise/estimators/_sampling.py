@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..._core import as_indexable, as_table, constant, float_dtype
+from ..._core._shipped import as_table, constant
+from ..._core._tensors import as_indexable, float_dtype
 from ...ops import sample_positions
 from .._bands import BLOCK_SIDE
 

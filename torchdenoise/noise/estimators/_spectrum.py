@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core import as_table, constant
+from ..._core._shipped import as_table, constant
 from .._bands import BANDS, BLOCK_SIDE, FINE, block_power, mean_power
 from .._colour_planes import identity
 from ._cells import CELL_FEATURES, describe_cells

@@ -10,10 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._core import (
-    chunks,
-    float_dtype,
-)
+from ..._core._memory import chunks
+from ..._core._tensors import float_dtype
 from ...ops import dct_basis
 from .._bands import BLOCK_SIDE
 from ._sampling import MEDIAN_DEVIATION, lowest_share, sample_patches, sample_size, shows_noise

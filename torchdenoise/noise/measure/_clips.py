@@ -13,15 +13,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._core import (
-    as_indexable,
-    chunks,
-    index_for,
-    retrying,
-)
-from ...ops import (
-    box_mean,
-)
+from ..._core._memory import chunks, retrying
+from ..._core._tensors import as_indexable, index_for
+from ...ops._filters import box_mean
 from .._bands import (
     BLOCK_SIDE,
 )

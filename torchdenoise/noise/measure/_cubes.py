@@ -8,8 +8,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..._core import as_indexable
-from ...ops import eigh
+from ..._core._tensors import as_indexable
+from ...ops._linalg import eigh
 from .._findings import Findings
 from .._model import NoiseModel
 from ..estimators._sample import as_floats

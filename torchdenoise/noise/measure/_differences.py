@@ -6,7 +6,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...ops import fine_motion, mirror_pad, rolled, sheared, solve_many, whole_shift
+from ...ops import mirror_pad
+from ...ops._linalg import solve_many
+from ...ops._motion import fine_motion, rolled, sheared, whole_shift
 from ..estimators._sample import cut_strips
 
 # Motion is taken to be uniform within a cell of this side.

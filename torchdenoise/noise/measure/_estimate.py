@@ -11,7 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core import chunks, even_runs, float_dtype, index_for, retrying
+from ..._core._memory import chunks, even_runs, retrying
+from ..._core._tensors import float_dtype, index_for
 from .._bands import BANDS
 from .._colour_planes import is_grey
 from .._fields import Fields, select_rows

@@ -7,8 +7,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core import about, as_indexable, evenly_spaced, retrying, warn
-from ...ops import box_mean
+from ..._core._memory import evenly_spaced, retrying
+from ..._core._messages import about
+from ..._core._tensors import as_indexable
+from ..._core._warnings import warn
+from ...ops._filters import box_mean
 from .._findings import Findings
 from .._model import NoiseModel
 from ..components import DEFECTS

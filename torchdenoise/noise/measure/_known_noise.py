@@ -9,8 +9,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..._core import as_table
-from ...ops import box_mean
+from ..._core._shipped import as_table
+from ...ops._filters import box_mean
 from .._bands import BAND_SIZES, BANDS, band_table, mean_power
 from .._fields import Fields, select_rows
 from .._findings import Findings

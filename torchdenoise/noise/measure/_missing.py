@@ -6,8 +6,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._core import as_table, device_for, even_runs, float_dtype, retrying, tile_budget
-from ...ops import box_sum, fill_smoothly, mirror_pad
+from ..._core._devices import device_for
+from ..._core._memory import even_runs, retrying, tile_budget
+from ..._core._shipped import as_table
+from ..._core._tensors import float_dtype
+from ...ops import fill_smoothly, mirror_pad
+from ...ops._filters import box_sum
 from .._bands import FREQUENCIES
 from .._findings import Findings
 from .._model import NoiseModel

@@ -6,7 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._core import as_indexable, chunks, evenly_spaced, float_dtype, retrying
+from ..._core._memory import chunks, evenly_spaced, retrying
+from ..._core._tensors import as_indexable, float_dtype
 from .._bands import BLOCK_SIDE
 from .._findings import Findings
 from .._model import NoiseModel
