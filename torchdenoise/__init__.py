@@ -16,7 +16,7 @@ _HOMES = {
     "._restoration._blur_estimate": ("BlurEstimate",),
     ".noise": ("NoiseModel", "Findings"),
     ".denoisers": ("Denoiser", "Dictionary"),
-    "._core._half_precision": ("allow_bfloat16",),
+    "._core._devices": ("allow_bfloat16",),
     "._core._memory": ("set_memory_budget",),
 }
 _SUBMODULES = ("io", "metrics", "ops", "plot", "psf", "transforms")
@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from ._calls._estimates import estimate_sigma as estimate_sigma
     from ._calls._inpaint import inpaint as inpaint
     from ._calls._upscale import upscale as upscale
-    from ._core._half_precision import allow_bfloat16 as allow_bfloat16
+    from ._core._devices import allow_bfloat16 as allow_bfloat16
     from ._core._memory import set_memory_budget as set_memory_budget
     from ._restoration._blur_estimate import BlurEstimate as BlurEstimate
     from .denoisers import KLLD as KLLD

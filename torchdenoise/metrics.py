@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ._core import checks
 from ._core._containers import ChannelAxis, unpack
-from ._core._precision import plain_arithmetic
+from ._core._devices import plain_arithmetic
 from ._core._tensors import as_batch, float_dtype
 
 __all__ = ["mse", "psnr", "ssim"]

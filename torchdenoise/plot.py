@@ -14,8 +14,8 @@ from torch import Tensor
 from ._calls._estimates import estimate_noise
 from ._core import checks
 from ._core._containers import unpack
-from ._core._extras import require
-from ._core._precision import plain_arithmetic
+from ._core._devices import plain_arithmetic
+from ._core._messages import require
 from ._core._tensors import as_batch
 from .denoisers import KLLD, Dictionary, SteeringKernel
 from .denoisers._denoising import unit_noise_image

@@ -8,10 +8,9 @@ from types import SimpleNamespace
 import pytest
 import torch
 
-from torchdenoise._core import _cuda
-from torchdenoise._core._devices import check_device, synchronise
+from torchdenoise._core import _devices
+from torchdenoise._core._devices import check_device, plain_arithmetic, synchronise
 from torchdenoise._core._memory import retrying, tile_budget
-from torchdenoise._core._precision import plain_arithmetic
 
 CUDA = torch.device("cuda")
 
@@ -56,7 +55,7 @@ def gpu(monkeypatch):
         monkeypatch.setattr(torch, name, on_the_cpu(getattr(torch, name)))
     monkeypatch.setattr(torch.linalg, "inv_ex", solve)
     monkeypatch.setattr(torch.backends.cuda, "cufft_plan_cache", {1: state.plans})
-    monkeypatch.setattr(_cuda, "_solvers_loaded", False)
+    monkeypatch.setattr(_devices, "_solvers_loaded", False)
     return state
 
 
@@ -98,14 +97,14 @@ def test_a_library_s_words_for_low_memory_start_a_retry(words, gpu):
 def test_no_thread_solves_before_one_has_loaded_the_solvers(gpu):
     def call(_):
         with plain_arithmetic(CUDA):
-            return _cuda._solvers_loaded
+            return _devices._solvers_loaded
 
     with ThreadPoolExecutor(4) as threads:
         assert all(threads.map(call, range(4)))
     assert len(gpu.solves) == 1
 
 
-@pytest.mark.parametrize(("users", "left"), [(0, _cuda.MOST_FFT_PLANS), (300, 300)])
+@pytest.mark.parametrize(("users", "left"), [(0, _devices.MOST_FFT_PLANS), (300, 300)])
 def test_fft_plans_do_not_pile_up(users, left, gpu):
     gpu.plans.size = users
     for _ in range(100):

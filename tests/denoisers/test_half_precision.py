@@ -5,12 +5,12 @@ import torch
 from pictures import add_noise, colour, grey, normal
 
 import torchdenoise as td
-from torchdenoise._core import _half_precision
+from torchdenoise._core import _devices
 from torchdenoise._core._op_count import OpCount
 
 
 def assert_same_error(clean, sigma, dtype, monkeypatch, tolerance=0.01, **options):
-    monkeypatch.setattr(_half_precision, "half_dtype", lambda device: dtype)
+    monkeypatch.setattr(_devices, "half_dtype", lambda device: dtype)
     decibels = []
     for allowed in (True, False):
         with td.allow_bfloat16(allowed), OpCount() as count:
@@ -59,9 +59,9 @@ def test_float16_holds_beside_spikes_of_16_bits(width, sigma, monkeypatch):
 def test_a_gpu_uses_what_its_tensor_cores_have(name, capability, expected, monkeypatch):
     monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: capability)
     monkeypatch.setattr(torch.cuda, "get_device_name", lambda device: name)
-    assert _half_precision.half_dtype.__wrapped__(torch.device("cuda:0")) == expected
+    assert _devices.half_dtype.__wrapped__(torch.device("cuda:0")) == expected
 
 
 def test_a_cpu_does_not_emulate_it(monkeypatch):
     monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False, raising=False)
-    assert _half_precision.half_dtype.__wrapped__(torch.device("cpu")) is None
+    assert _devices.half_dtype.__wrapped__(torch.device("cpu")) is None

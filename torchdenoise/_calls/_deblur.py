@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from .._core import checks
 from .._core._containers import ChannelAxis
-from .._core._graphs import outside_graphs
+from .._core._devices import outside_graphs
 from .._core._tensors import as_batch
 from .._restoration._deblurring import Deblurring
 from .._restoration._given_psf import checked_psf

@@ -5,13 +5,11 @@ from typing import Any
 
 from torch import Tensor
 
-from .._core._containers import ChannelAxis, is_dask, may_have_gaps, unpack
-from .._core._devices import check_device
-from .._core._gaps import has_gaps
-from .._core._precision import plain_arithmetic
+from .._core._containers import ChannelAxis, has_gaps, is_dask, may_have_gaps, unpack
+from .._core._devices import check_device, plain_arithmetic
+from .._core._messages import collecting_warnings
 from .._core._tensors import as_batch, finite_range
 from .._core._tiles import Placement
-from .._core._warnings import collecting_warnings
 from .._restoration._blur_estimate import BlurEstimate
 from .._run._axis import StackAxis
 from .._run._dask_source import DaskSource

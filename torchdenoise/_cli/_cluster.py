@@ -11,8 +11,8 @@ import torch
 
 from .._core._atomic import remove_partials
 from .._core._devices import check_device
-from .._core._extras import require
 from .._core._memory import memory_budget, set_memory_budget
+from .._core._messages import require
 from ._jobs import run_jobs
 from ._messages import describe
 from ._plan import Job

@@ -15,7 +15,7 @@ from .._calls._upscale import LARGEST_FACTOR
 from .._core import checks
 from .._core._atomic import remove_partials
 from .._core._devices import check_device
-from .._core._warnings import collecting_warnings
+from .._core._messages import collecting_warnings
 from .._formats import READABLE, VIDEO_FORMATS
 from .._restoration._inpainting import Inpainting
 from .._restoration._upscaling import Upscaling

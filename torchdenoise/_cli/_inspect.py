@@ -16,12 +16,11 @@ from .._calls._denoise import denoise
 from .._calls._estimates import estimate_noise
 from .._calls._inpaint import inpaint
 from .._core import checks
+from .._core._containers import has_gaps
 from .._core._devices import check_device
-from .._core._extras import require
-from .._core._gaps import has_gaps
 from .._core._memory import evenly_spaced, tile_budget
+from .._core._messages import collecting_warnings, require
 from .._core._tensors import from_array
-from .._core._warnings import collecting_warnings
 from .._formats import READABLE, WRITTEN, WRITTEN_AS, extension
 from ..denoisers._nonlocal import Quality
 from ..io import ImageFile, write

@@ -17,8 +17,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from .._core._memory import tile_budget
-from .._core._progress import terminal_progress
-from .._core._warnings import collecting_warnings
+from .._core._messages import collecting_warnings, terminal_progress
 from .._restoration._blur_estimate import BlurEstimate
 from .._restoration._deblurring import Deblurring
 from .._run._runner import Measured, run

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 
-from .._core._warnings import collecting_warnings
+from .._core._messages import collecting_warnings
 from .._run._runner import run
 from ..io import ImageFile
 from ..io._sequence_source import SequenceSource, frame_kind

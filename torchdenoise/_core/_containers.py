@@ -1,4 +1,7 @@
-"""Tensors, NumPy arrays, PIL images and files in, and the same kind out."""
+"""Tensors, NumPy arrays, PIL images and files in, and the same kind out.
+
+Missing data. Between a container and a call, a gap is NaN in a float tensor.
+"""
 
 import copy
 import sys
@@ -8,12 +11,12 @@ from types import EllipsisType
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+import torch
 from PIL import Image
 from torch import Tensor, nn
 
 from . import checks
-from ._gaps import mark_gaps, restore_gaps
-from ._tensors import from_array, plain_tensor
+from ._tensors import Overflow, float_dtype, from_array, plain_tensor, to_dtype
 
 # `...` leaves the axis to the conventions; None says that there is none.
 ChannelAxis: TypeAlias = int | EllipsisType | None
@@ -153,3 +156,26 @@ def _unpack_pil(image: Image.Image) -> Unpacked:
         return rebuilt
 
     return Unpacked(tensor, rebuild)
+
+
+def mark_gaps(values: Tensor, missing: Tensor) -> Tensor:
+    """`values` as floats with NaN where they are `missing`, or as they are if none is."""
+    if not missing.any():
+        return values
+    return values.to(float_dtype(values.dtype)).masked_fill(missing, torch.nan)
+
+
+def restore_gaps(result: Tensor, dtype: torch.dtype, marker: float) -> Tensor:
+    """A result in `dtype`, with `marker` in place of NaN."""
+    if not result.is_floating_point():
+        return result
+    values = result.masked_fill(result.isnan(), marker)
+    if dtype != values.dtype:
+        overflow = Overflow()
+        overflow.add(values, dtype)
+        overflow.report()
+    return values.to(dtype) if dtype.is_floating_point else to_dtype(values, dtype)
+
+
+def has_gaps(values: Tensor) -> bool:
+    return values.is_floating_point() and not bool(values.isfinite().all())

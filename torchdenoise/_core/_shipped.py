@@ -12,8 +12,7 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import _get_current_dispatch_mode_stack
 
-from ._devices import moved_to
-from ._graphs import is_capturing, is_recording_cuda_graph
+from ._devices import is_capturing, is_recording_cuda_graph, moved_to
 
 T = TypeVar("T")
 

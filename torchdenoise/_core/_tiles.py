@@ -10,10 +10,9 @@ import torch
 from torch import Tensor
 
 from ._devices import device_for
-from ._failures import Overflow
 from ._memory import budget_share, even_runs, retrying, tile_budget
-from ._progress import with_progress
-from ._tensors import float_dtype, to_dtype
+from ._messages import with_progress
+from ._tensors import Overflow, float_dtype, to_dtype
 
 # Neighbouring tiles share twice their margin, and fade into each other over the middle FADE pixels.
 MARGIN = 32

@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 
 from .._core._memory import tile_budget
-from .._core._messages import advice
+from .._core._messages import advice, warn
 from .._core._tensors import index_for
 from .._core._tiles import MARGIN
-from .._core._warnings import warn
 from .._run._task import Layout, Task, Tile, Tiling
 from ..denoisers._denoising import Denoising
 from ..denoisers._look import with_colours_of, with_grain

@@ -9,9 +9,8 @@ from PIL import Image
 from torch import Tensor
 
 from .._core._containers import unpack
-from .._core._messages import advice
+from .._core._messages import advice, warn
 from .._core._tensors import from_array, plain_tensor
-from .._core._warnings import warn
 from ..noise.estimators._sampling import MEDIAN_DEVIATION
 from ..ops._filters import box_mean
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._core._failures import Failures
+from .._core._tensors import Failures
 from .._core._tiles import Strips
 from .._run._task import Layout, Task, Tile, Tiling
 from ..denoisers._denoising import Denoising

@@ -8,8 +8,8 @@ from PIL import Image
 from torch import Tensor
 
 from .._core._containers import ChannelAxis, alpha_of, may_have_gaps, unpack
+from .._core._messages import warn
 from .._core._tensors import as_batch, from_array, plain_tensor
-from .._core._warnings import warn
 from ._alpha import with_alpha
 from ._axis import FramesFirst, StackAxis
 from ._runner import Plan, Source

@@ -6,8 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core._failures import Failures
-from .._core._tensors import float_dtype, row_strips
+from .._core._tensors import Failures, float_dtype, row_strips
 from .._core._tiles import MARGIN, Canvas, Placement, Region, process_tiles
 from ..ops import classic_regression, fill_smoothly, steering_matrices, steering_regression
 from ..ops._filters import box_mean, box_sum

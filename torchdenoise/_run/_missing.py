@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core._gaps import has_gaps
+from .._core._containers import has_gaps
 from .._core._tensors import row_strips
 from ._fill import fill_missing
 from ._task import Block, Task

@@ -9,12 +9,9 @@ from typing import Any, NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from .._core._devices import check_device
-from .._core._failures import Failures, Overflow
-from .._core._half_precision import half_precision_if
+from .._core._devices import check_device, half_precision_if, plain_arithmetic
 from .._core._memory import budget_share, tile_budget
-from .._core._precision import plain_arithmetic
-from .._core._tensors import finite_range, float_dtype
+from .._core._tensors import Failures, Overflow, finite_range, float_dtype
 from .._core._tiles import Canvas, Region, Strips, process_tiles, scaled
 from ..noise import Findings, NoiseModel
 from ..noise._removal import ModelledNoise, Noise

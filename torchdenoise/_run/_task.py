@@ -8,8 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from .._core._failures import Failures
-from .._core._tensors import grouped, index_for
+from .._core._tensors import Failures, grouped, index_for
 from .._core._tiles import MARGIN, Placement, Strips
 from ..noise import Findings, NoiseModel
 from ..noise._removal import Noise

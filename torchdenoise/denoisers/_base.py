@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from torch import Tensor, nn
 
 from .._core import checks
-from .._core._graphs import outside_graphs
+from .._core._devices import outside_graphs
 from .._core._messages import advice
 from .._core._tensors import as_batch
 from .._run._array_source import ArraySource

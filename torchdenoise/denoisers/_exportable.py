@@ -6,9 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core._failures import Failures
-from .._core._graphs import can_capture_shrinkage, is_capturing, is_exporting
-from .._core._tensors import float_dtype, to_dtype
+from .._core._devices import can_capture_shrinkage, is_capturing, is_exporting
+from .._core._tensors import Failures, float_dtype, to_dtype
 from .._core._tiles import Placement
 from .._run._task import Layout, Tile
 from ..noise import NoiseModel

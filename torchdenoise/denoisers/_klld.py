@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from .._core import checks
+from .._core._devices import plain_arithmetic
 from .._core._memory import chunks
-from .._core._precision import plain_arithmetic
 from ..noise._sigma import Sigma
 from ..ops import (
     ClusterDictionaries,

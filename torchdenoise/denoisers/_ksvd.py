@@ -19,9 +19,9 @@ from torch import Tensor, nn
 
 from .._core import checks
 from .._core._containers import unpack
+from .._core._devices import plain_arithmetic
 from .._core._memory import chunks
 from .._core._messages import about
-from .._core._precision import plain_arithmetic
 from .._core._tensors import as_batch
 from ..noise._chain import STRONG_WHITENING
 from ..noise._sigma import Sigma

@@ -15,7 +15,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core._half_precision import fast_dtype
+from .._core._devices import fast_dtype
 from ..noise._chain import MILD_WHITENING
 from ..ops._resampling import enlarge, reduce
 from ..ops._shrinking import (

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core._extras import require
+from .._core._messages import require
 from .._formats import FORMATS, Capacity
 from ._contents import Loss
 from ._errors import ImageFileError

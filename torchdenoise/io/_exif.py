@@ -4,7 +4,7 @@ from typing import Any
 
 from PIL import Image
 
-from .._core._warnings import quietly
+from .._core._messages import quietly
 from ._pages import Array
 
 PREFIX = b"Exif\0\0"

@@ -6,8 +6,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from .._core._extras import require
-from .._core._warnings import quietly
+from .._core._messages import quietly, require
 from ._errors import ImageFileError
 from ._input_file import InputFile
 

@@ -9,7 +9,7 @@ from typing import BinaryIO
 import imagecodecs
 import numpy as np
 
-from .._core._extras import require
+from .._core._messages import require
 from . import _exif
 from ._errors import refuse_animation
 from ._image_file import ImageFile

@@ -8,8 +8,8 @@ import numpy as np
 from PIL import Image
 from torch import Tensor
 
+from .._core._messages import warn
 from .._core._tensors import from_array
-from .._core._warnings import warn
 from ..noise.measure._flat_area import Box
 from ._exif import upright
 from ._files import read

@@ -5,8 +5,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from .._core._extras import require
-from .._core._warnings import quietly
+from .._core._messages import quietly, require
 from ._contents import Contents, by_name
 from ._errors import refuse
 from ._image_file import ImageFile

@@ -7,7 +7,7 @@ import numpy as np
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core._gaps import mark_gaps, restore_gaps
+from .._core._containers import mark_gaps, restore_gaps
 from .._core._tensors import float_dtype, from_array, to_dtype
 from .._run._task import Quantisation
 from ._pages import Array, Pages, in_memory

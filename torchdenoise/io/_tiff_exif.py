@@ -6,7 +6,7 @@ from typing import Any, BinaryIO
 import tifffile
 from PIL import Image, TiffImagePlugin
 
-from .._core._warnings import quietly
+from .._core._messages import quietly
 from . import _exif
 from ._exif import EXIF_DIRECTORY, GPS_DIRECTORY, ORIENTATION
 from ._tiff_tags import ASCII, DESCRIPTION, LONG, SHARED_TEXT, SHORT, Tag, name_of

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from .._core._extras import require
+from .._core._messages import require
 from .._formats import VIDEO_FORMATS, extension
 from ._errors import ImageFileError, reading
 from ._video_contents import VideoContents, complaints, has_hidden_alpha, list_video

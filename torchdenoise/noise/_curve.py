@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core._graphs import is_capturing
+from .._core._devices import is_capturing
 from ..ops._filters import running_sum
 
 # The variance of photon noise rises at least this much over a picture.

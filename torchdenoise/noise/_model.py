@@ -7,8 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core._devices import device_for, moved_to
-from .._core._graphs import is_capturing
+from .._core._devices import device_for, is_capturing, moved_to
 from ._bands import FREQUENCIES
 from ._curve import interpolate_variance
 from ._fields import Fields, check_per_channel

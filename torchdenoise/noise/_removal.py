@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from .._core._devices import moved_to
+from .._core._messages import warn
 from .._core._tensors import index_for
 from .._core._tiles import Placement
-from .._core._warnings import warn
 from ..ops import opponent_to_rgb, rgb_to_opponent
 from ._bands import BANDS, PICTURE_BANDS
 from ._chain import Chain, Channels, DenoiserSettings, evened_out, in_sigmas

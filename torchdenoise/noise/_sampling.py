@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._core._containers import unpack
-from .._core._precision import plain_arithmetic
+from .._core._devices import plain_arithmetic
 from .._core._tensors import as_batch, finite_range, float_dtype, grouped, index_for, to_dtype
 from .._core._tiles import Placement
 from ._draw import Draw, RandomNumbers

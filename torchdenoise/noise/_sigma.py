@@ -10,9 +10,8 @@ import torch
 from torch import Tensor
 
 from .._core._devices import moved_to
-from .._core._messages import about
+from .._core._messages import about, warn
 from .._core._tensors import plain_tensor
-from .._core._warnings import warn
 from ._findings import Findings
 from ._model import NoiseModel
 from ._needs import check_model

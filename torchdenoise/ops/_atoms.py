@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._core import checks
-from .._core._precision import plain_arithmetic
+from .._core._devices import plain_arithmetic
 from ._omp import check_codes, checked_tolerance, weighted_atoms
 from ._pursuit import pursue
 from ._vectors import check_finite, check_vectors, common_axes, rows_at

@@ -10,8 +10,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._core import checks
+from .._core._devices import plain_arithmetic
 from .._core._memory import chunks, memory_budget, retrying
-from .._core._precision import plain_arithmetic
 from .._core._tensors import float_dtype
 from ._atoms import updated_atoms
 from ._omp import check_sparsity, checked_tolerance, weighted_atoms

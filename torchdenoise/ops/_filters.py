@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core._graphs import is_capturing
+from .._core._devices import is_capturing
 from .._core._shipped import constant
 
 # From this many values on, a CPU gains more from vectorised ops than it loses by their number.

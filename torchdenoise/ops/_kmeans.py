@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from .._core import checks
+from .._core._devices import plain_arithmetic
 from .._core._memory import chunks, memory_budget, retrying
-from .._core._precision import plain_arithmetic
 from ._linalg import inner_products, row_maxima
 from ._vectors import (
     as_floats,

@@ -7,8 +7,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._core import checks
+from .._core._devices import exact_arithmetic, plain_arithmetic
 from .._core._memory import chunks, retrying
-from .._core._precision import exact_arithmetic, plain_arithmetic
 from .._core._tensors import float_dtype
 from ._linalg import weighted_rows
 from ._pursuit import Pursuit

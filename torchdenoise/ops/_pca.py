@@ -13,8 +13,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._core import checks
+from .._core._devices import plain_arithmetic
 from .._core._memory import chunks, retrying
-from .._core._precision import plain_arithmetic
 from .._core._tensors import float_dtype
 from ._linalg import where_decomposed
 from ._vectors import (

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core._graphs import is_capturing
+from .._core._devices import is_capturing
 from ._filters import cut, is_large_on_a_cpu, mirror_pad, mirror_pad_axis
 
 # A CPU does not vectorise a sum over so few values.

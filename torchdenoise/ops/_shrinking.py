@@ -15,7 +15,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core._graphs import is_capturing
+from .._core._devices import is_capturing
 from .._core._memory import chunks
 from .._core._shipped import resident, shipped_arrays
 from .._core._tensors import concatenated

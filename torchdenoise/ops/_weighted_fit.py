@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from .._core import checks
+from .._core._devices import exact_arithmetic
 from .._core._memory import chunks, retrying
-from .._core._precision import exact_arithmetic
 from .._core._tensors import float_dtype
 from ._linalg import solve_many
 from ._vectors import check_broadcast, check_finite, check_vectors, common_axes, largest, like_input

@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._core._graphs import is_capturing
+from ..._core._devices import is_capturing
 from ...ops import mirror_pad
 from ...ops._filters import fast_fft_length
 from .._bands import BANDS, FREQUENCIES, mean_power

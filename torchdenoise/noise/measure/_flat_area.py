@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from ..._core._memory import evenly_spaced, retrying
-from ..._core._messages import about
+from ..._core._messages import about, warn
 from ..._core._tensors import as_indexable
-from ..._core._warnings import warn
 from ...ops._filters import box_mean
 from .._findings import Findings
 from .._model import NoiseModel

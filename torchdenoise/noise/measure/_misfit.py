@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..._core._warnings import warn
+from ..._core._messages import warn
 from ...ops import dct_basis
 from .._bands import BANDS, BLOCK_SIDE, FINE, MIDDLE, band_table
 from .._findings import Findings
