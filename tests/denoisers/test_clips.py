@@ -13,8 +13,7 @@ from torchdenoise import ops
 from torchdenoise.denoisers._lifting import denoise_lifted
 from torchdenoise.noise import Findings
 from torchdenoise.noise.measure._cubes import measure_cubes
-from torchdenoise.ops._flow import rough_flow, stepped_flow, warped
-from torchdenoise.ops._motion import sheared
+from torchdenoise.ops._motion import rough_flow, sheared, stepped_flow, warped
 
 QUALITIES = ("realtime", "fast", "balanced", "best")
 qualities, seeds = st.sampled_from(QUALITIES), st.integers(0, 99)

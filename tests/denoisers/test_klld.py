@@ -10,8 +10,8 @@ import torchdenoise as td
 from torchdenoise import ops
 from torchdenoise._core._op_count import OpCount
 from torchdenoise.denoisers import _klld
+from torchdenoise.ops._cluster_dictionaries import conjugate_gradient_fit, least_squares_fit
 from torchdenoise.ops._linalg import leading_eigenvectors
-from torchdenoise.ops._weighted_fit import conjugate_gradient_fit, least_squares_fit
 
 
 @given(st.integers(5, 20), st.integers(5, 20), st.integers(1, 5), st.integers(1, 5))

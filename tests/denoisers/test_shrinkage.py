@@ -12,7 +12,7 @@ import torchdenoise as td
 from torchdenoise import ops
 from torchdenoise._core._shipped import DATA_FOLDER, shipped_arrays
 from torchdenoise.denoisers._shrinkage import shrink_image
-from torchdenoise.ops._resampling import enlarge, reduce
+from torchdenoise.ops._filters import enlarge, reduce
 from torchdenoise.ops._shrinking import prepare_weights, shipped_weights, shrink
 
 

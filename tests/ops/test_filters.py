@@ -5,8 +5,7 @@ import torch
 import torch.nn.functional as F
 from pictures import normal
 
-from torchdenoise.ops._filters import box_sum
-from torchdenoise.ops._resampling import block_means, cell_means
+from torchdenoise.ops._filters import block_means, box_sum, cell_means
 
 
 @pytest.mark.parametrize("size", [1, 2, 3, 5, 8, 15])

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 from torchdenoise import ops
 from torchdenoise._core._memory import budget_share
-from torchdenoise.ops import _atom_search
+from torchdenoise.ops import _pursuit
 from torchdenoise.ops._pursuit import pursue
 
 
@@ -139,7 +139,7 @@ def test_screening_many_atoms_in_float16_changes_no_code(kind, groups, monkeypat
     elif kind == "tied":
         dictionary[:, 350:], signals[:, 0] = dictionary[:, :350], 0
     screened = ops.omp(signals, dictionary, sparsity=5)
-    monkeypatch.setattr(_atom_search, "_FEWEST_SCREENED_ATOMS", 10_000)
+    monkeypatch.setattr(_pursuit, "_FEWEST_SCREENED_ATOMS", 10_000)
     plain = ops.omp(signals, dictionary, sparsity=5)
     assert torch.equal(screened[0], plain[0])
     assert_close(screened[1], plain[1])

@@ -10,7 +10,7 @@ from ..denoisers._denoising import Denoising
 from ..noise import Findings, NoiseModel
 from ..noise._removal import ModelledNoise, WhiteNoise
 from ..noise.measure._missing import measure_filled, spread_noise
-from ..ops._steering_kernels import without_outliers
+from ..ops._steering import without_outliers
 from ._loop import Problem, Schedule, restore
 from ._statistics import Contrast, Sample, are_colours, by_kind, shared_by_colours
 

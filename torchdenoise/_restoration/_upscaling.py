@@ -11,7 +11,7 @@ from .._core._tiles import Strips
 from .._run._task import Layout, Task, Tile, Tiling
 from ..denoisers._denoising import Denoising
 from ..ops import evaluate_fit, pilot_gradients, steering_matrices, steering_regression
-from ..ops._steering_kernels import steering_scale
+from ..ops._steering import steering_scale
 from ._loop import Problem, Schedule, restore
 from ._rescaling import Taps, area_taps, cubic_taps, finer_places, resampled
 from ._statistics import Contrast, Sample, are_colours, by_kind, shared_by_colours

@@ -10,7 +10,7 @@ from .._core._tensors import Failures, float_dtype, row_strips
 from .._core._tiles import MARGIN, Canvas, Placement, Region, process_tiles
 from ..ops import classic_regression, fill_smoothly, steering_matrices, steering_regression
 from ..ops._filters import box_mean, box_sum
-from ..ops._steering_kernels import steering_scale, steering_unit, without_outliers
+from ..ops._steering import steering_scale, steering_unit, without_outliers
 
 _PASSES = 3
 # The weight of a filled pixel beside a known one. It carries the fit across a wide hole.

@@ -13,9 +13,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..ops import dct_matrix
-from ..ops._filters import zero_pad_axis
+from ..ops._filters import reduce, zero_pad_axis
 from ..ops._linalg import eigh, where_decomposed
-from ..ops._resampling import reduce
 from ._passes import first_estimate, refine, run_passes
 from ._recipes import Recipe
 

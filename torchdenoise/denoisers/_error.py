@@ -21,8 +21,7 @@ from ..noise._colour_planes import is_grey
 from ..noise._draw import RandomNumbers
 from ..noise._removal import Noise
 from ..noise._sigma import Sigma, check_sigma
-from ..ops._filters import box_mean
-from ..ops._resampling import at_pixels, cell_means
+from ..ops._filters import at_pixels, box_mean, cell_means
 from ._denoising import Denoising, UnitDenoiser
 
 _DRAWS, _STEP = 4, 0.25

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..noise._chain import evened_out
 from ..ops._filters import box_mean
-from ..ops._flow import chained_flow, rough_flow, stepped_flow, warped
+from ..ops._motion import chained_flow, rough_flow, stepped_flow, warped
 from ._passes import blended, first_estimate
 from ._recipes import Fusion, Recipe
 

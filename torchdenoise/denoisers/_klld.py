@@ -32,13 +32,14 @@ from ..ops._cluster_dictionaries import (
     BLOCK,
     Blocks,
     cluster_blocks,
+    conjugate_gradient_fit,
     iterated_cluster_pca,
+    least_squares_fit,
     per_block,
     signal_variances,
 )
 from ..ops._kmeans import Points, closest, lloyd
-from ..ops._steering_kernels import PAPER_SIGMA, kernels_from_planes, with_log_height
-from ..ops._weighted_fit import conjugate_gradient_fit, least_squares_fit
+from ..ops._steering import PAPER_SIGMA, kernels_from_planes, with_log_height
 from ._base import Denoiser
 from ._denoising import unit_noise_image
 from ._shrinkage import shrink_image

@@ -26,8 +26,8 @@ from .._core._tensors import as_batch
 from ..noise._chain import STRONG_WHITENING
 from ..noise._sigma import Sigma
 from ..ops import code_image, learn_dictionary, mirror_pad, overcomplete_dct
-from ..ops._atoms import ksvd_round
-from ..ops._sparse_coding import training_patches
+from ..ops._ksvd import ksvd_round
+from ..ops._omp import training_patches
 from ._base import Denoiser
 from ._denoising import unit_noise_image
 from ._dictionary import Dictionary, shipped_dictionary

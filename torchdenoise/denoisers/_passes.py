@@ -10,8 +10,7 @@ from torch import Tensor
 from .._core._memory import chunks
 from .._core._tensors import concatenated
 from ..ops import dct_matrix, filter_groups, match_patches, mirror_pad, sliding_dct
-from ..ops._filters import box_mean, box_sum
-from ..ops._resampling import enlarge, reduce
+from ..ops._filters import box_mean, box_sum, enlarge, reduce
 from ._recipes import Blend, Pass, Recipe, Search
 from ._shrinkage import shrink_image, shrink_volume
 

@@ -5,7 +5,7 @@ import json
 from typing import Any, NamedTuple
 
 from .._core._shipped import DATA_FOLDER
-from ..ops._matching import BLOCK_SPAN
+from ..ops._groups import BLOCK_SPAN
 
 RECIPES_FILE = DATA_FOLDER / "recipes.json"
 

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from .._core._devices import fast_dtype
 from ..noise._chain import MILD_WHITENING
-from ..ops._resampling import enlarge, reduce
+from ..ops._filters import enlarge, reduce
 from ..ops._shrinking import (
     STRIDES,
     StageWeights,

@@ -14,7 +14,7 @@ from .._core import checks
 from .._core._tensors import concatenated
 from ..noise._sigma import Sigma
 from ..ops import pilot_gradients, steering_matrices, steering_regression
-from ..ops._steering_kernels import PAPER_SIGMA
+from ..ops._steering import PAPER_SIGMA
 from ._base import Denoiser
 
 # Chrominance holds less detail than the luminance that steers it: a wider kernel, and order 0.

@@ -10,8 +10,7 @@ from torch import Tensor
 from .._core._tensors import typical_value
 from .._core._tiles import Placement
 from ..ops import limit_spikes, mirror_pad
-from ..ops._filters import box_mean, box_sum, may_have_spikes
-from ..ops._resampling import at_pixels, cell_means
+from ..ops._filters import at_pixels, box_mean, box_sum, cell_means, may_have_spikes
 
 Transform: TypeAlias = Callable[[Tensor], Tensor]
 

@@ -1,28 +1,39 @@
 """The stages that the methods are made of: tensors in, tensors out, batched, with no state."""
 
-from ._atoms import ksvd_update, learn_dictionary, overcomplete_dct
-from ._cluster_dictionaries import ClusterDictionaries, cluster_pca, dictionary_sizes
-from ._colour import opponent_to_rgb, rgb_to_opponent
-from ._dct import dct_basis, dct_matrix, sliding_dct
-from ._derivatives import derivatives, orientation
-from ._dictionary_learning import ksvd
-from ._filling import fill_smoothly, scattered_regression
-from ._filters import correlate, limit_spikes, mirror_pad
-from ._groups import filter_groups, group_filters
+from ._cluster_dictionaries import ClusterDictionaries, cluster_pca, dictionary_sizes, weighted_fit
+from ._filters import (
+    correlate,
+    evaluate_fit,
+    limit_spikes,
+    mirror_pad,
+    opponent_to_rgb,
+    rgb_to_opponent,
+)
+from ._groups import filter_groups, group_filters, match_patches
 from ._kmeans import kmeans, nearest_centre
-from ._matching import match_patches
-from ._omp import decode, omp
-from ._patches import PatchAverage, extract_patches, patch_grid, sample_positions
+from ._ksvd import ksvd, ksvd_update, learn_dictionary, overcomplete_dct
+from ._omp import code_image, decode, omp
+from ._patches import (
+    PatchAverage,
+    dct_basis,
+    dct_matrix,
+    extract_patches,
+    patch_grid,
+    sample_positions,
+    sliding_dct,
+)
 from ._pca import PrincipalComponents, pca
 from ._regression import (
     best_bandwidth,
     bilateral_regression,
     classic_regression,
     equivalent_kernels,
+    fill_smoothly,
+    scattered_regression,
 )
-from ._resampling import evaluate_fit
-from ._sparse_coding import code_image
-from ._steering_kernels import (
+from ._steering import (
+    derivatives,
+    orientation,
     pilot_gradients,
     steering_kernels,
     steering_matrices,
@@ -30,7 +41,6 @@ from ._steering_kernels import (
     structure_tensor,
 )
 from ._wavelets import WAVELETS, inverse_wavelet_transform, wavelet_transform
-from ._weighted_fit import weighted_fit
 
 __all__ = [
     "WAVELETS",

@@ -1,13 +1,25 @@
-"""Borders and linear filters."""
+"""Borders and linear filters.
+
+Every window of a batch, without copying it.
+
+The padded images are laid end to end on one axis. Window j has its top-left pixel at j, so any
+run of windows, across rows and across images, is one strided view.
+
+Changing an image's scale, and evaluating a regression between the pixels.
+
+An orthonormal luminance-chrominance transform, which keeps white noise white at its level.
+"""
 
 import functools
+from collections.abc import Iterator
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from .._core._devices import is_capturing
-from .._core._shipped import constant
+from .._core._memory import chunks
+from .._core._shipped import as_table, constant
 
 # From this many values on, a CPU gains more from vectorised ops than it loses by their number.
 _LARGE_IMAGE = 1 << 16
@@ -15,6 +27,21 @@ _LARGE_IMAGE = 1 << 16
 _QUICK_SUMS = (1, 5, 6, 7, 8)
 # A GPU sums a larger window along one axis at a time.
 _LARGEST_WHOLE_WINDOW = 3
+
+
+# Runs come in pieces of this many windows: a batch of narrow products is over twice as fast on
+# a CPU as one wide product.
+PIECE = 256
+
+
+# A CPU does not vectorise a sum over so few values.
+_SHORT_SUM = 7
+
+
+# The transform's rows are whole numbers times a scale, so that grey has a chrominance of exactly 0.
+_SIGNS = ((1, 1, 1), (1, 0, -1), (1, -2, 1))
+_TRANSPOSED_SIGNS = tuple(zip(*_SIGNS, strict=True))
+_SCALES = tuple(((squared_norm**-0.5,),) for squared_norm in (3, 2, 6))
 
 
 def mirror_pad(image: Tensor, before: int, after: int | tuple[int, int] | None = None) -> Tensor:
@@ -200,3 +227,178 @@ def window_offsets(size: int, like: Tensor) -> tuple[Tensor, Tensor]:
     """The x and the y of each pixel of a window relative to its centre, `(size * size,)` each."""
     steps = torch.arange(size, device=like.device, dtype=like.dtype) - (size - 1) / 2
     return steps.repeat(size), steps[:, None].expand(size, size).flatten()
+
+
+class Windows:
+    def __init__(self, image: Tensor, size: int) -> None:
+        self.size = size
+        self._device = image.device
+        images, _, self._height, self._width = image.shape
+        self.pitch = self._width + size - 1
+        self._shape = (images, self._height + size - 1, self.pitch)
+        self._pixels = images * (self._height + size - 1) * self.pitch
+        self.count = self._pixels + -self._pixels % PIECE
+
+    def runs(self, cost: int, within: slice | None = None) -> Iterator[slice]:
+        """Runs of windows that fit the memory budget at `cost` elements a window."""
+        first, last = (within.start, within.stop) if within else (0, self.count)
+        for run in chunks((last - first) // PIECE, cost * PIECE, self._device):
+            yield slice(first + run.start * PIECE, first + run.stop * PIECE)
+
+    def flatten(self, image: Tensor) -> Tensor:
+        """`(B, C, H, W)` to `(C, L)`, mirrored at the borders and long enough for every window."""
+        flat = mirror_pad(image, self.size // 2).transpose(0, 1).flatten(1)
+        return F.pad(flat, (0, PIECE + self.size * (self.pitch + self.size))).contiguous()
+
+    def unflatten(self, values: Tensor) -> Tensor:
+        """One value per window, `(..., count)`, to `(..., B, H, W)`."""
+        images = values[..., : self._pixels].unflatten(-1, self._shape)
+        return images[..., : self._height, : self._width]
+
+    def neighbours(self, flat: Tensor, run: slice) -> Tensor:
+        """A view `(k, k, C, L)` of the pixels of a run of windows."""
+        shape = (self.size, self.size, len(flat), run.stop - run.start)
+        return flat[:, run.start :].as_strided(shape, (self.pitch, 1, flat.stride(0), 1))
+
+    def times(self, weights: Tensor, flat: Tensor, run: slice) -> Tensor:
+        """The pixels of a run of windows times their `(k * k, L)` weights: `(k * k, C * L)`."""
+        neighbours = self.neighbours(flat, run)
+        product = neighbours.new_empty(neighbours.shape)
+        torch.mul(weights.unflatten(0, (self.size, -1))[:, :, None], neighbours, out=product)
+        return product.view(self.size**2, -1)
+
+
+def window_sums(factors: Tensor, values: Tensor, out: Tensor) -> None:
+    """Write `(M, k * k)` factors times `(k * k, C * L)` values to `out`, `(M, C, L)`."""
+    if values.device.type != "cpu":  # cuBLAS would pad each narrow product to a whole tile.
+        out.copy_(factors.mm(values).view(out.shape))
+        return
+    pieces = values.unflatten(1, (-1, PIECE)).transpose(0, 1)
+    sums = torch.bmm(factors.expand(len(pieces), -1, -1), pieces).transpose(0, 1)
+    out.unflatten(2, (-1, PIECE)).copy_(sums.unflatten(1, (out.shape[1], -1)))
+
+
+def reduce(image: Tensor, scale: int) -> Tensor:
+    """Sum blocks of `(B, C, H, W)` or `(B, C, D, H, W)`, so that unit noise stays unit noise."""
+    if scale == 1:
+        return image
+    for axis in range(2, image.ndim):
+        extra = (image.shape[axis] + scale - 1) // scale * scale - image.shape[axis]
+        if is_capturing() or extra:
+            image = mirror_pad_axis(image, axis, 0, extra)
+    if image.ndim == 4:
+        return block_means(image, scale).mul_(scale)
+    # The depth goes first and by itself, as MPS has long lacked pooling and resizing in 3-D.
+    thick = image.unflatten(2, (-1, scale)).sum(3) / scale**0.5
+    return reduce(thick.flatten(1, 2), scale).unflatten(1, thick.shape[1:3])
+
+
+def enlarge(image: Tensor, scale: int, size: torch.Size) -> Tensor:
+    """Undo `reduce`, smoothly."""
+    if image.ndim == 4:
+        return at_pixels(image / scale, scale, size)
+    deep = F.interpolate(image.flatten(3) / scale**0.5, scale_factor=(scale, 1), mode="bilinear")
+    slices = deep[:, :, : size[0]].unflatten(3, image.shape[3:]).flatten(1, 2)
+    return enlarge(slices, scale, size[1:]).unflatten(1, (-1, size[0]))
+
+
+def block_means(image: Tensor, side: int) -> Tensor:
+    """`F.avg_pool2d(image, side)`, which a CPU computes several times faster as sums of rows."""
+    if not is_large_on_a_cpu(image):
+        return F.avg_pool2d(image, side)
+    height, width = (length // side * side for length in image.shape[2:])
+    rows = image[..., :height, :width].unflatten(2, (-1, side)).sum(3)
+    blocks = rows.unflatten(3, (-1, side))
+    sums = blocks.sum(4) if side > _SHORT_SUM else functools.reduce(torch.add, blocks.unbind(4))
+    return sums.div_(side**2)
+
+
+def cell_means(image: Tensor, side: int) -> Tensor:
+    """The means of square cells of `(B, C, H, W)`. The last ones may be cut off."""
+    # A lone or cut-off cell would tie a graph to one size, so more are mirrored.
+    if is_capturing():
+        return reduce(mirror_pad(image, 0, side), side) / side
+    if image.shape[2] % side or image.shape[3] % side:
+        return F.avg_pool2d(image, side, ceil_mode=True)
+    return block_means(image, side)
+
+
+def at_pixels(cells: Tensor, side: int, size: torch.Size) -> Tensor:
+    """Interpolate values of cells, as from `cell_means`, at the pixels of an image of this `size`."""
+    large = F.interpolate(cells, scale_factor=side, mode="bilinear")
+    return cut(cut(large, 2, 0, size[0]), 3, 0, size[1])
+
+
+def evaluate_fit(fit: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    """Evaluate a regression on a grid between the pixels.
+
+    The polynomials of the four nearest pixels are blended bilinearly, so the surface is continuous
+    and a quadratic is exact.
+
+    Args:
+        fit: `(B, C, 6, H, W)` from a regression of order 2.
+        rows: `(M,)` places in pixels, with pixel centres at whole numbers.
+        columns: `(N,)` likewise.
+
+    Returns:
+        `(B, C, M, N)`.
+    """
+    # Along y first, which leaves a polynomial in x: its constant, slope and curvature.
+    in_x = 0 * fit[:, :, :3, :1]
+    for index, offset, share in _neighbours(rows.to(fit), fit.shape[3]):
+        one, x, y, xx, xy, yy = fit.index_select(3, index).unbind(2)
+        dy = offset[:, None]
+        in_x = in_x + share[:, None] * torch.stack((one + dy * (y + dy * yy), x + dy * xy, xx), 2)
+    result = 0 * in_x[:, :, 0, :, :1]
+    for index, dx, share in _neighbours(columns.to(fit), fit.shape[4]):
+        one, x, xx = in_x.index_select(4, index).unbind(2)
+        result = result + share * (one + dx * (x + dx * xx))
+    return result
+
+
+def _neighbours(places: Tensor, length: int) -> list[tuple[Tensor, Tensor, Tensor]]:
+    """For the pixel on each side: its index, the offset from it and its share."""
+    before = places.floor()
+    sides = ((before, 1 - (places - before)), (before + 1, places - before))
+    clamped = [(index.clamp(0, length - 1), share) for index, share in sides]
+    return [(index.long(), places - index, share) for index, share in clamped]
+
+
+def rgb_to_opponent(image: Tensor) -> Tensor:
+    """Rotate RGB to luminance, red-blue and green-magenta. White noise keeps its level.
+
+    Args:
+        image: Float `(..., 3, H, W)`, in any units.
+
+    Returns:
+        The three planes, `(..., 3, H, W)`, in the same units.
+
+    >>> rgb_to_opponent(torch.ones(3, 1, 1)).flatten()
+    tensor([1.7321, 0.0000, 0.0000])
+    """
+    image = _as_floats(image)
+    return _combined(image, _SIGNS).mul_(as_table(image, _SCALES))
+
+
+def opponent_to_rgb(image: Tensor) -> Tensor:
+    """Undo `rgb_to_opponent`.
+
+    Args:
+        image: Float `(..., 3, H, W)` luminance, red-blue and green-magenta.
+
+    Returns:
+        RGB, `(..., 3, H, W)`.
+    """
+    image = _as_floats(image)
+    return _combined(image * as_table(image, _SCALES), _TRANSPOSED_SIGNS)
+
+
+def _as_floats(image: Tensor) -> Tensor:
+    return image if image.is_floating_point() else image.to(torch.float32)
+
+
+def _combined(image: Tensor, matrix: tuple[tuple[int, ...], ...]) -> Tensor:
+    """Mix three channels by broadcasting, as a GPU pads so small a product, and may round it."""
+    first, second, third = image.split(1, -3)
+    columns = as_table(image, matrix)[..., None, None].unbind(1)
+    return (first * columns[0]).addcmul_(second, columns[1]).addcmul_(third, columns[2])

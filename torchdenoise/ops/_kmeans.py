@@ -9,14 +9,15 @@ from torch import Tensor
 from .._core import checks
 from .._core._devices import plain_arithmetic
 from .._core._memory import chunks, memory_budget, retrying
-from ._linalg import inner_products, row_maxima
-from ._vectors import (
+from ._linalg import (
     as_floats,
     as_groups,
     check_vectors,
     common_axes,
+    inner_products,
     largest,
     like_input,
+    row_maxima,
     rows_at,
     seeded,
 )

@@ -1,6 +1,10 @@
-"""Orthogonal matching pursuit as users call it: checked, at any scale, and with axes that broadcast."""
+"""Orthogonal matching pursuit as users call it: checked, at any scale, and with axes that broadcast.
+
+Denoising planes `(G, H, W)` by sparse coding of their patches (Elad and Aharon).
+"""
 
 import math
+from collections.abc import Iterator
 
 import torch
 import torch.nn.functional as F
@@ -10,9 +14,8 @@ from .._core import checks
 from .._core._devices import exact_arithmetic, plain_arithmetic
 from .._core._memory import chunks, retrying
 from .._core._tensors import float_dtype
-from ._linalg import weighted_rows
-from ._pursuit import Pursuit
-from ._vectors import (
+from ._filters import box_sum
+from ._linalg import (
     as_floats,
     as_groups,
     check_broadcast,
@@ -21,7 +24,10 @@ from ._vectors import (
     common_axes,
     largest,
     like_input,
+    weighted_rows,
 )
+from ._patches import PatchAverage, extract_patches, patch_grid, spread_order
+from ._pursuit import Pursuit, pursue
 
 
 def omp(
@@ -162,3 +168,59 @@ def weighted_atoms(indices: Tensor, values: Tensor, dictionary: Tensor) -> Tenso
     weights = values.expand_as(rows).flatten(0, -2)
     signals = weighted_rows(table, rows.flatten(0, -2), weights)
     return signals.view(*rows.shape[:-1], length)
+
+
+@torch.no_grad()
+def code_image(
+    planes: Tensor, dictionary: Tensor, error: float, centred: bool = True, stride: int = 1
+) -> Tensor:
+    """Code overlapping patches with a dictionary, and average them.
+
+    Patches of few atoms hold less noise, so they count more.
+
+    Args:
+        planes: Float `(G, H, W)`.
+        dictionary: `(G, K, n)` atoms, each a flattened square patch.
+        error: The root-mean-square residual to stop at, in the planes' units.
+        centred: Whether a patch's mean is set aside and put back.
+        stride: The pixels from one patch to the next.
+
+    Returns:
+        The estimate, `(G, H, W)`.
+    """
+    area = dictionary.shape[2]
+    size, image = round(area**0.5), planes[:, None]
+    positions, average = patch_grid(image, size, stride), PatchAverage(image, size)
+    limit = planes.new_full((), error * size)
+    # A CPU's pursuit keeps little of most patches, and a GPU's keeps whole codes of all.
+    cost = len(planes) * area // (2 if planes.device.type == "cpu" else 1)
+    for run in chunks(len(positions), cost, planes.device):
+        patches = extract_patches(image, positions[run], size)[:, 0]
+        means = patches.mean(2, keepdim=True) * centred
+        indices, values = pursue(patches.sub_(means), dictionary, limit, area // 2)
+        weights = (1 + values.sign().abs_().sum(2, keepdim=True)).rsqrt()
+        fitted = weighted_atoms(indices, values, dictionary).add_(means)
+        average.add(fitted[:, None], positions[run], weights[:, None])
+    return average.result()[:, 0]
+
+
+def training_patches(
+    planes: Tensor, size: int, error: float, centred: bool, count: int, rounds: int
+) -> Iterator[Tensor]:
+    """For each round, `(G, count, n)` patches, of those that need an atom as far as there are any."""
+    energy = box_sum(planes.square(), size)
+    energy -= box_sum(planes, size).square_() * (centred / size**2)
+    busy = F.pad(energy > (size * error) ** 2, (0, size - 1)).flatten(1)
+    grid = patch_grid(planes, size)
+    grid = grid[spread_order(len(grid), len(grid), planes.device)]
+    busy = busy.gather(1, grid.expand(len(planes), -1))
+    busy_count = busy.sum(1, keepdim=True)
+    # The busy patches first, without a sort.
+    ranks = torch.where(busy, busy.cumsum(1), (~busy).cumsum(1) + busy_count) - 1
+    ordered = torch.empty_like(ranks).scatter_(1, ranks, grid.expand_as(ranks))
+    count = min(count, len(grid))
+    for done in range(rounds):
+        picks = torch.arange(done * count, (done + 1) * count, device=planes.device)
+        positions = ordered.gather(1, picks % busy_count.clamp(min=count))
+        patches = extract_patches(planes[:, None], positions, size)[:, 0]
+        yield patches.sub_(patches.mean(2, keepdim=True) * centred)

@@ -16,8 +16,7 @@ from .._core import checks
 from .._core._devices import plain_arithmetic
 from .._core._memory import chunks, retrying
 from .._core._tensors import float_dtype
-from ._linalg import where_decomposed
-from ._vectors import (
+from ._linalg import (
     as_floats,
     as_groups,
     check_broadcast,
@@ -25,6 +24,7 @@ from ._vectors import (
     check_vectors,
     largest,
     like_input,
+    where_decomposed,
 )
 
 

@@ -5,8 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...ops import fill_smoothly
-from ...ops._filters import box_sum, sliding_sum, zero_pad_axis
-from ...ops._resampling import block_means
+from ...ops._filters import block_means, box_sum, sliding_sum, zero_pad_axis
 from .._chain import Chain
 from .._fields import Field, check_flag
 from ..estimators._sample import Sample

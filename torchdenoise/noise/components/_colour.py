@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..._core._shipped import as_table
 from ...ops import dct_basis
-from ...ops._resampling import block_means
+from ...ops._filters import block_means
 from .._chain import Chain, Channels, in_sigmas
 from .._colour_planes import (
     channel_products,

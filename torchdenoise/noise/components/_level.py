@@ -11,8 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...ops._filters import box_sum
-from ...ops._resampling import at_pixels, cell_means
+from ...ops._filters import at_pixels, box_sum, cell_means
 from .._chain import LARGEST_UNIT, Chain, in_sigmas, local_rms
 from .._curve import Stabiliser, photon_line
 from .._draw import Draw

@@ -8,7 +8,7 @@ around its quiet parts, and the level above that range is extrapolated, as for p
 import torch
 from torch import Tensor
 
-from ...ops._resampling import block_means
+from ...ops._filters import block_means
 from .._bands import BLOCK_SIDE
 from ._sampling import masked_quantiles
 

@@ -9,8 +9,7 @@ from torch import Tensor
 
 from ..._core._shipped import constant
 from ...ops import extract_patches
-from ...ops._filters import box_mean
-from ...ops._resampling import block_means
+from ...ops._filters import block_means, box_mean
 from .._colour_planes import mixed, opponent_matrix
 from ._networks import Networks
 
