@@ -7,12 +7,9 @@ __version__ = "0.4.0"
 
 # Names load on first use, so that the command's `--help` answers without importing torch.
 _HOMES = {
-    "._calls._denoise": ("denoise",),
-    "._calls._inpaint": ("inpaint",),
-    "._calls._upscale": ("upscale",),
-    "._calls._estimate_error": ("estimate_error",),
+    "._calls._denoise": ("denoise", "inpaint", "upscale"),
     "._calls._deblur": ("deblur", "Deblur"),
-    "._calls._estimates": ("estimate_blur", "estimate_noise", "estimate_sigma"),
+    "._calls._estimates": ("estimate_blur", "estimate_error", "estimate_noise", "estimate_sigma"),
     "._restoration._blur_estimate": ("BlurEstimate",),
     ".noise": ("NoiseModel", "Findings"),
     ".denoisers": ("Denoiser", "Dictionary"),
@@ -31,12 +28,12 @@ if TYPE_CHECKING:
     from ._calls._deblur import Deblur as Deblur
     from ._calls._deblur import deblur as deblur
     from ._calls._denoise import denoise as denoise
-    from ._calls._estimate_error import estimate_error as estimate_error
+    from ._calls._denoise import inpaint as inpaint
+    from ._calls._denoise import upscale as upscale
     from ._calls._estimates import estimate_blur as estimate_blur
+    from ._calls._estimates import estimate_error as estimate_error
     from ._calls._estimates import estimate_noise as estimate_noise
     from ._calls._estimates import estimate_sigma as estimate_sigma
-    from ._calls._inpaint import inpaint as inpaint
-    from ._calls._upscale import upscale as upscale
     from ._core._devices import allow_bfloat16 as allow_bfloat16
     from ._core._memory import set_memory_budget as set_memory_budget
     from ._restoration._blur_estimate import BlurEstimate as BlurEstimate

@@ -12,8 +12,7 @@ from .._core._devices import outside_graphs
 from .._core._tensors import as_batch
 from .._restoration._deblurring import Deblurring
 from .._restoration._given_psf import checked_psf
-from .._run._array_source import ArraySource
-from .._run._axis import StackAxis
+from .._run._arrays import ArraySource, StackAxis
 from .._run._runner import run
 from ..denoisers import Denoiser, NonLocal
 from ..denoisers._denoising import Denoising
@@ -22,7 +21,7 @@ from ..denoisers._registry import build_denoiser
 from ..io import ImageFile
 from ..io._masks import as_file, psf_of
 from ..noise._sigma import Sigma, moved_with_module
-from ._any_image import AnyImage, run_on
+from ._denoise import AnyImage, run_on
 
 
 def deblur(

@@ -1,15 +1,40 @@
-"""The one call."""
+"""The one call.
 
-from typing import Any
+The call that fills missing pixels.
 
-from .._core._containers import ChannelAxis
-from .._run._axis import StackAxis
+The call that enlarges.
+
+Running a task on whichever kind of image a call is given.
+"""
+
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from .._core import checks
+from .._core._containers import ChannelAxis, is_dask
+from .._core._devices import check_device
+from .._restoration._inpainting import Inpainting
+from .._restoration._upscaling import Upscaling
+from .._run._arrays import ArraySource, StackAxis
+from .._run._dask import DaskSource
+from .._run._runner import run
+from .._run._task import Task
 from ..denoisers import Denoiser
 from ..denoisers._denoising import Denoising
 from ..denoisers._nonlocal import Quality
 from ..denoisers._registry import build_denoiser
+from ..io import ImageFile
+from ..io._file_source import FileSource
+from ..io._masks import as_file, mask_over
+from ..io._queries import outline_of
 from ..noise._sigma import Sigma
-from ._any_image import AnyImage, run_on
+
+LARGEST_FACTOR = 256
+
+
+AnyImage = TypeVar("AnyImage")
 
 
 def denoise(
@@ -68,3 +93,148 @@ def denoise(
     )
     task = Denoising(denoiser, sigma)
     return run_on(image, task, channel_axis, device, progress, axis or denoiser._stack_axis)
+
+
+def inpaint(
+    image: AnyImage,
+    mask: Any,
+    sigma: Sigma = None,
+    *,
+    method: str | Denoiser = "auto",
+    quality: Quality | None = None,
+    strength: float = 1.0,
+    grain: float = 0.0,
+    chroma: float = 1.0,
+    channel_axis: ChannelAxis = ...,
+    device: Any = None,
+    progress: bool = False,
+) -> AnyImage:
+    """Fill missing pixels, and denoise.
+
+    Args:
+        image: Any kind that `denoise` takes, laid out as there. Masked pixels may hold
+            anything, NaN included.
+        mask: True, or not zero, where pixels are missing. It broadcasts against the image; `(H, W)`
+            always does. It may also be a PIL image, a file or its path: light on black, any
+            strokes on a clear layer, or a copy of the picture with the damage erased.
+        sigma: The noise of the known pixels, in the image's units. None measures it; 0 leaves them
+            exactly as they are.
+        method: The denoiser, as in `denoise`, which is also the loop's prior. "steering" is the
+            paper's kernel regression, in place of the loop.
+        quality: Its quality, as in `denoise`.
+        strength: Multiplies the noise level.
+        grain: The share of the removed luminance that is put back, from 0 to 1.
+        chroma: Multiplies the level of the colour noise alone; 0 leaves the colours.
+        channel_axis: The axis of the channels, as in `denoise`.
+        device: Where to compute. "auto" is CUDA where there is one, and None is where the image is.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        An image of the same kind, shape and dtype.
+
+    >>> import torch
+    >>> image = torch.full((8, 8), 3.0)
+    >>> image[4, 4] = torch.nan
+    >>> float(inpaint(image, image.isnan(), sigma=0)[4, 4])
+    3.0
+    """
+    steering = method == "steering"
+    denoiser = build_denoiser(
+        "auto" if steering else method, quality, strength, grain=grain, chroma=chroma
+    )
+    task = Inpainting(Denoising(denoiser, sigma), steering=steering)
+    return run_on(image, task, channel_axis, device, progress, mask=mask)
+
+
+def upscale(
+    image: AnyImage,
+    factor: float,
+    sigma: Sigma = None,
+    *,
+    method: str | Denoiser = "auto",
+    quality: Quality | None = None,
+    strength: float = 1.0,
+    grain: float = 0.0,
+    chroma: float = 1.0,
+    channel_axis: ChannelAxis = ...,
+    device: Any = None,
+    progress: bool = False,
+) -> AnyImage:
+    """Denoise and enlarge.
+
+    The new pixels lie on the grid of `F.interpolate(scale_factor=factor, align_corners=False)`.
+
+    Args:
+        image: Any kind that `denoise` takes, laid out as there.
+        factor: Any number from 1 to 256.
+        sigma: The noise, in the image's units. None measures it; 0 only enlarges.
+        method: The denoiser, as in `denoise`, which is also the loop's prior. "steering" is the
+            paper's kernel regression, in place of the loop.
+        quality: Its quality, as in `denoise`.
+        strength: Multiplies the noise level.
+        grain: The share of the removed luminance that is put back, from 0 to 1.
+        chroma: Multiplies the level of the colour noise alone; 0 leaves the colours.
+        channel_axis: The axis of the channels, as in `denoise`.
+        device: Where to compute. "auto" is CUDA where there is one, and None is where the image is.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        An image of the same kind and dtype, with `floor(factor * H)` rows and `floor(factor * W)`
+        columns.
+
+    >>> upscale(torch.rand(3, 10, 12), 2.5, sigma=0).shape
+    torch.Size([3, 25, 30])
+    """
+    factor = checks.number("factor", factor, 1, LARGEST_FACTOR)
+    steering = method == "steering"
+    denoiser = build_denoiser(
+        "auto" if steering else method, quality, strength, grain=grain, chroma=chroma
+    )
+    task = Upscaling(Denoising(denoiser, sigma), factor, steering)
+    result = run_on(image, task, channel_axis, device, progress)
+    if channel_axis is ... and isinstance(getattr(result, "affine", None), Tensor):
+        _rescale_affine(result, factor)
+    return result
+
+
+def _rescale_affine(image: Any, factor: float) -> None:
+    """Keep a channel-first `MetaTensor` in its place in the world, with smaller pixels."""
+    spatial = image.ndim - (2 if getattr(image, "is_batch", False) else 1)
+    finer = torch.eye(image.affine.shape[-1], dtype=image.affine.dtype, device=image.affine.device)
+    for axis in (max(spatial - 2, 0), max(spatial - 1, 1)):
+        finer[axis, axis], finer[axis, -1] = 1 / factor, (1 / factor - 1) / 2
+    image.affine = image.affine @ finer
+
+
+def run_on(
+    image: Any,
+    task: Task,
+    channel_axis: ChannelAxis,
+    device: Any,
+    progress: bool,
+    axis: StackAxis | None = None,
+    mask: Any = None,
+) -> Any:
+    mask = as_file(mask)
+    if not isinstance(image, ImageFile) and isinstance(mask, ImageFile):
+        mask = mask_over(mask, None, ())
+    if is_dask(image):  # its device is a worker's, which this process need not have
+        return run(task, DaskSource(image, channel_axis, axis, mask), device)
+    device = None if device is None else check_device(device)
+    if isinstance(image, ImageFile):
+        _check_axes_of(image, channel_axis, axis)
+        if outline_of(image).has_labels and (task.scale != 1 or mask is not None):
+            raise ValueError("the file holds labels, which cannot be averaged; pass its .pixels.")
+        return run(task, FileSource([image], axis and axis.kind, mask), device, progress)[0]
+    return run(task, ArraySource(image, channel_axis, axis, mask), device, progress)
+
+
+def _check_axes_of(file: ImageFile, channel_axis: ChannelAxis, axis: StackAxis | None) -> None:
+    """A file says by itself where its axes are, but a number must be that of one which it has."""
+    outline = outline_of(file)
+    if isinstance(channel_axis, int):
+        checks.integer("channel_axis", channel_axis, -outline.axes, outline.axes - 1)
+    if axis is not None:
+        if axis.kind not in outline.stack_kinds:
+            raise ValueError(f"the file has no {axis.kind} axis; leave {axis.kind}_axis out.")
+        axis.among(outline.axes)

@@ -1,21 +1,39 @@
-"""Measuring the noise and the blur of any kind of image."""
+"""Measuring the noise and the blur of any kind of image.
+
+How far each pixel of a result can be trusted.
+"""
 
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+import torch
+from PIL import Image
 from torch import Tensor
 
-from .._core._containers import ChannelAxis, has_gaps, is_dask, may_have_gaps, unpack
+from .._core._containers import (
+    ChannelAxis,
+    alpha_of,
+    has_gaps,
+    is_dask,
+    like_tensor,
+    may_have_gaps,
+    unpack,
+)
 from .._core._devices import check_device, plain_arithmetic
 from .._core._messages import collecting_warnings
-from .._core._tensors import as_batch, finite_range
+from .._core._tensors import as_batch, finite_range, float_dtype, plain_tensor
 from .._core._tiles import Placement
 from .._restoration._blur_estimate import BlurEstimate
-from .._run._axis import StackAxis
-from .._run._dask_source import DaskSource
+from .._run._arrays import StackAxis
+from .._run._dask import DaskSource
 from .._run._runner import Work
 from .._run._task import Block, Layout
+from ..denoisers import Denoiser
+from ..denoisers._error import ErrorEstimation
+from ..denoisers._registry import build_denoiser
 from ..io import ImageFile
+from ..io._queries import as_float32
 from ..noise import Findings, NoiseModel
 from ..noise._sigma import Sigma
 from ..noise.estimators._white_level import white_level
@@ -23,6 +41,7 @@ from ..noise.measure._flat_area import Box, with_flat_area
 from ..noise.measure._missing import gaps_as_padding
 from ..noise.measure._stacks import joined_frames, measure_pooled, measure_stacks
 from ._deblur import deblurring
+from ._denoise import run_on
 
 
 def estimate_noise(
@@ -195,3 +214,68 @@ def _measurable(image: Any, channel_axis: ChannelAxis, axis: StackAxis | None = 
 def _as_stacks(frames: Tensor) -> Tensor:
     """Rearrange the result of `_frames` as `(B, D, C, H, W)`."""
     return frames.reshape(len(frames), *as_batch(frames[0]).shape).transpose(0, 1)
+
+
+def estimate_error(
+    image: Any,
+    sigma: Sigma = None,
+    *,
+    method: str | Denoiser = "auto",
+    channel_axis: ChannelAxis = ...,
+    time_axis: int | None = None,
+    depth_axis: int | None = None,
+    band_axis: int | None = None,
+    device: Any = None,
+    progress: bool = False,
+    **options: Any,
+) -> Any:
+    """The standard error of each pixel of what `denoise` returns for the same arguments.
+
+    It trusts the noise model, so it cannot see texture that was taken for noise. Neighbouring errors
+    are correlated. It takes about five times as long as `denoise`, and is the same on every call.
+
+    Args:
+        image: The noisy image, of any kind that `denoise` takes.
+        sigma: The noise, as for `denoise`. None measures it.
+        method: A method's name, or any `Denoiser`.
+        channel_axis: The axis of the channels, as for `denoise`.
+        time_axis: The axis of a video's or a burst's frames.
+        depth_axis: The axis of a volume's slices.
+        band_axis: The axis of a multispectral image's bands.
+        device: Where to compute. "auto" is CUDA where there is one, and None is where the image is.
+        progress: Whether to show a progress bar.
+        **options: Any other option of `denoise`, such as `quality`.
+
+    Returns:
+        Floats of the image's kind, shape and units. A PIL image gives an array, with 0 for its alpha.
+
+    >>> import torch
+    >>> noisy = torch.randn(96, 96, generator=torch.Generator().manual_seed(0))
+    >>> bool(estimate_error(noisy, sigma=1).mean() < 0.3)
+    True
+    """
+    axis = StackAxis.one_of(time_axis, depth_axis, band_axis)
+    quality, strength = options.pop("quality", None), options.pop("strength", 1.0)
+    denoiser = build_denoiser(
+        method, quality, strength, axis, **{"grain": 0.0, "chroma": 1.0} | options
+    )
+    task = ErrorEstimation(denoiser, sigma)
+    axis = axis or denoiser._stack_axis
+    if not isinstance(image, Image.Image):
+        return run_on(_as_floats(image), task, channel_axis, device, progress, axis)
+    colours = as_batch(unpack(image).tensor)[0].permute(1, 2, 0).squeeze(2).numpy()
+    errors = run_on(_as_floats(colours), task, ..., device, progress, axis)
+    if alpha_of(image) is None:
+        return errors
+    return np.dstack((errors, np.zeros(errors.shape[:2], errors.dtype)))
+
+
+def _as_floats(image: Any) -> Any:
+    """Convert an image to floats. Anything without real numbers is left for the runner to refuse."""
+    if isinstance(image, ImageFile):
+        return as_float32(image)
+    if isinstance(image, Tensor) and image.dtype != torch.bool and not image.is_complex():
+        return like_tensor(plain_tensor(image).to(float_dtype(image.dtype)), image)
+    if (isinstance(image, np.ndarray) or is_dask(image)) and image.dtype.kind in "iuf":
+        return image.astype(np.promote_types(image.dtype, np.float32))
+    return image

@@ -11,7 +11,7 @@ from typing import Any
 
 from .. import psf
 from .._calls._deblur import deblurring
-from .._calls._upscale import LARGEST_FACTOR
+from .._calls._denoise import LARGEST_FACTOR
 from .._core import checks
 from .._core._atomic import remove_partials
 from .._core._devices import check_device

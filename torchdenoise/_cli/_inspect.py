@@ -12,9 +12,8 @@ import torch
 from torch import Tensor
 
 from .. import metrics
-from .._calls._denoise import denoise
+from .._calls._denoise import denoise, inpaint
 from .._calls._estimates import estimate_noise
-from .._calls._inpaint import inpaint
 from .._core import checks
 from .._core._containers import has_gaps
 from .._core._devices import check_device

@@ -1,5 +1,9 @@
-"""A block's missing pixels: gaps, which stay missing, and those that a task is to fill."""
+"""A block's missing pixels: gaps, which stay missing, and those that a task is to fill.
 
+Filling missing pixels: a smooth membrane first, then passes of steering kernel regression.
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -7,9 +11,26 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._core._containers import has_gaps
-from .._core._tensors import row_strips
-from ._fill import fill_missing
+from .._core._tensors import Failures, float_dtype, row_strips
+from .._core._tiles import MARGIN, Canvas, Placement, Region, process_tiles
+from ..ops import classic_regression, fill_smoothly, steering_matrices, steering_regression
+from ..ops._filters import box_mean, box_sum
+from ..ops._steering import steering_scale, steering_unit, without_outliers
 from ._task import Block, Task
+
+_PASSES = 3
+# The weight of a filled pixel beside a known one. It carries the fit across a wide hole.
+_GUESS_WEIGHT = 0.025
+# The kernel suits the paper's 15% of known pixels, and widens as far as suits 3%.
+_DENSITY_WINDOW, _PAPER_DENSITY, _LOWEST_DENSITY = 11, 0.15, 0.03
+# Gradients of a guess are unsure, so many are pooled, and their size sways the kernel only a little.
+_GRADIENT_BANDWIDTH, _GRADIENT_RADIUS, _SCALE_EXPONENT = 0.75, 7, 0.16
+# The ridge keeps a quadratic through a few samples from overshooting.
+_BANDWIDTH, _KERNEL_SIZE, _RIDGE = 2.3, 13, 0.0075
+# A fit holds six terms for each pixel, so its tiles are smaller than a denoiser's.
+_TILE_SHARE = 0.5
+# A tile fills a hole by itself up to this far from the known pixels.
+_SHALLOW = 20
 
 
 class Missing(NamedTuple):
@@ -71,3 +92,122 @@ def _check_known_values(batch: Tensor, known: Tensor) -> None:
         raise ValueError(
             "image holds NaN or infinity outside the mask; pass mask | ~image.isfinite()."
         )
+
+
+def fill_missing(
+    batch: Tensor,
+    known: Tensor,
+    device: torch.device,
+    place: Placement,
+    cells: Tensor | None = None,
+) -> Tensor:
+    """`(B, C, H, W)` with a value wherever `known`, `(B, 1 or C, H, W)`, is false.
+
+    If the batch is only a part of its images, at `place`, `cells` may give their `Block.overview`.
+    """
+    if batch.shape[1] not in (1, 3):  # channels that are no colours do not steer each other
+        planes, held = (x.expand_as(batch).flatten(0, 1)[:, None] for x in (batch, known))
+        cells = None if cells is None else cells.flatten(0, 1)[:, None]
+        return fill_missing(planes, held, device, place, cells).view(batch.shape)
+    failures, overviews, units = Failures(), {}, {}
+
+    origin = Placement(*batch.shape[2:]) if cells is None else place
+
+    def fill_tile(values: Tensor, region: Region) -> Tensor:
+        held = region.of(known).to(values.device)
+        if values.shape[2:] == batch.shape[2:] and cells is None:
+            smooth = without_outliers(fill_smoothly(values, held))
+            centre, unit = steering_scale(smooth)
+        else:
+            image = region.images.start
+            if image not in overviews:
+                whole = (
+                    _cell_means(batch[region.images], known[region.images])
+                    if cells is None
+                    else cells[region.images].to(values)
+                )
+                overviews[image] = fill_smoothly(whole, whole.isfinite())
+                units[image] = _unit_of_known(batch[region.images], known[region.images])
+            smooth = _fill_part(
+                values,
+                held,
+                overviews[image],
+                origin.moved(region.rows.start, region.columns.start),
+            )
+            smooth = without_outliers(smooth)
+            centre, unit = smooth.mean((2, 3), keepdim=True), units[image].to(smooth)
+        fitted = _regress(((smooth - centre) / unit).float(), held).to(values) * unit + centre
+        low, high = smooth.amin((2, 3), keepdim=True), smooth.amax((2, 3), keepdim=True)
+        return torch.where(held, values, failures.mend(fitted, smooth).clamp(low, high))
+
+    canvas = Canvas(batch.new_empty(batch.shape), Placement(*batch.shape[2:]))
+    process_tiles(batch, canvas, device, _TILE_SHARE, fill_tile)
+    failures.report("were filled smoothly, without a fit")
+    return canvas.result
+
+
+def _cell_means(image: Tensor, known: Tensor) -> Tensor:
+    """A large image in cells of `MARGIN` pixels, which are NaN where no pixel is known."""
+    sums, weights = [], []
+    cells = -(-image.shape[2] // MARGIN)
+    for run in row_strips(image[:, :, :1].expand(MARGIN, -1, cells, -1)):
+        rows = slice(run.start * MARGIN, run.stop * MARGIN)
+        values, held = image[:, :, rows].to(float_dtype(image.dtype)), known[:, :, rows]
+        sums.append(F.avg_pool2d(values.where(held, 0), MARGIN, ceil_mode=True))
+        weights.append(F.avg_pool2d(held.to(values.dtype), MARGIN, ceil_mode=True))
+    return torch.cat(sums, 2) / torch.cat(weights, 2)
+
+
+def _unit_of_known(image: Tensor, known: Tensor) -> Tensor:
+    """One contrast for all the tiles of an image, so that their kernels agree."""
+    dtype, strips = float_dtype(image.dtype), list(row_strips(image))
+    share = 1 / known.sum((2, 3), keepdim=True).clamp(min=1).to(dtype)
+
+    def mean_of(measure: Callable[[Tensor], Tensor]) -> Tensor:
+        terms = (
+            measure(image[:, :, rows].to(dtype)).where(known[:, :, rows], 0) for rows in strips
+        )
+        return torch.stack([(each * share).sum((2, 3), keepdim=True) for each in terms]).sum(0)
+
+    centre = mean_of(lambda values: values)
+    return steering_unit(mean_of(lambda values: (values - centre).abs()).mean(1, keepdim=True))
+
+
+def _fill_part(values: Tensor, held: Tensor, overview: Tensor, place: Placement) -> Tensor:
+    """Fill one tile. The inside of a hole wider than a tile comes from the image's `overview`."""
+    coarse = overview.to(values)
+    for axis, span in enumerate(place.spans(values), 2):
+        pixels = torch.arange(span.start, span.stop, device=values.device, dtype=values.dtype)
+        cells = ((pixels + 0.5) / MARGIN - 0.5).clamp(0, coarse.shape[axis] - 1)
+        before, after = (coarse.index_select(axis, x.long()) for x in (cells, cells.ceil()))
+        coarse = before.lerp(after, cells.frac().view(-1, *[1] * (3 - axis)))
+    is_deep = box_sum(F.pad(held.to(values.dtype), (_SHALLOW,) * 4), 2 * _SHALLOW + 1) == 0
+    return fill_smoothly(values.where(held, coarse), held | is_deep)
+
+
+def _regress(start: Tensor, known: Tensor) -> Tensor:
+    """Passes of regression on the known pixels, each steered by the last one's picture."""
+    apart = known.shape[1]  # channels with masks of their own are fitted as images of their own
+    shape = (-1, start.shape[1] // apart, *start.shape[2:])
+    weights = known.flatten(0, 1)[:, None].float()
+    density = box_mean(weights, _DENSITY_WINDOW)
+    narrowing = (density.clamp(min=_LOWEST_DENSITY) / _PAPER_DENSITY).sqrt()
+    # A kernel's height grows as it narrows, which would favour the well-sampled side.
+    confidence = (weights + _GUESS_WEIGHT) / narrowing
+    estimate = start
+    for _ in range(_PASSES):
+        pilot = classic_regression(
+            estimate.mean(1, keepdim=True), _GRADIENT_BANDWIDTH, kernel_size=5
+        )
+        matrices = steering_matrices(pilot[:, 0, 1:3], _GRADIENT_RADIUS, _SCALE_EXPONENT, unit=1)
+        matrices = matrices.repeat_interleave(apart, 0) * narrowing
+        fit = steering_regression(
+            estimate.reshape(shape),
+            matrices,
+            _BANDWIDTH,
+            _KERNEL_SIZE,
+            confidence=confidence,
+            ridge=_RIDGE,
+        )
+        estimate = torch.where(known, start, fit[:, :, 0].reshape(start.shape))
+    return estimate

@@ -11,8 +11,7 @@ from .._core import checks
 from .._core._devices import outside_graphs
 from .._core._messages import advice
 from .._core._tensors import as_batch
-from .._run._array_source import ArraySource
-from .._run._axis import AXIS_OPTIONS, StackAxis
+from .._run._arrays import AXIS_OPTIONS, ArraySource, StackAxis
 from .._run._runner import run
 from ..noise._chain import USUAL_WHITENING, Whitening
 from ..noise._sigma import Sigma, check_sigma, moved_with_module

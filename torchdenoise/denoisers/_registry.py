@@ -5,7 +5,7 @@ import sys
 from typing import Any
 
 from .._core import checks
-from .._run._axis import StackAxis
+from .._run._arrays import StackAxis
 from ._base import Denoiser, refusal_of_stacks
 
 

@@ -10,8 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._run._alpha import with_alpha
-from .._run._array_source import mask_for
+from .._run._arrays import mask_for, with_alpha
 from .._run._runner import Plan, Source, Work
 from .._run._task import Block, Layout
 from ._grouping import Grouping, as_stacks, find_grouping, from_stacks

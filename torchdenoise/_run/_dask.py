@@ -16,8 +16,7 @@ from .._core._tensors import from_array
 from .._core._tiles import MARGIN, Placement, scaled
 from ..noise.estimators._sample import LARGEST_SIDE, strip_spans
 from ..noise.measure._flat_area import Box
-from ._array_source import check_mask_shape
-from ._axis import FramesFirst, StackAxis
+from ._arrays import FramesFirst, StackAxis, check_mask_shape
 from ._runner import Plan, Source, Work
 from ._task import Block, Layout
 
