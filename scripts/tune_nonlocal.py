@@ -15,11 +15,9 @@ from synthetic.crops import WITH_THE_FOLDER, PictureBank, held_back, periodic
 from synthetic.photographs import add_folder_argument
 from synthetic.stacks import any_clip, synthetic_cube, synthetic_volume
 
-from torchdenoise.denoisers._cubes import denoise_bands
-from torchdenoise.denoisers._frames import lifted_estimate, refined
-from torchdenoise.denoisers._lifting import common_shifts, shifted
-from torchdenoise.denoisers._passes import first_estimate, run_passes
-from torchdenoise.denoisers._recipes import RECIPES_FILE, Recipe, recipes
+from torchdenoise.denoisers._passes import RECIPES_FILE, Recipe, first_estimate, recipes, run_passes
+from torchdenoise.denoisers._stacks import denoise_bands, lifted_estimate, refined
+from torchdenoise.denoisers._video import common_shifts, shifted
 
 # How fast each number moves. Those in BY_RATIO stay positive, and are fitted as logarithms.
 RATES = {

@@ -54,7 +54,7 @@ if TYPE_CHECKING:
 
 def _homes() -> dict[str, str]:
     """The layer of each public name, the registered methods among them."""
-    methods = import_module(".denoisers._registry", __name__).denoiser_classes().values()
+    methods = import_module(".denoisers._base", __name__).denoiser_classes().values()
     homes = {name: layer for layer, names in _HOMES.items() for name in names}
     return homes | {each.__name__: ".denoisers" for each in methods}
 

@@ -18,8 +18,8 @@ from ._core._devices import plain_arithmetic
 from ._core._messages import require
 from ._core._tensors import as_batch
 from .denoisers import KLLD, Dictionary, SteeringKernel
-from .denoisers._denoising import unit_noise_image
 from .denoisers._dictionary import shipped_dictionary
+from .denoisers._pipeline import unit_noise_image
 from .noise import NoiseModel
 from .noise._sigma import Sigma
 from .ops import mirror_pad, steering_kernels

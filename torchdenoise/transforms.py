@@ -11,7 +11,7 @@ from torchvision.transforms import v2
 
 from ._core._containers import unpack
 from .denoisers import NonLocal
-from .denoisers._registry import build_denoiser
+from .denoisers._base import build_denoiser
 from .noise import NoiseModel
 
 __all__ = ["AddNoise", "Denoise"]

@@ -20,7 +20,7 @@ import torchdenoise as td
 from torchdenoise._cli import main
 from torchdenoise._cli._option_table import option_table, stored_table
 from torchdenoise._run._runner import Work
-from torchdenoise.denoisers._registry import denoiser_classes
+from torchdenoise.denoisers._base import denoiser_classes
 
 METHODS = denoiser_classes()
 

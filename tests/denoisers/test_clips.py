@@ -10,7 +10,7 @@ from scipy import ndimage
 
 import torchdenoise as td
 from torchdenoise import ops
-from torchdenoise.denoisers._lifting import denoise_lifted
+from torchdenoise.denoisers._video import denoise_lifted
 from torchdenoise.noise import Findings
 from torchdenoise.noise.measure._cubes import measure_cubes
 from torchdenoise.ops._motion import rough_flow, sheared, stepped_flow, warped

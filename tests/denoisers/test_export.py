@@ -9,7 +9,7 @@ from torch import nn
 
 import torchdenoise as td
 from torchdenoise._core._op_count import OpCount
-from torchdenoise.denoisers import _exportable
+from torchdenoise.denoisers import _shrinkage
 
 needs_export = pytest.mark.skipif(torch.__version__ < "2.9", reason="needs PyTorch 2.9's exporter")
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -138,6 +138,6 @@ def test_a_part_of_a_model_that_cannot_be_exported_is_named():
 
 def test_moving_it_to_cuda_uploads_the_weights_before_any_call(monkeypatch):
     model, uploads = td.Shrinkage(0.1), []
-    monkeypatch.setattr(_exportable, "shipped_weights", lambda *given: uploads.append(given))
+    monkeypatch.setattr(_shrinkage, "shipped_weights", lambda *given: uploads.append(given))
     model._apply(lambda tensor: SimpleNamespace(device=torch.device("cuda:1")))
     assert uploads == [("shrinkage", torch.device("cuda:1"), torch.float32)]

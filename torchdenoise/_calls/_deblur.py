@@ -15,9 +15,9 @@ from .._restoration._given_psf import checked_psf
 from .._run._arrays import ArraySource, StackAxis
 from .._run._runner import run
 from ..denoisers import Denoiser, NonLocal
-from ..denoisers._denoising import Denoising
+from ..denoisers._base import build_denoiser
 from ..denoisers._nonlocal import Quality
-from ..denoisers._registry import build_denoiser
+from ..denoisers._pipeline import Denoising
 from ..io import ImageFile
 from ..io._masks import as_file, psf_of
 from ..noise._sigma import Sigma, moved_with_module

@@ -22,9 +22,9 @@ from .._run._dask import DaskSource
 from .._run._runner import run
 from .._run._task import Task
 from ..denoisers import Denoiser
-from ..denoisers._denoising import Denoising
+from ..denoisers._base import build_denoiser
 from ..denoisers._nonlocal import Quality
-from ..denoisers._registry import build_denoiser
+from ..denoisers._pipeline import Denoising
 from ..io import ImageFile
 from ..io._file_source import FileSource
 from ..io._masks import as_file, mask_over

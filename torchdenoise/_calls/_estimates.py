@@ -30,8 +30,8 @@ from .._run._dask import DaskSource
 from .._run._runner import Work
 from .._run._task import Block, Layout
 from ..denoisers import Denoiser
+from ..denoisers._base import build_denoiser
 from ..denoisers._error import ErrorEstimation
-from ..denoisers._registry import build_denoiser
 from ..io import ImageFile
 from ..io._queries import as_float32
 from ..noise import Findings, NoiseModel

@@ -16,7 +16,7 @@ from .._core import checks
 from .._core._devices import check_device, synchronise
 from .._core._op_count import OpCount
 from ..denoisers import Denoiser
-from ..denoisers._registry import build_denoiser
+from ..denoisers._base import build_denoiser
 from ._option_table import option_table
 from ._report import table
 

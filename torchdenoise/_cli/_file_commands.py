@@ -20,9 +20,9 @@ from .._formats import READABLE, VIDEO_FORMATS
 from .._restoration._inpainting import Inpainting
 from .._restoration._upscaling import Upscaling
 from .._run._task import Task
-from ..denoisers._denoising import Denoising
+from ..denoisers._base import build_denoiser
 from ..denoisers._error import ErrorEstimation
-from ..denoisers._registry import build_denoiser
+from ..denoisers._pipeline import Denoising
 from ..io import ImageFile, read
 from ..io._masks import mask_over
 from ..psf import _length

@@ -40,7 +40,7 @@ def stored_table() -> OptionTable:
 
 @functools.cache
 def option_table() -> OptionTable:
-    from ..denoisers._registry import denoiser_classes
+    from ..denoisers._base import denoiser_classes
     from ..noise.components import STATEMENTS
 
     classes = list(dict.fromkeys(denoiser_classes().values()))

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from .._run._task import Task
-from ..denoisers._denoising import Denoising
+from ..denoisers._pipeline import Denoising
 from ..noise import Findings
 
 # A change below this share of the picture's own variation is none.

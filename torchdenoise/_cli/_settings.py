@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from .._restoration._deblurring import Deblurring
 from .._restoration._inpainting import Inpainting
 from .._run._task import Task
-from ..denoisers._denoising import Denoising
+from ..denoisers._pipeline import Denoising
 from ..io import ImageFile
 from ..io._masks import mask_over, stored_box, stored_psf
 from ..io._queries import is_all_nan, outline_of

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._core._tensors import float_dtype
 from .._run._task import Tile
-from ..denoisers._prior import Denoise, denoised_at
+from ..denoisers._pipeline import Denoise, denoised_at
 from ..noise._bands import PICTURE_BANDS
 from ..noise._removal import Description, Noise, WhiteNoise
 from ..noise.components._blanks import blanks_of

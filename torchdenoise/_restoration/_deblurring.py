@@ -10,8 +10,7 @@ from .._core._messages import advice, warn
 from .._core._tensors import index_for
 from .._core._tiles import MARGIN
 from .._run._task import Layout, Task, Tile, Tiling
-from ..denoisers._denoising import Denoising
-from ..denoisers._look import with_colours_of, with_grain
+from ..denoisers._pipeline import Denoising, with_colours_of, with_grain
 from ..noise import Findings
 from ._blind import REACH
 from ._blur_statistics import BlurStatistics, Verdict, blur_statistics

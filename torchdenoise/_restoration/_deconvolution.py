@@ -17,7 +17,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..denoisers._prior import Denoise
+from ..denoisers._pipeline import Denoise
 from ..ops._filters import box_mean
 from ._blur import Blur, conjugate_gradients
 from ._loop import Problem, Schedule, restore

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._run._task import Task, Tile
-from ..denoisers._denoising import Denoising
+from ..denoisers._pipeline import Denoising
 from ..noise import Findings, NoiseModel
 from ..noise._removal import ModelledNoise, WhiteNoise
 from ..noise.measure._missing import measure_filled, spread_noise

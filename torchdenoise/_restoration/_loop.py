@@ -15,7 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..denoisers._prior import Denoise, denoised_at
+from ..denoisers._pipeline import Denoise, denoised_at
 
 # The first steps change so much that momentum would overshoot.
 _STEPS_AT_REST = 2

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._core._tensors import Failures
 from .._core._tiles import Strips
 from .._run._task import Layout, Task, Tile, Tiling
-from ..denoisers._denoising import Denoising
+from ..denoisers._pipeline import Denoising
 from ..ops import evaluate_fit, pilot_gradients, steering_matrices, steering_regression
 from ..ops._steering import steering_scale
 from ._loop import Problem, Schedule, restore

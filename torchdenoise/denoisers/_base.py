@@ -1,7 +1,11 @@
-"""The contract that every denoiser keeps."""
+"""The contract that every denoiser keeps.
+
+From the `method` of a call to its module.
+"""
 
 import copy
 import inspect
+import sys
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -15,7 +19,7 @@ from .._run._arrays import AXIS_OPTIONS, ArraySource, StackAxis
 from .._run._runner import run
 from ..noise._chain import USUAL_WHITENING, Whitening
 from ..noise._sigma import Sigma, check_sigma, moved_with_module
-from ._denoising import Denoising
+from ._pipeline import Denoising
 
 
 class _OptionsOfInit:
@@ -156,3 +160,42 @@ def _brief(value: object) -> str:
     if isinstance(value, Tensor) and value.numel() > 4:
         return f"<tensor {tuple(value.shape)}>"
     return " ".join(repr(value).split())
+
+
+def denoiser_classes() -> dict[str, type[Denoiser]]:
+    """The classes that this package's `__init__` imports, by each of their `method_names`."""
+    offered = vars(sys.modules[__package__]).values()
+    classes = [each for each in offered if isinstance(each, type) and issubclass(each, Denoiser)]
+    return {name: each for each in classes for name in each.method_names}
+
+
+def build_denoiser(
+    method: str | Denoiser,
+    quality: str | None = None,
+    strength: float = 1.0,
+    axis: StackAxis | None = None,
+    grain: float = 0.0,
+    chroma: float = 1.0,
+    **options: Any,
+) -> Denoiser:
+    """A named method with these options, or a module on top of whose own they apply."""
+    if quality is not None:
+        options["quality"] = quality
+    if isinstance(method, Denoiser):
+        for name in options:
+            raise TypeError(f"method is a module, which has its own options; pass {name} to it.")
+        denoiser = copy.copy(method)
+        denoiser.strength = method.strength * checks.number("strength", strength)
+        denoiser.grain = method.grain + (1 - method.grain) * checks.number("grain", grain, 0, 1)
+        denoiser.chroma = method.chroma * checks.number("chroma", chroma)
+    elif isinstance(method, str):
+        classes = denoiser_classes()
+        chosen = classes[checks.choice("method", method, sorted(classes))]
+        denoiser = chosen(strength=strength, grain=grain, chroma=chroma, **options)
+    else:
+        raise TypeError(
+            f"method is {method!r}; pass a name such as 'klld', or an instance of td.Denoiser."
+        )
+    if axis is not None and not denoiser._takes_stacks:
+        raise refusal_of_stacks(type(denoiser), f"{axis.kind}_axis")
+    return denoiser

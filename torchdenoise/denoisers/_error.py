@@ -22,7 +22,7 @@ from ..noise._draw import RandomNumbers
 from ..noise._removal import Noise
 from ..noise._sigma import Sigma, check_sigma
 from ..ops._filters import at_pixels, box_mean, cell_means
-from ._denoising import Denoising, UnitDenoiser
+from ._pipeline import Denoising, UnitDenoiser
 
 _DRAWS, _STEP = 4, 0.25
 # Not a seed that people use: a draw that equals the image's own noise would inflate the error.

@@ -41,7 +41,7 @@ from ..ops._cluster_dictionaries import (
 from ..ops._kmeans import Points, closest, lloyd
 from ..ops._steering import PAPER_SIGMA, kernels_from_planes, with_log_height
 from ._base import Denoiser
-from ._denoising import unit_noise_image
+from ._pipeline import unit_noise_image
 from ._shrinkage import shrink_image
 
 # The paper's value of r in Eq. 10.

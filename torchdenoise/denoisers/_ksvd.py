@@ -29,8 +29,8 @@ from ..ops import code_image, learn_dictionary, mirror_pad, overcomplete_dct
 from ..ops._ksvd import ksvd_round
 from ..ops._omp import training_patches
 from ._base import Denoiser
-from ._denoising import unit_noise_image
 from ._dictionary import Dictionary, shipped_dictionary
+from ._pipeline import unit_noise_image
 
 DictionaryOption: TypeAlias = Dictionary | Tensor | str | os.PathLike[str] | None
 

@@ -20,13 +20,9 @@ from .._run._arrays import StackAxis
 from ..noise._chain import MILD_WHITENING, USUAL_WHITENING, Whitening
 from ..noise._sigma import Sigma
 from ._base import Denoiser
-from ._cubes import denoise_bands
-from ._exportable import ExportableDenoiser
-from ._frames import denoise_clip, denoise_volume
-from ._passes import run_passes
-from ._rare import with_rare_residuals
-from ._recipes import Recipe, recipes
-from ._shrinkage import shrink_image
+from ._passes import Recipe, recipes, run_passes
+from ._shrinkage import ExportableDenoiser, shrink_image
+from ._stacks import denoise_bands, denoise_clip, denoise_volume, with_rare_residuals
 
 Quality: TypeAlias = Literal["realtime", "fast", "balanced", "best"]
 QUALITIES: tuple[Quality, ...] = get_args(Quality)

@@ -1,26 +1,33 @@
-"""Denoising as a task: from a tile to unit noise, through a denoiser, and back."""
+"""Denoising as a task: from a tile to unit noise, through a denoiser, and back.
+
+A limit on the method noise, so that an adaptive method never removes more than noise can be.
+
+The options `grain` and `chroma`, which change a result's look and not how noise is measured.
+
+A denoiser as a plug-and-play prior: it runs at a chosen level, in one of eight orientations.
+
+Removing JPEG's blocks and ringing, as far as its quantisation tables allow.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .._core._devices import has_float64
 from .._core._tensors import as_batch, finite_range, float_dtype
 from .._core._tiles import Placement
-from .._run._task import Layout, Task, Tile, Tiling
+from .._run._task import Layout, Quantisation, Task, Tile, Tiling
 from ..noise import Findings
-from ..noise._chain import FULL_WHITENING, LARGEST_SPIKE, DenoiserSettings, Whitening
+from ..noise._chain import FULL_WHITENING, LARGEST_SPIKE, LARGEST_UNIT, DenoiserSettings, Whitening
 from ..noise._removal import ModelledNoise, Noise
 from ..noise._sigma import Sigma, check_sigma, given_noise
 from ..noise.measure._estimate import measure_noise
-from ..ops import limit_spikes
-from ..ops._filters import may_have_spikes
-from ._deblocking import without_blocks
-from ._guards import within_reach_of_noise
-from ._look import scaled_chrominance, with_colours_of, with_grain
+from ..ops import dct_basis, limit_spikes, opponent_to_rgb, rgb_to_opponent
+from ..ops._filters import box_sum, may_have_spikes
 
 # A window of frames is denoised with this many more on either side, whose results are dropped.
 _FRAME_MARGIN = 4
@@ -30,6 +37,30 @@ _FEWEST_FRAMES, _FEWEST_BANDS = 24, 128
 _STACK_SHARE = 2
 # A volume's first estimate takes it whole, with so many mirrored slices at its ends.
 _VOLUME_SHARE, _MIRRORED_SLICES = 0.7, 5
+
+
+# Gaussian noise exceeds this many sigmas once in 500 million pixels.
+_LARGEST_NOISE = 6.0
+# The mean square of 7 x 7 noise values exceeds this once in a million times. Any lower, and specks
+# of noise are left in a clear sky.
+_ENERGY_WINDOW, _LARGEST_ENERGY = 7, 2.25
+
+
+Denoise = Callable[[Tensor], Tensor]
+# Beyond this many levels, float32 cannot resolve what is removed.
+_LARGEST_UNIT = 1e5
+
+
+_BLOCK = 8
+# The level that suits a table whose lowest steps are 60, and the power by which it follows them.
+_LEVEL_AT_60, _LEVEL_POWER = 16.8, 0.7
+# The truth lies within half a step of each stored coefficient, and mostly within this.
+_REACH = 0.3
+# Less than this would be rounded away.
+_LEAST_LEVEL = 1.0
+# JFIF's luma and chromas.
+_FROM_RGB = ((0.299, 0.587, 0.114), (-0.168736, -0.331264, 0.5), (0.5, -0.418688, -0.081312))
+_TO_RGB = ((1, 0, 1.402), (1, -0.344136, -0.714136), (1, 1.772, 0))
 
 
 class UnitDenoiser(Protocol):
@@ -176,3 +207,117 @@ def unit_noise_image(denoiser: UnitDenoiser, image: Tensor, sigma: Sigma) -> Ten
             "planes, or one kind of image at a time."
         )
     return limit_spikes(unit.float(), LARGEST_SPIKE).reshape(batch.shape)
+
+
+def within_reach_of_noise(found: Tensor) -> Tensor:
+    """Limit, in place, what a method has `found` in `(B, C, H, W)` with unit noise."""
+    # Where the local energy exceeds that of noise, part of it is picture, so less is removed.
+    energy = box_sum(found.square(), _ENERGY_WINDOW, padding=_ENERGY_WINDOW // 2)
+    found /= energy.div_(_ENERGY_WINDOW**2 * _LARGEST_ENERGY).clamp_(min=1).square_()
+    return found.clamp_(-_LARGEST_NOISE, _LARGEST_NOISE)
+
+
+def scaled_chrominance(planes: Tensor, factor: float) -> Tensor:
+    """`(B, 3, ...)` luminance and chrominances, with the last two multiplied by `factor`."""
+    chrominance = (planes[:, 1:] * factor).clamp(-LARGEST_UNIT, LARGEST_UNIT)
+    return torch.cat((planes[:, :1], chrominance), 1)
+
+
+def with_grain(result: Tensor, removed: Tensor, share: float, colours: bool) -> Tensor:
+    """Add a `share` of the `removed` luminance to `(B, C, ...)`. Other channels each get their own."""
+    return torch.add(result, removed.mean(1, keepdim=True) if colours else removed, alpha=share)
+
+
+def with_colours_of(source: Tensor, result: Tensor, share: float = 1.0) -> Tensor:
+    """Move the chrominance of an RGB `result` by a `share` of the way back to that of `source`."""
+    change = source - result
+    return torch.add(result, change - change.mean(1, keepdim=True), alpha=share)
+
+
+def removed_from_turned(denoise: Denoise, unit: Tensor, turn: int) -> Tensor:
+    """What `denoise` removes from `(B, 1 or 3, H, W)` in one of its eight orientations."""
+    axes = [axis for bit, axis in enumerate((3, 2)) if turn >> bit & 1]
+    is_transposed = (turn + (turn >> 2)) % 2 == 1
+    turned = (unit.mT if is_transposed else unit).flip(axes)
+    turned = turned.float().clamp_(-_LARGEST_UNIT, _LARGEST_UNIT)
+    removed = (turned - denoise(turned)).flip(axes)
+    return (removed.mT if is_transposed else removed).to(unit.dtype)
+
+
+def denoised_at(
+    denoise: Denoise, image: Tensor, level: Tensor, turn: int, chroma: Tensor | None
+) -> Tensor:
+    """Denoise `(B, C, H, W)`, or a volume `(B, C, D, H, W)` by planes along another axis each turn.
+
+    For colours, `chroma` `(B, 3)` multiplies the level in the luminance and in the two chrominances.
+    With None, each channel is denoised by itself.
+    """
+    unit = image / level
+    if image.ndim == 5:
+        axis = 2 + turn % 3 if image.shape[2] >= 8 else 2
+        planes = unit.movedim(axis, 1)
+        chroma = None if chroma is None else chroma.repeat_interleave(planes.shape[1], 0)
+        clean = denoised_at(denoise, planes.flatten(0, 1), unit.new_ones(()), turn, chroma)
+        return clean.view(planes.shape).movedim(1, axis) * level
+    if chroma is None:
+        planes = unit.flatten(0, 1)[:, None]
+        removed = removed_from_turned(denoise, planes, turn).reshape(image.shape)
+    else:
+        factors = chroma[..., None, None]
+        removed = removed_from_turned(denoise, rgb_to_opponent(unit) / factors, turn) * factors
+        removed = opponent_to_rgb(removed)
+    return torch.addcmul(image, removed, level, value=-1)
+
+
+def without_blocks(
+    denoise: Denoise,
+    image: Tensor,
+    tables: Quantisation,
+    place: Placement,
+    noise: Tensor,
+    strength: float,
+) -> Tensor:
+    """Remove JPEG's blocks from `(B, 1 or 3, H, W)`, whose noise of the `(B,)` level is gone."""
+    luma, chroma = (
+        strength * _LEVEL_AT_60 * (tables.lowest_step(plane) / 60) ** _LEVEL_POWER
+        for plane in (0, -1)
+    )
+    remaining = (luma**2 - noise.square()).clamp(min=0).sqrt().view(-1, 1, 1, 1)
+    needed = remaining > _LEAST_LEVEL
+    if not needed.any().cpu():
+        return image
+    planes = _mixed(image, _FROM_RGB)
+    level = remaining.clamp(min=_LEAST_LEVEL).repeat(1, image.shape[1], 1, 1)
+    level[:, 1:] *= chroma / luma
+    unit = planes / level
+    removed = (removed_from_turned(denoise, unit, 0) + removed_from_turned(denoise, unit, 3)) * (
+        level / 2
+    )
+    held = [
+        _within_steps(each, tables.steps[index], tables.subsampling if index else (1, 1), place)
+        for index, each in enumerate(removed.split(1, 1))
+    ]
+    return image - _mixed(torch.cat(held, 1), _TO_RGB) * needed
+
+
+def _mixed(image: Tensor, matrix: tuple[tuple[float, ...], ...]) -> Tensor:
+    if image.shape[1] == 1:
+        return image
+    return (image.new_tensor(matrix) @ image.flatten(2)).view_as(image)
+
+
+def _within_steps(
+    change: Tensor, steps: tuple[int, ...], subsampling: tuple[int, int], place: Placement
+) -> Tensor:
+    """A `(B, 1, H, W)` change, less what would move a stored coefficient too far."""
+    (height, width), (tall, wide) = change.shape[2:], (_BLOCK * each for each in subsampling)
+    top, left = place.top % tall, place.left % wide
+    padded = F.pad(change, (left, -(left + width) % wide, top, -(top + height) % tall))
+    blocks = F.pixel_unshuffle(F.avg_pool2d(padded, subsampling), _BLOCK).movedim(1, -1)
+    basis, reach = dct_basis(_BLOCK, change), change.new_tensor(steps) * _REACH
+    coefficients = blocks @ basis.T
+    excess = (coefficients - coefficients.clamp(-reach, reach)) @ basis
+    excess = F.interpolate(
+        F.pixel_shuffle(excess.movedim(-1, 1), _BLOCK), padded.shape[2:], mode="bilinear"
+    )
+    return change - excess[..., top : top + height, left : left + width]
