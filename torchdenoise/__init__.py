@@ -10,7 +10,7 @@ _HOMES = {
     "._calls._denoise": ("denoise", "inpaint", "upscale"),
     "._calls._deblur": ("deblur", "Deblur"),
     "._calls._estimates": ("estimate_blur", "estimate_error", "estimate_noise", "estimate_sigma"),
-    "._restoration._blur_estimate": ("BlurEstimate",),
+    "._restoration._blur_statistics": ("BlurEstimate",),
     ".noise": ("NoiseModel", "Findings"),
     ".denoisers": ("Denoiser", "Dictionary"),
     "._core._devices": ("allow_bfloat16",),
@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     from ._calls._estimates import estimate_sigma as estimate_sigma
     from ._core._devices import allow_bfloat16 as allow_bfloat16
     from ._core._memory import set_memory_budget as set_memory_budget
-    from ._restoration._blur_estimate import BlurEstimate as BlurEstimate
+    from ._restoration._blur_statistics import BlurEstimate as BlurEstimate
     from .denoisers import KLLD as KLLD
     from .denoisers import KSVD as KSVD
     from .denoisers import Bilateral as Bilateral

@@ -15,7 +15,7 @@ from scipy import ndimage, signal
 import torchdenoise as td
 from torchdenoise._cli import main
 from torchdenoise._core import _memory
-from torchdenoise._restoration._blur import Blur
+from torchdenoise._restoration._deconvolution import Blur
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 HOOK = torch.zeros(9, 9)

@@ -11,7 +11,7 @@ from .._core._containers import ChannelAxis
 from .._core._devices import outside_graphs
 from .._core._tensors import as_batch
 from .._restoration._deblurring import Deblurring
-from .._restoration._given_psf import checked_psf
+from .._restoration._psf import checked_psf
 from .._run._arrays import ArraySource, StackAxis
 from .._run._runner import run
 from ..denoisers import Denoiser, NonLocal

@@ -15,8 +15,7 @@ from torch import Tensor
 from .._core import checks
 from .._core._containers import ChannelAxis, is_dask
 from .._core._devices import check_device
-from .._restoration._inpainting import Inpainting
-from .._restoration._upscaling import Upscaling
+from .._restoration._interpolation import Inpainting, Upscaling
 from .._run._arrays import ArraySource, StackAxis
 from .._run._dask import DaskSource
 from .._run._runner import run

@@ -24,7 +24,7 @@ from .._core._devices import check_device, plain_arithmetic
 from .._core._messages import collecting_warnings
 from .._core._tensors import as_batch, finite_range, float_dtype, plain_tensor
 from .._core._tiles import Placement
-from .._restoration._blur_estimate import BlurEstimate
+from .._restoration._blur_statistics import BlurEstimate
 from .._run._arrays import StackAxis
 from .._run._dask import DaskSource
 from .._run._runner import Work

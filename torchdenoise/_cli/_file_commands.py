@@ -17,8 +17,7 @@ from .._core._atomic import remove_partials
 from .._core._devices import check_device
 from .._core._messages import collecting_warnings
 from .._formats import READABLE, VIDEO_FORMATS
-from .._restoration._inpainting import Inpainting
-from .._restoration._upscaling import Upscaling
+from .._restoration._interpolation import Inpainting, Upscaling
 from .._run._task import Task
 from ..denoisers._base import build_denoiser
 from ..denoisers._error import ErrorEstimation

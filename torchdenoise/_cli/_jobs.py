@@ -18,7 +18,7 @@ from tqdm import tqdm
 
 from .._core._memory import tile_budget
 from .._core._messages import collecting_warnings, terminal_progress
-from .._restoration._blur_estimate import BlurEstimate
+from .._restoration._blur_statistics import BlurEstimate
 from .._restoration._deblurring import Deblurring
 from .._run._runner import Measured, run
 from .._run._task import Task

@@ -4,7 +4,7 @@ import copy
 from dataclasses import dataclass
 
 from .._restoration._deblurring import Deblurring
-from .._restoration._inpainting import Inpainting
+from .._restoration._interpolation import Inpainting
 from .._run._task import Task
 from ..denoisers._pipeline import Denoising
 from ..io import ImageFile

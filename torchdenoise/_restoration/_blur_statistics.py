@@ -1,7 +1,11 @@
-"""What is settled once for each image before it is deblurred: its range, its PSF, and that PSF's fit."""
+"""What is settled once for each image before it is deblurred: its range, its PSF, and that PSF's fit.
+
+A measured blur, or the score of a given one, as users see it.
+"""
 
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,9 +19,9 @@ from ..noise.components._blanks import blanks_of
 from ..noise.components._clipping import saturation_level
 from ..noise.estimators._sample import LARGEST_SIDE, STRIP
 from ..noise.estimators._white_level import channel_levels
-from ._blind import blur_covariance, gaussian_of, is_not_mild
-from ._psf_fit import PsfFit, fit_psf, periodogram
-from ._statistics import BRIGHTEST, Contrast, Sample
+from ._blind import blur_covariance, gaussian_of, is_not_mild, principal_widths
+from ._loop import BRIGHTEST, Contrast, Sample
+from ._psf import PsfFit, fit_psf, periodogram
 
 # No picture is known better than to this share of its contrast, or to the rounding of its integers.
 _LEAST_NOISE, _ROUNDING = 2e-3, 0.29
@@ -193,3 +197,49 @@ def _fit(
     is_comparable = has_cells & ~described.black.isfinite().to(psf.device) & (not is_volume)
     fits_better, is_poor = (each & has_cells.all(1) for each in (fit.fits_better, fit.is_poor))
     return PsfFit(fit.misfit, fits_better, is_poor, fit.noise_ratio * is_comparable)
+
+
+_WORDS = {
+    Verdict.DEBLURRED: "fits",
+    Verdict.HELD_BACK: "does not fit",
+    Verdict.SHARP: "sharp",
+    Verdict.NOT_MILD: "no mild blur",
+}
+
+
+@dataclass(frozen=True)
+class BlurEstimate:
+    """What `estimate_blur` returns, with a row for each image.
+
+    Args:
+        psf: `(B, 1 or C, ...)` the PSF, as it was measured, or as it was given and then normalised.
+        misfit: `(B,)` how far the image's spectrum is from that of a picture under this PSF, in dB.
+            Among PSFs for one image, the lowest is the best. It is NaN for a side under 48 pixels.
+        verdict: For each image, "fits" or "does not fit" if the PSF was given. If it was measured,
+            "fits", "sharp" or "no mild blur", which is one like camera shake.
+        gaussian: For a measured blur, `(B, 3)` the arguments of `psf.gaussian`: two widths and an angle.
+    """
+
+    psf: Tensor
+    misfit: Tensor
+    verdict: list[str]
+    gaussian: Tensor | None
+
+    @classmethod
+    def _of(cls, statistics: Any) -> "BlurEstimate":
+        verdicts = [_WORDS[each] for each in statistics.verdict.cpu().tolist()]
+        covariance = statistics.covariance
+        gaussian = None if covariance is None else torch.stack(principal_widths(covariance), 1)
+        return cls(statistics.psf, statistics.misfit, verdicts, gaussian)
+
+    def summary(self) -> str:
+        """Returns one line on the first image, such as "blur 1.8 by 1.2 pixels at 30°, misfit 2.10 dB"."""
+        words = []
+        if self.verdict[0] == "sharp":
+            return "no blur"
+        if self.gaussian is not None:
+            long, short, angle = self.gaussian[0].tolist()
+            words.append(f"blur {long:.1f} by {short:.1f} pixels at {angle:.0f}°")
+        if self.misfit[0].isfinite():
+            words.append(f"misfit {float(self.misfit[0]):.2f} dB")
+        return ", ".join(words)

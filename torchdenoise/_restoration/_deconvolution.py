@@ -1,4 +1,8 @@
-"""Deconvolution as a problem for the plug-and-play loop, in units of the noise.
+"""The data term of deblurring: a valid convolution, so that nothing is assumed beyond the borders.
+
+A blurred tile as the data term sees it: in units of its noise, with the level at each pixel.
+
+Deconvolution as a problem for the plug-and-play loop, in units of the noise.
 
 The data term is ‖M (y - H x) / s‖² / 2, with the blur H, the level s of each pixel, and a mask M of the
 usable ones. Let S be that level over the scene, and A = M H S / s. The proximal step from v is
@@ -11,17 +15,33 @@ A denoiser is no prior for a star or a bead, whose ringing it would keep. So lig
 ceiling is deconvolved first, by Richardson-Lucy, and the loop takes the rest.
 """
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
+from .._run._task import Statistics, Tile
 from ..denoisers._pipeline import Denoise
-from ..ops._filters import box_mean
-from ._blur import Blur, conjugate_gradients
-from ._loop import Problem, Schedule, restore
-from ._observation import Observation, filled, grown
+from ..noise._bands import PICTURE_BANDS
+from ..noise._removal import WhiteNoise
+from ..noise.components._blanks import blanks_of
+from ..ops import fill_smoothly
+from ..ops._filters import box_mean, box_sum, fast_fft_length, zero_pad_axis
+from ._blur_statistics import BlurStatistics
+from ._loop import Problem, Schedule, are_colours, restore, shared_by_colours
+
+_FEWEST_STEPS, _MOST_STEPS = 2, 40
+
+
+# A JPEG is known no better than to this share of its lowest steps.
+_JPEG_ERROR = 0.4
+# The data is also dropped so many pixels around clipped ones, and around padding.
+_RIM = 2
+
 
 # ρ is this over the square of the level: for white noise, for photons, and for photons in a volume.
 _WEIGHT, _PHOTON_WEIGHT, _VOLUME_WEIGHT = 0.24, 0.14, 0.07
@@ -41,6 +61,197 @@ _LUCY_STEPS, _LUCY_OFFSET = 30, 10.0
 _PSF_ERROR = 0.25
 # The light is held to the denoised data's in apertures of about twice this side.
 _APERTURE = 5
+
+
+class Blur:
+    """H, from a scene to the smaller image of this `size`, for a `(B or 1, C or 1, ...)` PSF."""
+
+    def __init__(self, psf: Tensor, size: torch.Size) -> None:
+        self._axes, self._size, self._reach = tuple(range(2, psf.ndim)), size, psf.shape[2:]
+        self._scene = [side + reach - 1 for side, reach in zip(size, self._reach, strict=True)]
+        self._grid = [fast_fft_length(side) for side in self._scene]
+        # With its last value at the origin, the valid part of a convolution begins there too.
+        self._kernel = self._spectrum(psf.flip(self._axes)).conj().resolve_conj()
+        self.power = self._kernel.abs().square()
+
+    def forward(self, scene: Tensor) -> Tensor:
+        return self.filtered(scene, self._kernel)
+
+    def adjoint(self, image: Tensor) -> Tensor:
+        return self.filtered(image, self._kernel.conj(), self._scene)
+
+    def filtered(self, values: Tensor, gains: Tensor, size: list[int] | None = None) -> Tensor:
+        whole = torch.fft.irfftn(self._spectrum(values).mul_(gains), self._grid, self._axes)
+        return whole[(..., *map(slice, size or self._size))]
+
+    def extended(self, image: Tensor) -> Tensor:
+        """Extend an image to the scene's size by repeating its edges."""
+        for axis, reach in zip(self._axes, self._reach, strict=True):
+            side = image.shape[axis]  # `pad` is wrong along a volume's depth on MPS.
+            places = torch.arange(-((reach - 1) // 2), side + reach // 2, device=image.device)
+            image = image.index_select(axis, places.clamp(0, side - 1))
+        return image
+
+    def cropped(self, scene: Tensor) -> Tensor:
+        for axis, side, reach in zip(self._axes, self._size, self._reach, strict=True):
+            scene = scene.narrow(axis, (reach - 1) // 2, side)
+        return scene
+
+    def _spectrum(self, values: Tensor) -> Tensor:
+        if len(self._axes) == 3:  # The transform's own padding of the depth is wrong on MPS.
+            depth = values.ndim - 3
+            values = zero_pad_axis(values, depth, 0, self._grid[0] - values.shape[depth])
+        return torch.fft.rfftn(values, self._grid, self._axes)
+
+
+def conjugate_gradients(
+    apply: Callable[[Tensor], Tensor],
+    precondition: Callable[[Tensor], Tensor],
+    right: Tensor,
+    start: Tensor | None,
+    allowed: Tensor,
+) -> Tensor:
+    """Solve a positive definite system for each channel of each image, to an `allowed` mean square error.
+
+    Each channel stops by itself, so its result does not depend on the others in its batch.
+    """
+    axes, tiny = tuple(range(2, right.ndim)), math.sqrt(torch.finfo(right.dtype).tiny)
+    solution = torch.zeros_like(right) if start is None else start
+    residual = right if start is None else right - apply(start)
+    direction = last = None
+    for step in range(_MOST_STEPS):
+        guess = precondition(residual)
+        size = (residual * guess).mean(axes, keepdim=True)
+        is_open = (size > allowed) | (step < _FEWEST_STEPS)
+        if step >= _FEWEST_STEPS and not is_open.any().cpu():
+            break
+        if direction is not None and last is not None:
+            guess = torch.addcmul(guess, direction, is_open * size / last.clamp(min=tiny))
+        direction, last, image = guess, size, apply(guess)
+        length = is_open * size / (direction * image).mean(axes, keepdim=True).clamp(min=tiny)
+        solution = torch.addcmul(solution, direction, length)
+        residual = torch.addcmul(residual, image, length, value=-1)
+    return solution
+
+
+@dataclass(frozen=True)
+class Observation(Statistics):
+    """Images `(B, C, H, W)` or volumes `(B, C, D, H, W)`, less their `zero` and over their `unit`.
+
+    Attributes:
+        values: The data, with the sensor's defects mended.
+        denoised: A quick estimate of the data without its noise.
+        levels: The standard deviation of each value, which is about 1.
+        usable: Which values are data, and not missing, clipped or padding.
+        clipped: Which values are cut off at `white`.
+        padding: Which values belong to a constant region that no lens has seen.
+        photons: `(B, C, 1, ...)` whether the noise is that of photons. Then 0 is no light.
+        contrast, ceiling, white, floor: As in `BlurStatistics`, with the same axes as `photons`.
+        chroma: For colours, `(B, 3)`: the noise in each opponent plane, against the luminance's.
+        psf: `(B, 1 or C, ...)`.
+        unit, zero: They lead back to the image's values, and stay on its device and in its dtype.
+    """
+
+    values: Tensor
+    denoised: Tensor
+    levels: Tensor
+    usable: Tensor
+    clipped: Tensor
+    padding: Tensor
+    photons: Tensor
+    contrast: Tensor
+    ceiling: Tensor
+    white: Tensor
+    floor: Tensor
+    chroma: Tensor | None
+    psf: Tensor
+    unit: Tensor
+    zero: Tensor
+
+
+def observe(tile: Tile, denoised: Tensor) -> Observation:
+    """Convert a tile of one kind, and its `denoised` values, to units of its noise."""
+    known: BlurStatistics = tile.statistics
+    (count, length), is_volume = tile.values.shape[:2], known.psf.ndim == 5
+    frames, expected = tile.values.flatten(0, 1), denoised.flatten(0, 1)
+    noise = tile.noise or WhiteNoise(0.0)
+    described, colours = noise.description(frames), are_colours(tile)
+
+    def arranged(batch: Tensor) -> Tensor:
+        stacks = batch.expand(count * length, *batch.shape[1:]).unflatten(0, (count, length))
+        return stacks.transpose(1, 2) if is_volume else stacks[:, 0]
+
+    values = arranged(noise.without_defects(frames))
+    axes = tuple(range(2, values.ndim))
+
+    def per_channel(each: Tensor) -> Tensor:
+        return each.to(values.device).to(values.dtype).view(count, -1, *[1] * len(axes))
+
+    # The data term takes white noise that is as strong as the real one where a picture has its power.
+    spectrum = described.spectrum[::length]
+    flat, peak = spectrum.square().mean(2).sqrt(), spectrum[..., PICTURE_BANDS].amax(2)
+    gains, chroma = peak.maximum(flat), None
+    if described.colours:
+        luminance = gains[:, :1].clamp(min=1)
+        chroma = (gains / luminance).clamp(min=1).float().to(tile.device) if colours else None
+        gains = luminance
+    levels = shared_by_colours(arranged(noise.level_at(expected, tile.place)), colours)
+    levels = levels * per_channel(gains)
+    black = per_channel(described.black[::length])
+    photons = black.isfinite()
+    if tables := tile.layout.quantisation:
+        levels = levels.clamp(min=_JPEG_ERROR * tables.lowest_step())
+        photons = torch.zeros_like(photons)
+    if colours:
+        photons = photons.all(1, keepdim=True).expand_as(photons)
+    levels = levels.maximum(shared_by_colours(per_channel(known.least_noise), colours))
+    levels = levels * shared_by_colours(per_channel(known.noise_multiplier), colours)
+
+    clipped = values >= per_channel(known.white)
+    padding = arranged(blanks_of(frames)) & (per_channel(known.has_padding) > 0)
+    usable = ~grown(clipped | padding)
+    if tile.known is not None:
+        usable &= arranged(tile.known.flatten(0, 1))
+    shares = ~padding / (~padding).sum(axes, keepdim=True).clamp(min=1).to(values.dtype)
+    peak = levels.amax(axes, keepdim=True)
+    unit = ((levels / peak).square() * shares).sum(axes, keepdim=True).sqrt().clamp(min=1e-3) * peak
+    zero = torch.where(photons, black, (values * shares).sum(axes, keepdim=True))
+
+    def placed(each: Tensor) -> Tensor:
+        return (each.float() if each.is_floating_point() else each).to(tile.device)
+
+    def relative(each: Tensor) -> Tensor:
+        return placed((each - zero) / unit)
+
+    floor = torch.maximum(per_channel(known.floor), black.where(photons, -torch.inf))
+    return Observation(
+        values=relative(values),
+        denoised=relative(arranged(expected)),
+        levels=placed(levels / unit),
+        usable=placed(usable),
+        clipped=placed(clipped),
+        padding=placed(padding),
+        photons=placed(photons),
+        contrast=placed(shared_by_colours(per_channel(known.contrast), colours) / unit),
+        ceiling=relative(per_channel(known.ceiling)),
+        white=relative(per_channel(known.white)),
+        floor=relative(floor),
+        chroma=chroma,
+        psf=known.psf,
+        unit=unit,
+        zero=zero,
+    )
+
+
+def grown(mask: Tensor) -> Tensor:
+    planes = mask.flatten(0, -3)[:, None].float()
+    return box_sum(F.pad(planes, (_RIM,) * 4), 2 * _RIM + 1).view(mask.shape) > 0
+
+
+def filled(values: Tensor, known: Tensor) -> Tensor:
+    """Fill each plane of an image or a volume smoothly, from its `known` pixels."""
+    planes, known = (each.flatten(0, -3)[:, None] for each in (values, known.expand_as(values)))
+    return fill_smoothly(planes, known).view(values.shape)
 
 
 @dataclass

@@ -7,18 +7,37 @@ To minimise f(x) + λ R(x), with a data term f and an implicit prior R, it alter
     vₖ₊₁ = xₖ + momentum (xₖ - xₖ₋₁)
 
 The levels σₖ fall geometrically. The image is flipped or transposed another way for each denoising.
+
+The statistics of an image that all its tiles share. They are taken on the noise's own sample.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._core._memory import evenly_spaced
+from .._core._tensors import float_dtype
+from .._run._task import Statistics, Tile
 from ..denoisers._pipeline import Denoise, denoised_at
+from ..noise.components._blanks import blanks_of, has_padding
+from ..noise.estimators._sample import cut_strips
 
 # The first steps change so much that momentum would overshoot.
 _STEPS_AT_REST = 2
+
+
+_MOST_FRAMES = 16
+# A picture's values lie within this many standard deviations of their mean. Stars and beads do not.
+BRIGHTEST = 8.0
+_CLIPPING_ROUNDS = 8
+# The contrast is at least this fraction of the largest departure from the mean.
+_LEAST_CONTRAST = 1e-9
+# The contrasts of a photograph's three colours lie within this ratio.
+_MOST_CONTRAST_RATIO = 4.0
 
 
 class Schedule(NamedTuple):
@@ -62,3 +81,86 @@ def restore(
         before = estimate
         estimate = problem.denoised(denoise, problem.data_prox(ahead, level), level, step)
     return estimate
+
+
+@dataclass(frozen=True)
+class Contrast(Statistics):
+    """The standard deviation `(B, C)` of each channel, in which the loop's levels are counted."""
+
+    contrast: Tensor
+
+
+class Sample(NamedTuple):
+    """Float `values` `(B, d, C, h, w)`, of which the `usable` ones are no padding."""
+
+    values: Tensor
+    usable: Tensor
+    has_padding: Tensor
+
+    @classmethod
+    def of(cls, tile: Tile) -> "Sample":
+        def sampled(values: Tensor) -> Tensor:
+            return cut_strips(values[:, evenly_spaced(values.shape[1], _MOST_FRAMES)].flatten(0, 1))
+
+        count, frames = len(tile.values), sampled(tile.values).to(float_dtype(tile.values.dtype))
+        padded = frames.new_zeros(count, dtype=torch.bool)
+        usable = torch.ones_like(frames[:, :1], dtype=torch.bool)
+        if min(frames.shape[2:]) > 2:
+            padded = has_padding(frames).view(count, -1).any(1)
+            in_padded_images = padded.repeat_interleave(len(frames) // count).view(-1, 1, 1, 1)
+            usable = ~(blanks_of(frames) & in_padded_images)
+        return cls(frames.unflatten(0, (count, -1)), usable.unflatten(0, (count, -1)), padded)
+
+    def by_frame(self) -> "Sample":
+        """Return this sample with each frame as a stack of its own."""
+        values, usable = (each.flatten(0, 1)[:, None] for each in (self.values, self.usable))
+        return Sample(values, usable, self.has_padding)
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """The mean and the standard deviation of each channel, `(B, C)`. The latter is never 0.
+
+        Outliers are clipped in turns, so that a few stars or a hot pixel do not set the contrast.
+        """
+        axes, tiny = (1, 3, 4), torch.finfo(self.values.dtype).tiny ** 0.5
+        count = self.usable.sum(axes, keepdim=True).clamp(min=1).to(self.values.dtype)
+        weights = self.usable / count
+        centre = (self.values * weights).sum(axes, keepdim=True)
+        # In units of the peak, no square overflows.
+        peak = (self.values - centre).abs().amax(axes, keepdim=True).clamp(min=tiny)
+        values = (self.values - centre) / peak
+        for _ in range(1 + _CLIPPING_ROUNDS):
+            mean = (values * weights).sum(axes, keepdim=True)
+            deviation = ((values - mean).square() * weights).sum(axes, keepdim=True).sqrt()
+            values = values.clamp(mean - BRIGHTEST * deviation, mean + BRIGHTEST * deviation)
+        return (centre + mean * peak).flatten(1), (
+            deviation.clamp(min=_LEAST_CONTRAST) * peak
+        ).flatten(1)
+
+
+def shared_by_colours(values: Tensor, colours: bool) -> Tensor:
+    """Give the three colours of `(B, C, ...)` their root mean square. Other channels keep their own."""
+    if not colours:
+        return values
+    peak = values.amax(1, keepdim=True).clamp(min=torch.finfo(values.dtype).tiny)
+    return ((values / peak).square().mean(1, keepdim=True).sqrt() * peak).expand_as(values)
+
+
+def by_kind(tile: Tile, function: Callable[[Tile], Tensor]) -> Tensor:
+    """As `Tile.by_kind`, and also apart for the images that have a dim channel."""
+    return tile.by_label(_has_a_dim_channel(tile), lambda alike: alike.by_kind(function))
+
+
+def are_colours(tile: Tile) -> bool:
+    """Whether the loop takes the channels together, for a tile whose images are of one kind."""
+    frames = tile.values.flatten(0, 1)
+    if frames.shape[1] != 3 or any(_has_a_dim_channel(tile)):
+        return False
+    return tile.noise is None or tile.noise.description(frames).colours
+
+
+def _has_a_dim_channel(tile: Tile) -> list[bool]:
+    """Colours share the loop's level, which would erase a channel of far lower contrast."""
+    if tile.statistics is None or tile.values.shape[2] != 3:
+        return []
+    contrast = tile.statistics.contrast
+    return (contrast.amax(1) > _MOST_CONTRAST_RATIO * contrast.amin(1)).cpu().tolist()
