@@ -19,7 +19,7 @@ from files import PROFILE, convert, notes_of, random
 from PIL import Image, PngImagePlugin
 
 import torchdenoise as td
-from torchdenoise.io import ImageFileError, _files, _heif
+from torchdenoise.io import ImageFileError, _files, _web_formats
 
 
 def replace_writer(monkeypatch, name, writer):
@@ -165,5 +165,5 @@ def test_premultiplied_colours_are_divided_by_alpha(tmp_path):
 
 def test_an_avif_s_crop_is_measured_from_its_centre():
     values = np.arange(80).reshape(8, 10)
-    cropped = _heif._cropped(values, (4, 1, 6, 2, -2, 1, 3, 2))
+    cropped = _web_formats._cropped(values, (4, 1, 6, 2, -2, 1, 3, 2))
     assert np.array_equal(cropped, values[4:7, 1:5])

@@ -25,9 +25,9 @@ from ..denoisers._base import build_denoiser
 from ..denoisers._nonlocal import Quality
 from ..denoisers._pipeline import Denoising
 from ..io import ImageFile
-from ..io._file_source import FileSource
+from ..io._image_file import outline_of
 from ..io._masks import as_file, mask_over
-from ..io._queries import outline_of
+from ..io._sources import FileSource
 from ..noise._sigma import Sigma
 
 LARGEST_FACTOR = 256

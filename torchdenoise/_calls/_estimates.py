@@ -33,7 +33,7 @@ from ..denoisers import Denoiser
 from ..denoisers._base import build_denoiser
 from ..denoisers._error import ErrorEstimation
 from ..io import ImageFile
-from ..io._queries import as_float32
+from ..io._image_file import as_float32
 from ..noise import Findings, NoiseModel
 from ..noise._sigma import Sigma
 from ..noise.estimators._white_level import white_level

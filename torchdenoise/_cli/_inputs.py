@@ -10,7 +10,7 @@ from pathlib import Path
 
 from .._core._atomic import PARTIAL_SUFFIX
 from .._formats import REFUSED, WRITTEN, WRITTEN_AS, extension, unread_folder
-from ..io._identify import HEADER_LENGTH, identify, unread_kind
+from ..io._input_file import HEADER_LENGTH, identify, unread_kind
 from ..io._video import is_video
 from ._journal import JOURNAL_SUFFIX
 from ._messages import describe

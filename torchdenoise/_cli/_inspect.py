@@ -24,8 +24,8 @@ from .._formats import READABLE, WRITTEN, WRITTEN_AS, extension
 from ..denoisers._nonlocal import Quality
 from ..io import ImageFile, write
 from ..io._files import format_of, open_image
+from ..io._image_file import first_page, outline_of, sample_pages
 from ..io._masks import stored_box
-from ..io._queries import first_page, outline_of, sample_pages
 from ..noise import Findings
 from ..noise.measure._flat_area import Box
 from ._contact_sheet import Panel, contact_sheet, cropping_note

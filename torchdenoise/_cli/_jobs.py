@@ -23,13 +23,11 @@ from .._restoration._deblurring import Deblurring
 from .._run._runner import Measured, run
 from .._run._task import Task
 from ..io import ImageFile
-from ..io._convert import check_writable
-from ..io._file_source import FileSource, batch_key
-from ..io._files import format_of, open_image, write_with_notices
+from ..io._files import check_writable, format_of, open_image, write_with_notices
+from ..io._image_file import as_float32, outline_of
 from ..io._masks import mask_over
-from ..io._queries import as_float32, outline_of
-from ..io._video import Video, is_video
-from ..io._video_source import VideoSource
+from ..io._sources import FileSource, batch_key
+from ..io._video import Video, VideoSource, is_video
 from ..io._video_write import transcode
 from ._file_state import FileState, check_input, check_output, state_of
 from ._journal import Journal

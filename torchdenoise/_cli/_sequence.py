@@ -10,7 +10,7 @@ import torch
 from .._core._messages import collecting_warnings
 from .._run._runner import run
 from ..io import ImageFile
-from ..io._sequence_source import SequenceSource, frame_kind
+from ..io._sources import SequenceSource, frame_kind
 from ._file_state import state_of
 from ._jobs import JobState, open_job, write_job
 from ._messages import describe, in_flags, printable

@@ -8,8 +8,8 @@ from .._restoration._interpolation import Inpainting
 from .._run._task import Task
 from ..denoisers._pipeline import Denoising
 from ..io import ImageFile
+from ..io._image_file import is_all_nan, outline_of
 from ..io._masks import mask_over, stored_box, stored_psf
-from ..io._queries import is_all_nan, outline_of
 from ..io._video import Video
 from ._journal import Journal
 

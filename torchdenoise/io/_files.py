@@ -1,36 +1,47 @@
-"""Reading by a file's content, and writing by its extension."""
+"""Reading by a file's content, and writing by its extension.
+
+Opening a new file again, and comparing it with its source, before it takes its name.
+
+Fitting an image to a format: what it cannot hold is refused, or changed with a notice.
+"""
 
 import gzip
+import math
 import os
 import sys
 import warnings
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
+import numpy as np
 from PIL import Image
 
 from .._core import checks
 from .._core._atomic import atomic_write
 from .._core._containers import ChannelAxis, unpack
-from .._formats import FORMATS, MAX_PIXELS, WRITTEN, WRITTEN_AS, extension, unread_folder
-from ._checked_output import compare_with_source, replaces_its_source
-from ._contents import Origin, reopening
-from ._convert import fit_to_format
-from ._errors import ImageFileError, reading, refuse
-from ._identify import HEADER_LENGTH, identify
-from ._image_file import ImageFile, from_tensor
-from ._input_file import InputFile
-from ._pages import runs_of
-from ._pillow import from_pil
+from .._core._messages import require
+from .._formats import FORMATS, MAX_PIXELS, WRITTEN, WRITTEN_AS, Capacity, extension, unread_folder
+from ._image_file import ImageFile, from_pil, from_tensor
+from ._input_file import HEADER_LENGTH, ImageFileError, InputFile, identify, listed, reading, refuse
+from ._metadata import Contents, Loss, Origin, check_count, differences, present, reopening, upright
+from ._pages import Pages, PageStream, Series, convert_pages, in_memory, runs_of
+from ._tiff_read import for_other_formats
 
 _GZIP = b"\x1f\x8b\x08"
 # A result that is to replace its original is decoded in runs of this many values.
 _CHECKED_RUN = 1 << 22
+
+
+# Scaled to 8 bits, a picture whose brightest value is under this share of 65535 looks black.
+_DIM = 0.15
+
+
+_NAMES = {"icc_profile": "ICC profile", "exif": "EXIF", "dpi": "resolution"}
 
 
 def read(path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) -> ImageFile:
@@ -158,3 +169,143 @@ def _as_file(image: Any, channel_axis: ChannelAxis) -> ImageFile:
     if tensor.ndim < 2 or tensor.numel() == 0:
         raise ImageFileError(f"the image has shape {tuple(tensor.shape)}; pass at least one pixel.")
     return from_tensor(tensor)
+
+
+def replaces_its_source(source: Path, target: str | os.PathLike[str]) -> bool:
+    return source.exists() and os.path.exists(target) and source.samefile(target)
+
+
+def compare_with_source(
+    written: Contents, image: ImageFile, name: str, said: Sequence[str]
+) -> list[str]:
+    """Notes on how a file of format `name`, which was to hold `image`, differs. Lost pages are an error."""
+    first = image._series[0]
+    check_count(written.pages, sum(len(each.values) for each in image._series), "pages")
+    # A TIFF holds its EXIF as tags.
+    expected = present(
+        {"the ICC profile": image.icc_profile, "the EXIF": name != "TIFF" and image.exif}
+    )
+    if "the alpha channel" not in written.facts and name != "NPY" and _shows_through(first):
+        expected["the alpha channel"] = True
+    if image._origin is not None and name == image.format:
+        source = image._origin.contents
+        expected |= source.facts
+        if image._zoom != (1, 1) or image._retyped:  # its header is meant to change
+            return differences(dict.fromkeys(expected), dict.fromkeys(written.facts), said)
+        check_count(written.pages, source.pages, "pages")
+    return differences(expected, written.facts, said)
+
+
+def _shows_through(series: Series) -> bool:
+    has_alpha = series.values.shape[3] > series.colours
+    return has_alpha and (isinstance(series.values, PageStream) or not series.is_opaque)
+
+
+def check_writable(image: ImageFile, name: str, factor: float, max_pixels: int) -> None:
+    """Refuse, before any work, an image that format `name` could not hold at `factor` times its size."""
+    fit_to_format(image, name)
+    if factor != 1 and any(series.labels for series in image._series):
+        raise ImageFileError(
+            "it holds labels, which cannot be averaged; repeat its voxels instead."
+        )
+    for series in image._series:
+        count, height, width, _ = series.values.shape
+        height, width = math.floor(height * factor), math.floor(width * factor)
+        _check_sides(height, width, name)
+        held = (1 if isinstance(series.values, PageStream) else count) * height * width
+        if held > max_pixels:
+            raise ImageFileError(
+                f"the result would hold {held:,} pixels at once, over the limit of {max_pixels:,}; if "
+                "that is meant, raise the limit with --max-pixels."
+            )
+    if factor != 1 and name == image.format and getattr(image._native, "fixed_size", None):
+        raise refuse_resizing(image._native.fixed_size)
+
+
+def refuse_resizing(what: str) -> ImageFileError:
+    return ImageFileError(f"its {what} would be wrong at the new size; write .npy, which has none.")
+
+
+def _check_sides(height: int, width: int, name: str) -> None:
+    if max(height, width) > (longest := FORMATS[name].holds.longest_side):
+        raise ImageFileError(f"{name} holds no side over {longest:,} pixels; write a TIFF.")
+
+
+def fit_to_format(image: ImageFile, name: str) -> tuple[ImageFile, list[str]]:
+    """The image as format `name` can hold it, and a notice for each change."""
+    holds, notices, series = FORMATS[name].holds, list(image._losses), image._series[0]
+    if holds.library:
+        require(*holds.library)
+    _check_sides(series.values.shape[1], series.values.shape[2], name)
+    if image.dpi and "dpi" in holds.metadata and not max(image.dpi) <= holds.highest_dpi:
+        notices.append(
+            Loss(
+                f"{name} cannot hold a resolution of {max(image.dpi):,.0f} dpi, so it is left out",
+                "the resolution",
+            )
+        )
+        image = replace(image, dpi=None)
+    if name == image.format and (series.values.dtype.kind != "f" or holds.pages):
+        if image._zoom != (1, 1) and getattr(image._native, "fixed_size", None):
+            raise refuse_resizing(image._native.fixed_size)
+        return image, notices + list(getattr(image._native, "notes", ()))
+
+    pages = sum(len(each.values) for each in image._series)
+    if len(image._series) > 1 or (pages > 1 and not holds.pages):
+        fix = f"write {image.format}" if len(image._series) > 1 else "write a TIFF"
+        raise ImageFileError(f"{name} cannot hold its {pages} pages; {fix}.")
+    series = for_other_formats(series) if image.format == "TIFF" else replace(series, native=None)
+    if series.mode not in holds.modes:
+        kinds = {"cmyk": "CMYK", "rgb": "colour"}
+        what = kinds.get(series.mode, f"{series.colours} channels that are not colours")
+        raise ImageFileError(f"{name} cannot hold {what}; write a TIFF.")
+    values = _fit_depth(_fit_alpha(series, holds, name), holds, name, notices)
+    lost = [field for field in _NAMES if getattr(image, field) and field not in holds.metadata]
+    if name == "WebP" and series.mode == "grey":
+        notices.append("WebP stores grey as RGB")
+        lost += ["icc_profile"] if image.icc_profile else []
+    if "exif" in lost:
+        values = convert_pages(values, lambda run: upright(run, image.exif))
+    if lost:
+        notices.append(f"{name} does not keep the {' or '.join(_NAMES[each] for each in lost)}")
+    if image._extras:
+        notices.append(f"left out, as only {image.format} holds them: {listed(image._extras)}")
+    cleared: dict[str, Any] = dict.fromkeys(lost)
+    return replace(
+        image, _series=(replace(series, values=values),), _native=None, **cleared
+    ), notices
+
+
+def _fit_depth(values: Pages, holds: Capacity, name: str, notices: list[str]) -> Pages:
+    dtype = values.dtype
+    if holds.dtypes is None or dtype.name in holds.dtypes:
+        return values
+    if dtype.kind == "b" and not holds.pages:
+        return convert_pages(values, lambda run: run.astype(np.uint8) * 255)
+    if wider := [each for each in holds.dtypes if holds.pages and np.can_cast(dtype, each)]:
+        notices.append(f"{name} has no {dtype.name}, so the values are stored as {wider[0]}")
+        return convert_pages(values, lambda run: run.astype(wider[0]))
+    if dtype.name != "uint16":
+        raise ImageFileError(
+            f"{name} cannot hold {dtype.name} values; write TIFF or .npy, or convert them to "
+            f"{' or '.join(holds.dtypes)} yourself."
+        )
+    values = in_memory(values)
+    notices.append(f"16-bit values are scaled to 8 bits for {name}")
+    if (
+        peak := int(np.quantile(values.reshape(-1)[:: values.size // 100_000 + 1], 0.999))
+    ) < _DIM * 65535:
+        notices.append(
+            f"its values reach only about {peak} of 65535, so it comes out nearly black; write PNG or TIFF"
+        )
+    return ((values.astype(np.uint32) + 128) // 257).astype(np.uint8)
+
+
+def _fit_alpha(series: Series, holds: Capacity, name: str) -> Pages:
+    values, extras = series.values, series.values.shape[3] - series.colours
+    if extras <= holds.extra_samples:
+        return values
+    if isinstance(values, PageStream) or not series.is_opaque:
+        fix = "a TIFF" if extras > 1 else "PNG, WebP or TIFF"
+        raise ImageFileError(f"{name} cannot hold its transparency; write {fix}.")
+    return values[..., : series.colours]

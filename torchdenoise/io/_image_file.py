@@ -1,19 +1,45 @@
-"""An image file in memory."""
+"""An image file in memory.
 
+Which pages of a file belong together, as the frames of a clip, a volume's slices or a cube's bands.
+
+What the calls and the command need to know of an open file.
+
+To and from Pillow, which handles the 8-bit formats.
+
+Its plug-ins are called directly: `Image.open` has a size limit that only a global can lift.
+"""
+
+import io
+import itertools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
+from PIL import Image
 from torch import Tensor
 
 from .._core._containers import Container, Unpacked
+from .._core._memory import evenly_spaced
 from .._core._messages import advice
-from ._calibration import resized_exif
-from ._contents import Origin
-from ._errors import ImageFileError
-from ._pages import Pages
-from ._series import Series, page_of, unnamed_axes
+from .._core._tensors import from_array
+from ._input_file import ImageFileError
+from ._metadata import EXIF_PREFIX, Origin, resized_exif, upright
+from ._pages import (
+    Array,
+    Pages,
+    PageStream,
+    Series,
+    convert_pages,
+    each_page,
+    in_memory,
+    page_of,
+    unnamed_axes,
+)
+
+_OWN_LETTER = {"time": "T", "depth": "Z", "band": "C"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -131,3 +157,164 @@ def from_tensor(tensor: Tensor) -> ImageFile:
 def grey_volume(values: Pages, leading: tuple[int, ...]) -> Series:
     """A stack from `(N, H, W, 1)` pages of a scientific format."""
     return Series(values, "grey", 1, axes=unnamed_axes(leading))
+
+
+class Grouping(NamedTuple):
+    """The pages as `(outer, length, inner)`, with the stack's axis in the middle.
+
+    If `in_samples`, the bands are the samples of each pixel, and every page is a cube.
+    """
+
+    outer: int
+    length: int
+    inner: int
+    in_samples: bool = False
+
+
+def find_grouping(series: Series, kind: str) -> Grouping | None:
+    """Find a stack's axis in a file, or None. Channels and time points never make a volume."""
+    count = len(series.values)
+    if kind == "band" and series.mode == "channels":
+        return Grouping(count, 1, 1, in_samples=True)
+    axes = [each for each in series.axes or (("?", count),) if each[1] > 1]
+    letters = [letter for letter, _ in axes]
+    # ImageJ and NIfTI call any plain stack's axis Z.
+    free = [at for at, x in enumerate(letters) if x == "?" or (x == "Z" and "T" not in letters)]
+    if _OWN_LETTER[kind] in letters:
+        place = letters.index(_OWN_LETTER[kind])
+    elif kind == "band" and letters == ["T", "Z"] and series.fourth_axis_is_free:
+        place = 0
+    elif free:
+        place = free[0 if kind == "time" else -1]
+    else:
+        return None
+    lengths = [length for _, length in axes]
+    return Grouping(math.prod(lengths[:place]), lengths[place], math.prod(lengths[place + 1 :]))
+
+
+def as_stacks(series: Series, grouping: Grouping, pages: Array) -> Tensor:
+    """Whole steps along the axis as `(B, D, C, H, W)`, with gaps as NaN."""
+    pixels = replace(series, values=pages).marked_pixels
+    if grouping.in_samples:
+        return pixels.unflatten(0, (len(pages), -1))
+    length = min(grouping.length, len(pages) // grouping.inner)
+    groups = pixels.unflatten(0, (len(pages) // (length * grouping.inner), length, -1))
+    return groups.transpose(1, 2).flatten(0, 1)
+
+
+def from_stacks(series: Series, grouping: Grouping, pages: Array, stacks: Tensor) -> Array:
+    """Undo `as_stacks`, for new values."""
+    if not grouping.in_samples:
+        outer = len(pages) // (stacks.shape[1] * grouping.inner)
+        stacks = stacks.unflatten(0, (outer, -1)).transpose(1, 2)
+    changed = replace(series, values=pages).with_marked_pixels(stacks.flatten(0, -4))
+    return in_memory(changed.values)
+
+
+class Outline(NamedTuple):
+    """The sizes of a file's pictures. `values` counts all, and `samples` those that are processed."""
+
+    pages: int
+    values: int
+    samples: int
+    axes: int
+    sizes: list[tuple[int, ...]]
+    stack_kinds: list[str]
+    is_streamed: bool
+    has_labels: bool
+    has_nodata: bool
+    can_hold_gaps: bool
+
+
+def outline_of(file: ImageFile) -> Outline:
+    pictures, kinds = file._pictures, ("time", "depth", "band")
+    has_nodata = file._series[0].nodata is not None
+    return Outline(
+        pages=sum(len(each.values) for each in pictures),
+        values=sum(math.prod(each.values.shape) for each in file._series),
+        samples=sum(math.prod(each.values.shape[:3]) * each.colours for each in pictures),
+        axes=max(len(each.leading) for each in file._series) + 3,
+        sizes=[each.values.shape[1:3] for each in pictures],
+        stack_kinds=[kind for kind in kinds if any(find_grouping(x, kind) for x in pictures)],
+        is_streamed=any(isinstance(each.values, PageStream) for each in file._series),
+        has_labels=any(each.labels for each in file._series),
+        has_nodata=has_nodata,
+        can_hold_gaps=has_nodata or all(each.values.dtype.kind == "f" for each in pictures),
+    )
+
+
+def is_all_nan(file: ImageFile) -> bool:
+    """Whether a file holds only NaN. It is False for a stream, which would have to be read."""
+    outline = outline_of(file)
+    if outline.is_streamed or outline.has_nodata or not (outline.pages and outline.can_hold_gaps):
+        return False
+    return not any(each.pixels.isfinite().any() for each in file._pictures)
+
+
+def as_float32(file: ImageFile) -> ImageFile:
+    """Convert a file's values to float32, so that its result is not rounded."""
+    if not file._pictures:
+        return file
+    floats = [
+        replace(each, values=convert_pages(each.values, lambda run: run.astype(np.float32)))
+        for each in file._pictures
+    ]
+    native = file._native.unscaled() if hasattr(file._native, "unscaled") else file._native
+    return replace(file._with_pictures(floats), _native=native, _retyped=True)
+
+
+def sample_pages(files: Sequence[ImageFile], most: int) -> list[Tensor]:
+    """Evenly spaced pages, each as `(N, C, H, W)` with its gaps as NaN."""
+    chosen = evenly_spaced(sum(outline_of(file).pages for file in files), most)
+    pages = ((x, page) for file in files for x in file._pictures for page in each_page(x.values))
+    return [
+        replace(series, values=page[None].copy()).marked_pixels
+        for series, page in itertools.islice(pages, chosen.start, None, chosen.step)
+    ]
+
+
+def first_page(file: ImageFile) -> Tensor:
+    """`(C, H, W)`, turned as a viewer shows it."""
+    series = file._series[0]
+    page = upright(next(each_page(series.values))[None, ..., : series.colours], file.exif)
+    return from_array(page[0]).permute(2, 0, 1)
+
+
+def from_pil(opened: Image.Image) -> ImageFile:
+    plain = opened
+    if opened.mode == "1":
+        plain = opened.convert("L")
+    elif opened.mode not in ("L", "LA", "RGB", "RGBA", "CMYK", "I", "F") and ";" not in opened.mode:
+        plain = opened.convert("RGBA" if opened.has_transparency_data else "RGB")
+    series = page_of(np.asarray(plain), "cmyk" if opened.mode == "CMYK" else None)
+    return ImageFile((series,), **metadata_of(opened.info))
+
+
+def metadata_of(info: dict[Any, Any]) -> dict[str, Any]:
+    """The fields of an `ImageFile` from Pillow's `info`."""
+    dpi = tuple(map(float, info.get("dpi", (0, 0))))
+    return {
+        "icc_profile": info.get("icc_profile") or None,
+        "exif": (info.get("exif") or b"").removeprefix(EXIF_PREFIX) or None,
+        "dpi": dpi if all(each > 0 for each in dpi) else None,
+    }
+
+
+def as_pil(image: ImageFile) -> Image.Image:
+    series = image._series[0]
+    _, height, width, samples = series.values.shape
+    mode = "CMYK" if series.mode == "cmyk" else ("L", "LA", "RGB", "RGBA")[samples - 1]
+    return Image.frombytes(mode, (width, height), in_memory(series.values).tobytes())
+
+
+def encode(picture: Image.Image, image: ImageFile, name: str, **options: Any) -> bytes:
+    """Encode an image with its metadata, in memory, as Pillow misses a short write to a file."""
+    if image.icc_profile:
+        options["icc_profile"] = image.icc_profile
+    if image.exif:
+        options["exif"] = EXIF_PREFIX + image.exif
+    if image.dpi:
+        options["dpi"] = image.dpi
+    encoded = io.BytesIO()
+    picture.save(encoded, name, **options)
+    return encoded.getvalue()

@@ -1,9 +1,18 @@
-"""An open file, with the limits on how much of it may be held."""
+"""What can be wrong with a file.
+
+Wording that the notes on files share.
+
+An open file, with the limits on how much of it may be held.
+
+What a file is, from its first bytes.
+"""
 
 import gzip
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, BinaryIO
 
@@ -11,11 +20,60 @@ import numpy as np
 
 from .._core._memory import even_runs
 from .._core._messages import advice
-from ._errors import ImageFileError, reading, truncated
+from .._formats import CAMERA_RAW, FORMATS, READABLE, REFUSED, UNREAD, VIDEO_FORMATS, Unread
 from ._pages import Array, Pages, PageStream
 
 # A pixel has at most this many samples before more of them count as pixels.
 _USUAL_SAMPLES = 5
+
+
+HEADER_LENGTH = 560
+
+_VIDEO = rb"....ftyp|RIFF....AVI |\x1a\x45\xdf\xa3"
+
+
+class ImageFileError(ValueError):
+    """A file that cannot be read, or an image that a format cannot hold."""
+
+
+def truncated() -> ImageFileError:
+    return ImageFileError("it is truncated; restore it from its source.")
+
+
+def refuse_animation() -> ImageFileError:
+    return ImageFileError("it is an animation; save its frames as files or as a TIFF stack.")
+
+
+def refuse(kind: str) -> ImageFileError:
+    return ImageFileError(Unread(kind, None).refusal)
+
+
+@contextmanager
+def reading(path: object) -> Iterator[None]:
+    """Name the file in any error, and turn each decoder's own kinds into `ImageFileError`."""
+    try:
+        yield
+    except (ImageFileError, ImportError) as error:
+        kind = ImportError if isinstance(error, ImportError) else ImageFileError
+        text = error.args[0] if error.args else ""
+        texts = (
+            str(x).removeprefix(f"{path}: ")
+            for x in (error, getattr(text, "for_command", None) or error)
+        )
+        raise kind(advice(f"{path}: ", *texts)) from None
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise ImageFileError(
+            f"{path}: it is truncated or damaged ({error}); restore it from its source."
+        ) from error
+
+
+def listed(names: Sequence[str]) -> str:
+    """Names in a sentence, each once, and not too many."""
+    names = list(dict.fromkeys(names))
+    names = names if len(names) <= 12 else [*names[:11], f"{len(names) - 11} more"]
+    return " and ".join(filter(None, (", ".join(names[:-1]), names[-1])))
 
 
 @dataclass(frozen=True)
@@ -118,3 +176,37 @@ class InputFile:
             if not file.read(1 << 16).strip(b"\0 \r\n"):
                 return ()
             return (f"the {file.seek(0, os.SEEK_END) - end:,} bytes after the image are left out",)
+
+
+def unread_kind(start: bytes) -> Unread | None:
+    return next(
+        (x for x in UNREAD if x.signature and re.match(x.signature, start, re.DOTALL)), None
+    )
+
+
+def identify(start: bytes, suffix: str) -> str:
+    """The name of the format to read it as. Any other file is refused, by its name if it has one."""
+    # These come first, as several begin like a format that is read.
+    if unread := unread_kind(start):
+        raise ImageFileError(unread.refusal)
+    name = next((x.name for x in FORMATS.values() if re.match(x.signature, start, re.DOTALL)), None)
+    # Most raw files are TIFFs whose first picture is a preview.
+    if (
+        start
+        and suffix in REFUSED
+        and (name is None or (name, REFUSED[suffix]) == ("TIFF", CAMERA_RAW))
+    ):
+        raise ImageFileError(REFUSED[suffix].refusal)
+    # Older MRC files have no signature.
+    if name is None and suffix in FORMATS["MRC"].extensions and start:
+        return "MRC"
+    if name is None and re.match(_VIDEO, start, re.DOTALL):
+        raise ImageFileError(
+            f"it is a video; `torchdenoise run` denoises those named {', '.join(VIDEO_FORMATS)}."
+        )
+    if name is None:
+        other = " Open any other format with its own library, and save it as TIFF." if start else ""
+        raise ImageFileError(
+            f"it is {'no known image' if start else 'empty'}; pass {READABLE}.{other}"
+        )
+    return name

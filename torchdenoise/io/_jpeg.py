@@ -1,7 +1,12 @@
-"""JPEG. The pixels are encoded again; every other segment, and appended data, is carried over."""
+"""The segments of a JPEG file, and what follows its end.
+
+JPEG. The pixels are encoded again; every other segment, and appended data, is carried over.
+"""
 
 import io
+import re
 import struct
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, BinaryIO, NamedTuple
 
@@ -10,17 +15,18 @@ import numpy as np
 from PIL import Image, JpegImagePlugin
 
 from .._run._task import Quantisation
-from . import _exif
-from . import _jpeg_segments as jpeg
-from ._calibration import Zoom, resized_xmp
-from ._contents import Contents, Loss, by_name, present
-from ._errors import refuse, truncated
-from ._image_file import ImageFile
-from ._input_file import InputFile
-from ._jpeg_segments import Segment
-from ._pages import in_memory
-from ._pillow import as_pil, encode, from_pil, metadata_of
-from ._series import page_of
+from ._image_file import ImageFile, as_pil, encode, from_pil, metadata_of
+from ._input_file import InputFile, refuse, truncated
+from ._metadata import EXIF_PREFIX, Contents, Loss, Zoom, by_name, present, resized_xmp, upright
+from ._pages import in_memory, page_of
+
+START, END = b"\xff\xd8", b"\xff\xd9"
+_END, _SCAN, COMMENT = 0xD9, 0xDA, 0xFE
+APPLICATIONS = range(0xE0, 0xF0)
+# Any marker but a stuffed zero, a restart, or padding.
+_MARKER = re.compile(rb"\xff[^\x00\x01\xd0-\xd8\xff]")
+_INDEX_PREFIX, _INDEX_ENTRIES = b"MPF\0", 0xB002
+
 
 JPEG_QUALITY = 97
 _FRAMES = {0xC0, 0xC1, 0xC2, 0xC3, 0xC9, 0xCA}
@@ -34,6 +40,89 @@ _REWRITTEN = ((0xE0, b"JFIF\0"), (0xE2, b"ICC_PROFILE\0"), (0xEE, b"Adobe"))
 # Content credentials sign the old pixels, and would mark the new ones as tampered with.
 _SIGNED = (0xEB, b"JP")
 _LARGEST_SEGMENT, _PLAIN_JFIF = 65_533, 14
+
+
+class Segment(NamedTuple):
+    """`start` is where its `body` began in the file."""
+
+    marker: int
+    body: bytes
+    start: int = 0
+
+    def encoded(self) -> bytes:
+        return struct.pack(">BBH", 0xFF, self.marker, len(self.body) + 2) + self.body
+
+    @property
+    def name(self) -> str:
+        if self.marker == COMMENT:
+            return "a comment"
+        label = re.match(rb"[ -~]{0,32}", self.body)
+        text = (
+            "XMP" if self.body.startswith(b"http://ns.adobe.com/x") else label and label[0].decode()
+        )
+        return f"APP{self.marker - APPLICATIONS[0]} {text}".strip()
+
+    @property
+    def is_picture_index(self) -> bool:
+        """Whether it lists the further pictures (previews, depth or gain maps) after the end."""
+        return self.marker == 0xE2 and self.body.startswith(_INDEX_PREFIX)
+
+
+def split(content: bytes) -> tuple[list[Segment], int | None]:
+    """The segments, and where the image ends: None if it has no end marker."""
+    segments: list[Segment] = []
+    place = len(START)
+    while found := _MARKER.search(content, place):
+        marker, start = content[found.end() - 1], found.end() + 2
+        if marker == _END:
+            return segments, found.end()
+        place = found.end() + max(int.from_bytes(content[found.end() : start], "big"), 2)
+        if place > len(content):
+            raise truncated()
+        segments.append(Segment(marker, content[start:place], start))
+    return segments, None
+
+
+def leading_metadata(content: bytes) -> tuple[bytes, bytes]:
+    """An encoder's output as its first application segments, and the rest."""
+    place = len(START)
+    while content[place + 1] in APPLICATIONS:
+        place += 2 + int.from_bytes(content[place + 2 : place + 4], "big")
+    return content[len(START) : place], content[place:]
+
+
+def has_every_scan(segments: list[Segment], components: int) -> bool:
+    """Whether the scans reach the last bit of each coefficient of each component."""
+    return len(set(_finished(segments))) == 64 * components
+
+
+def _finished(segments: list[Segment]) -> Iterator[tuple[int, int]]:
+    for scan in (each.body for each in segments if each.marker == _SCAN):
+        first, last, bits = scan[-3:]
+        if bits & 0xF == 0:
+            yield from ((part, index) for part in scan[1:-3:2] for index in range(first, last + 1))
+
+
+def moved_index(index: Segment, old_end: int, new_start: int, new_end: int) -> Segment | None:
+    """A picture index for a file in which it, and the image's end, have moved. None if it is damaged."""
+    body, base = bytearray(index.body), len(_INDEX_PREFIX)
+    order = "<" if body[base : base + 2] == b"II" else ">"
+    shift = (new_end - new_start) - (old_end - index.start)
+    try:
+        directory = base + struct.unpack_from(order + "I", body, base + 4)[0]
+        for entry in range(struct.unpack_from(order + "H", body, directory)[0]):
+            code, _, length, table = struct.unpack_from(
+                order + "HHII", body, directory + 2 + 12 * entry
+            )
+            for row in (
+                range(base + table, base + table + length, 16) if code == _INDEX_ENTRIES else ()
+            ):
+                size, offset = struct.unpack_from(order + "II", body, row + 4)
+                moved = (size, offset + shift) if offset else (new_end, 0)
+                struct.pack_into(order + "II", body, row + 4, *moved)
+    except struct.error:
+        return None
+    return index._replace(body=bytes(body))
 
 
 class _Native(NamedTuple):
@@ -53,7 +142,7 @@ class _Native(NamedTuple):
 
 def read_jpeg(file: BinaryIO, source: InputFile) -> ImageFile:
     content = file.read()
-    segments, end = jpeg.split(content)
+    segments, end = split(content)
     for kind in (_OTHER_FRAMES[each.marker] for each in segments if each.marker in _OTHER_FRAMES):
         raise refuse(kind)
     frame = next((each for each in segments if each.marker in _FRAMES), None)
@@ -63,18 +152,16 @@ def read_jpeg(file: BinaryIO, source: InputFile) -> ImageFile:
     source.check_size(height * width)
 
     losses: list[str] = []
-    image = _decode(content[:end] + jpeg.END * (end is None), segments, frame)
+    image = _decode(content[:end] + END * (end is None), segments, frame)
     if end is None:
         # A decoder makes up what is missing. If nothing is, other padding gives the same picture.
-        again = _decode(content + b"\x5a" * 64 + jpeg.END, segments, frame)
+        again = _decode(content + b"\x5a" * 64 + END, segments, frame)
         same = image.pixels.equal(again.pixels)
-        if not (same and jpeg.has_every_scan(segments, components)):
+        if not (same and has_every_scan(segments, components)):
             raise truncated()
-    kept = [
-        each for each in segments if each.marker in jpeg.APPLICATIONS or each.marker == jpeg.COMMENT
-    ]
+    kept = [each for each in segments if each.marker in APPLICATIONS or each.marker == COMMENT]
     kept = [each for each in kept if not any(_is(each, kind) for kind in _REWRITTEN)]
-    kept = [each for each in kept if not _is(each, (0xE1, _exif.PREFIX))]
+    kept = [each for each in kept if not _is(each, (0xE1, EXIF_PREFIX))]
     if any(_is(each, _SIGNED) for each in kept):
         losses.append(
             Loss(
@@ -93,12 +180,12 @@ def read_jpeg(file: BinaryIO, source: InputFile) -> ImageFile:
 
 def jpeg_contents(file: BinaryIO, source: InputFile) -> Contents:
     content = file.read()
-    segments, end = jpeg.split(content)
+    segments, end = split(content)
     frame = next(each for each in segments if each.marker in _FRAMES)
     precision, height, width, components = struct.unpack_from(">BHHB", frame.body)
-    fields = {"the ICC profile": _REWRITTEN[1], "the EXIF": (0xE1, _exif.PREFIX)}
+    fields = {"the ICC profile": _REWRITTEN[1], "the EXIF": (0xE1, EXIF_PREFIX)}
     anew = (*_REWRITTEN, *fields.values())
-    own = [x for x in segments if x.marker in jpeg.APPLICATIONS or x.marker == jpeg.COMMENT]
+    own = [x for x in segments if x.marker in APPLICATIONS or x.marker == COMMENT]
     facts = by_name(
         ("the content credentials" if _is(each, _SIGNED) else each.name, each.body)
         for each in own
@@ -123,9 +210,9 @@ def _decode(content: bytes, segments: list[Segment], frame: Segment) -> ImageFil
         image = from_pil(opened)
         return replace(image, _series=(replace(image._series[0], quantisation=_tables(opened)),))
     # Pillow has only 8 bits, so it reads the metadata from a stand-in.
-    own = b"".join(each.encoded() for each in segments if each.marker in jpeg.APPLICATIONS)
-    _, blank = jpeg.leading_metadata(encode(Image.new("L", (1, 1)), ImageFile(()), "JPEG"))
-    info = JpegImagePlugin.JpegImageFile(io.BytesIO(jpeg.START + own + blank)).info
+    own = b"".join(each.encoded() for each in segments if each.marker in APPLICATIONS)
+    _, blank = leading_metadata(encode(Image.new("L", (1, 1)), ImageFile(()), "JPEG"))
+    info = JpegImagePlugin.JpegImageFile(io.BytesIO(START + own + blank)).info
     return ImageFile((page_of(imagecodecs.jpeg8_decode(content)),), **metadata_of(info))
 
 
@@ -145,27 +232,23 @@ def _tables(opened: Any) -> Quantisation | None:
 def write_jpeg(file: BinaryIO, image: ImageFile) -> list[str]:
     native = image._native or _Native()
     notices: list[str] = []
-    if image.exif and len(_exif.PREFIX + image.exif) > _LARGEST_SEGMENT:
+    if image.exif and len(EXIF_PREFIX + image.exif) > _LARGEST_SEGMENT:
         notices.append(
             Loss("the EXIF is over the 64 kB that JPEG holds, and is left out", "the EXIF")
         )
         series = image._series[0]
-        turned = replace(series, values=_exif.upright(in_memory(series.values), image.exif))
+        turned = replace(series, values=upright(in_memory(series.values), image.exif))
         image = replace(image, _series=(turned,), exif=None)
     native = native._replace(
         segments=tuple(_resized(each, image._zoom) for each in native.segments)
     )
     head, pixels = _encode(image, native.precision)
-    end = (
-        len(jpeg.START + head) + sum(len(each.encoded()) for each in native.segments) + len(pixels)
-    )
-    file.write(jpeg.START + head)
+    end = len(START + head) + sum(len(each.encoded()) for each in native.segments) + len(pixels)
+    file.write(START + head)
     for segment in native.segments:
         if segment.is_picture_index:
             moved = (
-                jpeg.moved_index(segment, native.end, file.tell() + 4, end)
-                if native.appended
-                else None
+                moved_index(segment, native.end, file.tell() + 4, end) if native.appended else None
             )
             if moved is None:
                 notices.append(
@@ -187,13 +270,13 @@ def _encode(image: ImageFile, precision: int) -> tuple[bytes, bytes]:
     """The segments that hold the image's own metadata, and the coded pixels."""
     if image._series[0].values.dtype == np.uint8:
         encoded = encode(as_pil(image), image, "JPEG", quality=JPEG_QUALITY, subsampling=0)
-        return jpeg.leading_metadata(encoded)
+        return leading_metadata(encoded)
     values = np.minimum(in_memory(image._series[0].values)[0], 2**precision - 1)
     options = {"subsampling": "444"} if precision == 12 else {"lossless": True}
     deep = imagecodecs.jpeg8_encode(values, JPEG_QUALITY, bitspersample=precision, **options)
-    head, _ = jpeg.leading_metadata(encode(Image.new("L", (1, 1)), image, "JPEG"))
+    head, _ = leading_metadata(encode(Image.new("L", (1, 1)), image, "JPEG"))
     if precision == 12:
-        return head, jpeg.leading_metadata(bytes(deep))[1]
+        return head, leading_metadata(bytes(deep))[1]
     # Lossless colour is not YCbCr, which the stand-in's JFIF segment would claim.
-    own = [each for each in jpeg.split(jpeg.START + head)[0] if not _is(each, _REWRITTEN[0])]
-    return b"".join(each.encoded() for each in own), bytes(deep[len(jpeg.START) :])
+    own = [each for each in split(START + head)[0] if not _is(each, _REWRITTEN[0])]
+    return b"".join(each.encoded() for each in own), bytes(deep[len(START) :])

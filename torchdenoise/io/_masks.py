@@ -11,11 +11,10 @@ from torch import Tensor
 from .._core._messages import warn
 from .._core._tensors import from_array
 from ..noise.measure._flat_area import Box
-from ._exif import upright
 from ._files import read
-from ._image_file import ImageFile
+from ._image_file import ImageFile, from_pil
+from ._metadata import upright
 from ._pages import Array, in_memory
-from ._pillow import from_pil
 
 # Values up to this share of a mask's brightest look black. JPEG rings around each stroke, so needs more.
 _INVISIBLE, _INVISIBLE_IN_JPEG = 0.03, 0.5

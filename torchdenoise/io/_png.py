@@ -8,15 +8,20 @@ from typing import BinaryIO, NamedTuple
 import imagecodecs
 import numpy as np
 
-from . import _exif
-from ._calibration import Zoom, left_out_for_size, resized_xmp, states_a_size
-from ._contents import Contents, Loss, by_name, present
-from ._errors import ImageFileError, refuse, refuse_animation, truncated
 from ._image_file import ImageFile
-from ._input_file import InputFile
-from ._pages import in_memory
-from ._series import page_of
-from ._words import listed
+from ._input_file import ImageFileError, InputFile, listed, refuse, refuse_animation, truncated
+from ._metadata import (
+    EXIF_PREFIX,
+    Contents,
+    Loss,
+    Zoom,
+    by_name,
+    left_out_for_size,
+    present,
+    resized_xmp,
+    states_a_size,
+)
+from ._pages import in_memory, page_of
 
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _METRES_PER_INCH = 0.0254
@@ -56,7 +61,7 @@ def read_png(file: BinaryIO, source: InputFile) -> ImageFile:
         elif name == b"iCCP" and (profile := _profile(body)):
             icc = profile
         elif name == b"eXIf":
-            exif = body.removeprefix(_exif.PREFIX) or None
+            exif = body.removeprefix(EXIF_PREFIX) or None
         elif name == b"pHYs" and body[8:] == b"\1":
             across, down = struct.unpack_from(">II", body)
             dpi = across * _METRES_PER_INCH, down * _METRES_PER_INCH

@@ -1,4 +1,7 @@
-"""Reading TIFF page by page, so that each keeps its tags and an ImageJ or OME description stays true."""
+"""Reading TIFF page by page, so that each keeps its tags and an ImageJ or OME description stays true.
+
+What tifffile lists of a TIFF. Of a long stack, the tags of the first and last pages stand for all.
+"""
 
 import math
 import re
@@ -13,14 +16,11 @@ from tifffile import COMPRESSION, PHOTOMETRIC
 
 from .._formats import CAMERA_RAW
 from . import _tiff_tags as tiff_tags
-from ._contents import Loss
-from ._errors import ImageFileError, refuse, truncated
 from ._image_file import ImageFile
-from ._input_file import InputFile
-from ._pages import Array, Pages, PageStream, convert_pages
-from ._series import Series
-from ._tiff_exif import read_exif
-from ._words import listed
+from ._input_file import ImageFileError, InputFile, listed, refuse, truncated
+from ._metadata import Contents, Loss, present
+from ._pages import Array, Pages, PageStream, Series, convert_pages
+from ._tiff_tags import read_exif
 
 _LOSSLESS = ("NONE", "LZW", "DEFLATE", "ADOBE_DEFLATE", "PACKBITS", "ZSTD", "LZMA")
 _JPEG = (COMPRESSION.JPEG, COMPRESSION.OJPEG)
@@ -33,6 +33,14 @@ _SLACK = 64
 _SCANIMAGE_CHANNELS = r"channels?Save = (\[[\d;, ]*\]|\d+)"
 # These flavours would have tifffile skip the tags of later pages, or open other files.
 PLAIN = {"is_lsm": False, "is_scanimage": False, "is_ndpi": False, "is_ome": False}
+
+
+# Microscopes that keep a header of their own outside any tag, by the number with which it begins.
+_HEADERS = {
+    rb".{8}" + re.escape((54773648).to_bytes(4, "little")): "Micro-Manager",
+    rb"II\+\0.{12}" + re.escape((0x07030301).to_bytes(4, "little")): "ScanImage",
+}
+_RESOLUTION = 282
 
 
 class Page(NamedTuple):
@@ -316,3 +324,43 @@ def for_other_formats(series: Series) -> Series:
 
         values = convert_pages(values, inverted)
     return replace(series, values=values, native=None)
+
+
+def tiff_contents(file: BinaryIO, source: InputFile) -> Contents:
+    with tifffile.TiffFile(file, **PLAIN) as tiff:
+        count, first, last = len(tiff.pages), tiff.pages.first, tiff.pages[-1].aspage()
+        check_page(last, tiff.filehandle.size)
+        facts = dict(_tags(first))
+        if count > 1:
+            own = ((name, x) for name, x in _tags(last) if facts.get(name) != x)
+            facts |= {tiff_tags.of_the_last_page(name): x for name, x in own}
+        has_alpha = first.extrasamples or first.samplesperpixel in (2, 4)
+        facts |= present(
+            {"the alpha channel": has_alpha, "the resolution": _RESOLUTION in first.tags}
+        )
+        facts |= present({"the ICC profile": tiff_tags.ICC in first.tags})
+        facts |= present({f"the header of {name}": True for name in _headers(file)})
+        facts["the compression"] = getattr(first.compression, "name", first.compression)
+        facts["the size"] = f"{first.imagewidth} x {first.imagelength}"
+        if first.colormap is None:
+            facts["the bit depth"] = first.bitspersample
+        pages = unlisted_pages(tiff, count) or count
+        return Contents(pages, facts)
+
+
+def _tags(page: Any) -> Iterator[tuple[str, object]]:
+    codes = dict.fromkeys(tag.code for tag in page.tags.values())
+    for code in (each for each in codes if each not in tiff_tags.STORAGE):
+        tags = page.tags.getall(code)
+        texts = [_text(tag) for tag in tags if tag.dtype == tiff_tags.ASCII]
+        yield tiff_tags.name_of(code), texts or [tag.count for tag in tags]
+
+
+def _text(tag: Any) -> bytes:
+    return tiff_tags.untruncated(tag.astuple())[3].rstrip(b"\0")
+
+
+def _headers(file: BinaryIO) -> list[str]:
+    file.seek(0)
+    start = file.read(20)
+    return [name for pattern, name in _HEADERS.items() if re.match(pattern, start, re.DOTALL)]

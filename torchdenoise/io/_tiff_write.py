@@ -8,13 +8,11 @@ import numpy as np
 import tifffile
 
 from . import _tiff_tags as tiff_tags
-from ._calibration import left_out_for_size
 from ._image_file import ImageFile
-from ._pages import Array, each_page
-from ._series import Series
-from ._tiff_exif import ExifForTiff
+from ._metadata import left_out_for_size
+from ._pages import Array, Series, each_page
 from ._tiff_read import ALPHA, Layout, Page
-from ._tiff_resizing import resized_tags
+from ._tiff_tags import ExifForTiff, resized_tags
 
 _PHOTOMETRICS = {"grey": "minisblack", "channels": "minisblack", "rgb": "rgb", "cmyk": "separated"}
 # Room is left for the tags, and for compression that makes noise larger.

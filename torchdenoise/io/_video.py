@@ -1,22 +1,251 @@
-"""Reading a video through PyAV, with no frame lost on the way."""
+"""A video's frames as planes, which keeps their depth and colour tags as they are.
+
+What FFmpeg lists of a video without decoding it, and what it finds wrong on the way.
+
+Reading a video through PyAV, with no frame lost on the way.
+
+A video as a source. Its luma and its chromas are clips of their own.
+"""
 
 import functools
+import itertools
 import os
+import threading
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
 
 from .._core._messages import require
+from .._core._tensors import from_array
 from .._formats import VIDEO_FORMATS, extension
-from ._errors import ImageFileError, reading
-from ._video_contents import VideoContents, complaints, has_hidden_alpha, list_video
-from ._video_frames import VideoFrame, planar_format, unpacked
+from .._run._runner import Plan, Source, Work
+from .._run._task import Layout
+from ._input_file import ImageFileError, reading
+from ._pages import Array
+
+COLOUR_TAGS = ("color_range", "colorspace", "color_primaries", "color_trc")
+_FULL_RANGE = 2
+
+
+# Tags that describe how a file was made, which each muxer writes anew.
+_OF_THE_MUXER = {"major_brand", "minor_version", "compatible_brands", "encoder", "software"}
+_OF_THE_MUXER |= {"duration", "handler_name", "vendor_id", "alpha_mode"}
+_STATISTICS = ("bps", "number_of_", "_statistics_")
+# The values of a colour tag that say nothing.
+_UNSTATED = {"color_range": 0, "colorspace": 2, "color_primaries": 2, "color_trc": 2}
+# FFmpeg has one log for the whole process.
+_log_lock = threading.RLock()
+
 
 # A window needs this many frames, and the limit on pixels counts them all.
 _FEWEST_HELD = 9
 # In these codecs, a packet need not be a frame.
 _UNEVEN_CODECS = ("vp8", "mpeg4")
+
+
+class VideoFrame(NamedTuple):
+    """`planes` are `(C, H, W)` arrays: RGB as one, or the luma and then the chromas. `native` is PyAV's."""
+
+    planes: list[Array]
+    native: Any
+
+
+def depth_of(form: Any) -> int:
+    return max(each.bits for each in form.components)
+
+
+def has_alpha(form: Any) -> bool:
+    return len(form.components) in (2, 4)
+
+
+def planar_format(form: Any) -> str:
+    """The name of a format with each component in a plane of its own, at the same depth."""
+    parts, bits = form.components, depth_of(form)
+    if form.is_bayer or bits > 16 or "f16" in form.name:
+        raise ImageFileError(f"its pixels are {form.name}; save its frames as a TIFF stack.")
+    is_planar = len({each.plane for each in parts}) == len(parts)
+    if is_planar and bits >= 8 and not (form.is_big_endian or form.has_palette):
+        return form.name
+    depth = "" if bits <= 8 else f"{bits}le"
+    if form.is_rgb or form.has_palette or len(parts) == 2:
+        return ("gbrap" if has_alpha(form) else "gbrp") + depth
+    if len(parts) == 1:
+        return "gray" + depth
+    halved = form.chroma_width(4) < 4, form.chroma_height(4) < 4
+    return f"{'yuva' if has_alpha(form) else 'yuv'}{('444', '422', '420')[sum(halved)]}p{depth}"
+
+
+def unpacked(frame: Any, planar: str) -> VideoFrame:
+    if frame.format.name != planar:
+        frame = frame.reformat(format=planar)
+    planes = [each.copy() for each in _plane_views(frame)]
+    if frame.format.is_rgb:  # stored as green, blue and red
+        return VideoFrame([np.stack([planes[2], planes[0], planes[1]])], frame)
+    return VideoFrame([planes[0][None], *([np.stack(planes[1:3])] if planes[2:] else [])], frame)
+
+
+def resized(frame: VideoFrame, scale: float) -> VideoFrame:
+    """Resize a frame with FFmpeg, which gives the alpha and the shapes of the other planes."""
+    if scale == 1:
+        return frame
+    old = frame.native
+    new = old.reformat(width=int(old.width * scale), height=int(old.height * scale))
+    new.pts, new.duration = old.pts, old.duration
+    return unpacked(new, old.format.name)
+
+
+def packed(frame: VideoFrame, form: str) -> Any:
+    """PyAV's frame in the pixel format `form`."""
+    old = frame.native
+    new = type(old)(old.width, old.height, without_j(old.format.name))
+    planes = [plane for group in frame.planes for plane in group]
+    planes = [planes[1], planes[2], planes[0]] if old.format.is_rgb else planes
+    planes += _plane_views(old)[len(planes) :]  # alpha
+    for view, plane, part in zip(_plane_views(new), planes, old.format.components, strict=True):
+        np.minimum(plane, 2**part.bits - 1, out=view)
+    copy_colour_tags(old, new)
+    if new.format.name != form:
+        new = new.reformat(format=form, dst_color_range=new.color_range)
+    return new
+
+
+def without_j(form: str) -> str:
+    """The formats named yuvj are only those named yuv, at full range."""
+    return form.replace("yuvj", "yuv")
+
+
+def copy_colour_tags(frame: Any, target: Any) -> None:
+    for name in COLOUR_TAGS:
+        setattr(target, name, getattr(frame, name))
+    if frame.format.name.startswith("yuvj"):
+        target.color_range = _FULL_RANGE
+
+
+def _plane_views(frame: Any) -> list[Array]:
+    dtype = np.dtype("u1" if depth_of(frame.format) <= 8 else "<u2")
+    return [np.frombuffer(x, dtype).reshape(x.height, -1)[:, : x.width] for x in frame.planes]
+
+
+class VideoContents(NamedTuple):
+    """`times` are those of the frames, in order and in the stream's own ticks.
+
+    `packets` counts those of each stream, by its name. `shortfall` says why the file is incomplete.
+    """
+
+    times: list[int]
+    packets: Counter[str]
+    facts: dict[str, object]
+    shortfall: str | None
+
+
+@contextmanager
+def complaints(av: Any) -> Iterator[list[tuple[int, str, str]]]:
+    """FFmpeg skips or conceals damage, and says so only in its log: the level, who, and what."""
+    with _log_lock, av.logging.Capture(local=False) as log:
+        level, skips = av.logging.get_level(), av.logging.get_skip_repeated()
+        av.logging.set_level(av.logging.ERROR)
+        av.logging.set_skip_repeated(False)
+        try:
+            yield log
+        finally:
+            av.logging.set_level(level)
+            av.logging.set_skip_repeated(skips)
+
+
+def own_tags(owner: Any) -> dict[str, str]:
+    """The tags of a file or a stream that are still true after it is written again."""
+    return {
+        key: value
+        for key, value in owner.metadata.items()
+        if key.lower() not in _OF_THE_MUXER and not key.lower().startswith(_STATISTICS)
+    }
+
+
+def stream_names(container: Any, video: Any) -> dict[int, str]:
+    names, counts = {video.index: "the video"}, Counter[str]()
+    for stream in (each for each in container.streams if each.index != video.index):
+        kind = "cover" if is_cover(stream) else stream.type
+        counts[kind] += 1
+        codec = stream.codec_context.codec.canonical_name if stream.codec_context else None
+        what = codec or getattr(stream, "name", None) or stream.metadata.get("handler_name")
+        names[stream.index] = f"the {kind} stream {counts[kind]}" + (f" ({what})" if what else "")
+    return names
+
+
+def is_cover(stream: Any) -> bool:
+    return "attached_pic" in _flags(stream)
+
+
+def list_video(container: Any, video: Any, log: list[tuple[int, str, str]]) -> VideoContents:
+    """Reads the `container` to its end. `log` has the complaints since it was opened."""
+    names, by_order = stream_names(container, video), container.format.name == "avi"
+    packets, times, cut = Counter[str](), [], False
+    for packet in container.demux():
+        if not packet.size:
+            continue
+        time = packet.dts if by_order or packet.pts is None else packet.pts
+        packets[names[packet.stream.index]] += 1
+        cut |= packet.is_corrupt
+        if packet.stream.index == video.index and not packet.is_discard:  # or an edit list hides it
+            times.append(time or 0)
+    times.sort()
+    claimed, found = 0, packets["the video"]
+    if by_order and times:  # a frame that repeats the last has its place, but no packet
+        step = times[-1] - times[-2] if times[1:] else 1
+        claimed, found = video.frames, times[-1] - times[0] + step
+    elif "mov" in container.format.name:
+        claimed = len(video.index_entries)
+    # Matroska has no count of frames. A recording that was never closed has no duration either.
+    skipped = container.duration and any("matroska" in who for _, who, _ in log)
+    shortfall = None
+    if found < claimed:
+        shortfall = f"it holds {found:,} of the {claimed:,} frames that its header lists"
+    elif cut or skipped:
+        shortfall = f"part of it is missing or unreadable, and {len(times):,} frames are left"
+    return VideoContents(times, packets, _facts(container, video, names), shortfall)
+
+
+def _facts(container: Any, video: Any, names: dict[int, str]) -> dict[str, object]:
+    facts: dict[str, object] = {f"the tag {k.lower()}": x for k, x in own_tags(container).items()}
+    if chapters := container.chapters():
+        facts["the chapters"] = len(chapters)
+    for stream in container.streams:
+        name = names[stream.index]
+        tags = {k.lower(): x for k, x in own_tags(stream).items() if x != "und"}
+        facts |= {name: True} | {f"the tag {key} of {name}": x for key, x in tags.items()}
+        facts |= {f"the flag {flag} of {name}": True for flag in _flags(stream)}
+    context = video.codec_context
+    facts["the size"] = f"{context.width} x {context.height}"
+    facts["the codec"] = context.codec.canonical_name
+    facts["the pixels' aspect ratio"] = str(video.sample_aspect_ratio or 1)
+    if context.codec_tag in ("hvc1", "dvh1", "dvhe"):
+        facts[f"the codec tag {context.codec_tag}"] = True
+    if context.format is not None:
+        facts["the bit depth"] = depth_of(context.format)
+        if has_alpha(context.format) or has_hidden_alpha(video):
+            facts["the alpha channel"] = True
+    for tag, unstated in _UNSTATED.items():
+        if getattr(context, tag) != unstated:
+            facts[f"the colour tag {tag}"] = int(getattr(context, tag))
+    return facts
+
+
+def has_hidden_alpha(video: Any) -> bool:
+    """VP8 and VP9 keep alpha in a second picture, which FFmpeg's own decoders pass over."""
+    flagged = any(k.lower() == "alpha_mode" and x == "1" for k, x in video.metadata.items())
+    return flagged and video.codec_context.codec.canonical_name in ("vp8", "vp9")
+
+
+def _flags(stream: Any) -> list[str]:
+    return [flag.name for flag in type(stream.disposition) if flag & stream.disposition]
 
 
 class Video:
@@ -130,3 +359,55 @@ def _damaged(fault: str) -> ImageFileError:
 
 def is_video(path: str | os.PathLike[str]) -> bool:
     return extension(Path(path)) in VIDEO_FORMATS
+
+
+class TreatedVideo(NamedTuple):
+    """For `transcode`. `process` turns the video's frames into ones `scale` times as large."""
+
+    video: Video
+    process: Callable[[Iterator[VideoFrame]], Iterator[VideoFrame]]
+    scale: float
+
+
+@dataclass(frozen=True)
+class VideoSource(Source):
+    """A `mask` is `(H, W)`."""
+
+    video: Video
+    mask: Tensor | None = None
+
+    def mapped(self, plan: Plan) -> TreatedVideo:
+        planes, length = self.video.first_frame().planes, len(self.video.contents.times)
+        size = planes[0].shape[1:]
+        if self.mask is not None and self.mask.shape != size:
+            raise ValueError(
+                f"it is {size} pixels and the mask {tuple(self.mask.shape)}; pass a mask of the same size."
+            )
+        most = self.video.max_pixels // planes[0][0].size
+        works = [plan(Layout((1, length, *x.shape), (), "time", most_frames=most)) for x in planes]
+        scale = works[0].task.scale
+
+        def treated(work: Work, group: int, frames: Iterator[VideoFrame]) -> Iterator[Array]:
+            given = (from_array(each.planes[group])[None] for each in frames)
+            for result in work.on_stream(given, self._mask_at(work.layout.shape[3:])):
+                yield from result[0].numpy()
+
+        def process(frames: Iterator[VideoFrame]) -> Iterator[VideoFrame]:
+            originals, *copies = itertools.tee(frames, len(works) + 1)
+            groups = map(treated, works, itertools.count(), copies)
+            for frame, *results in zip(originals, *groups, strict=True):
+                frame = resized(frame, scale)
+                yield frame._replace(planes=list(map(_fitted, results, frame.planes)))
+
+        return TreatedVideo(self.video, process, scale)
+
+    def _mask_at(self, size: tuple[int, ...]) -> Tensor | None:
+        if self.mask is None:
+            return None
+        return F.adaptive_max_pool2d(self.mask[None].to(torch.float32), size).bool()[None, None]
+
+
+def _fitted(plane: Array, like: Array) -> Array:
+    """Halved chromas of an enlarged frame can be a pixel off."""
+    extra = [(0, max(wanted - own, 0)) for own, wanted in zip(plane.shape, like.shape, strict=True)]
+    return np.pad(plane, extra, "edge")[:, : like.shape[1], : like.shape[2]]

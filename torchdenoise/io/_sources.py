@@ -1,10 +1,14 @@
-"""Open files as a source."""
+"""Open files as a source.
+
+Separate files as the frames, slices or bands of one stack.
+"""
 
 import itertools
 import math
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 import torch
@@ -13,11 +17,9 @@ from torch import Tensor
 from .._run._arrays import mask_for, with_alpha
 from .._run._runner import Plan, Source, Work
 from .._run._task import Block, Layout
-from ._grouping import Grouping, as_stacks, find_grouping, from_stacks
-from ._image_file import ImageFile
+from ._image_file import Grouping, ImageFile, as_stacks, find_grouping, from_stacks, outline_of
 from ._masks import mask_over
-from ._pages import Array, Pages, PageStream, each_page, in_memory, process_pages
-from ._series import Series
+from ._pages import Array, Pages, PageStream, Series, each_page, in_memory, process_pages
 
 
 @dataclass(frozen=True)
@@ -161,3 +163,37 @@ def _streamed(series: Series, grouping: Grouping, plan: Plan, layout: Layout) ->
                 yield from_stacks(series, grouping, given, result)
 
     return PageStream(series.values.shape, series.values.dtype, runs)
+
+
+@dataclass(frozen=True)
+class SequenceSource(Source):
+    """The `count` files are opened as they are needed, and their results are given in turn."""
+
+    files: Iterable[ImageFile]
+    count: int
+    kind: str
+
+    def mapped(self, plan: Plan) -> Iterator[ImageFile]:
+        rest, waiting = iter(self.files), deque[ImageFile]()
+        first = next(rest)
+
+        def frames() -> Iterator[Tensor]:
+            for file in chain([first], rest):
+                waiting.append(file)
+                yield file._only_series().marked_pixels
+
+        count, *frame = first._only_series().marked_pixels.shape
+        work = plan(Layout((count, self.count, *frame), (count,), self.kind, gaps=True))
+        for results in work.on_stream(frames()):
+            for result in results.unbind(1):
+                file = waiting.popleft()
+                yield file._with_pictures([file._only_series().with_marked_pixels(result)])
+
+
+def frame_kind(file: ImageFile) -> str:
+    """In words, what the files of a sequence must have in common."""
+    if outline_of(file).pages != 1 or len(file._series) != 1:
+        raise ValueError("it is not one picture, so it cannot be a frame; leave out --sequence.")
+    series = file._only_series()
+    height, width = series.values.shape[1:3]
+    return f"{width} x {height} {series.mode} of {series.colours} x {series.values.dtype.name}"
