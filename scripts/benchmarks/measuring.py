@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 import torchdenoise as td
-from torchdenoise._cli._report import table
+from torchdenoise._cli._messages import table
 
 DOCS = Path(__file__).parents[2] / "docs"
 MODELS = {

@@ -17,8 +17,8 @@ from .._core._devices import check_device, synchronise
 from .._core._op_count import OpCount
 from ..denoisers import Denoiser
 from ..denoisers._base import build_denoiser
+from ._messages import table
 from ._option_table import option_table
-from ._report import table
 
 _SIGMA = 25.0
 # In levels of 255.

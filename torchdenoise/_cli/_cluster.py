@@ -14,9 +14,8 @@ from .._core._devices import check_device
 from .._core._memory import memory_budget, set_memory_budget
 from .._core._messages import require
 from ._jobs import run_jobs
-from ._messages import describe
+from ._messages import Outcome, describe
 from ._plan import Job
-from ._report import Outcome
 from ._settings import Settings
 
 _MOST_FILES = 16

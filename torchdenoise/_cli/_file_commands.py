@@ -26,17 +26,12 @@ from ..io import ImageFile, read
 from ..io._masks import mask_over
 from ..psf import _length
 from ._cluster import run_on_cluster
-from ._error_maps import plan_of_maps
-from ._jobs import run_jobs
-from ._journal import digest
-from ._lock import locking
-from ._messages import in_flags, printable
-from ._noise_options import flat_area, given_noise
+from ._inputs import digest
+from ._jobs import run_jobs, run_sequences
+from ._messages import Outcome, in_flags, printable, report
 from ._option_table import option_table
-from ._plan import Job, Plan, make_plan
-from ._report import Outcome, report
-from ._sequence import run_sequences
-from ._settings import Settings
+from ._plan import Job, Plan, locking, make_plan, plan_of_maps
+from ._settings import Settings, flat_area, given_noise
 
 _MOST_WORKERS = 1024
 

@@ -1,20 +1,29 @@
-"""Which files the command's inputs name, and which of those are images."""
+"""Which files the command's inputs name, and which of those are images.
+
+Ordering file names by the values of the numbers in them.
+
+Which inputs an unfinished run has replaced by their results, so that none is denoised twice.
+
+A result's digest is on the disk before the result takes its input's name. So wherever a run is
+killed, a file is done exactly if its digest is in a journal.
+"""
 
 import codecs
 import glob
+import hashlib
 import os
+import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from decimal import Decimal
 from pathlib import Path
 
 from .._core._atomic import PARTIAL_SUFFIX
 from .._formats import REFUSED, WRITTEN, WRITTEN_AS, extension, unread_folder
 from ..io._input_file import HEADER_LENGTH, identify, unread_kind
 from ..io._video import is_video
-from ._journal import JOURNAL_SUFFIX
-from ._messages import describe
-from ._report import Outcome
+from ._messages import Outcome, describe
 
 # Notes and tables that are not plain text.
 _DOCUMENTS = (
@@ -31,6 +40,16 @@ _DOCUMENTS = (
     ".db",
     ".sqlite",
 )
+
+
+# Dots in a row, as in a date, separate whole numbers.
+_DECIMAL = re.compile(r"((?:(?<!\d[.,])(?<!\d)\d+[.,]\d+(?![.,]?\d)|\d+)(?:e[-+]\d\d?(?!\d))?)")
+_WHOLE = re.compile(r"(\d+)")
+
+_Key = list[tuple[str, Decimal]]
+
+
+JOURNAL_SUFFIX = ".torchdenoise-resume"
 
 
 def expanded(inputs: Sequence[str]) -> list[Path]:
@@ -129,3 +148,83 @@ def _is_note(path: Path) -> bool:
         return False
     is_utf16 = start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     return (is_utf16 or b"\0" not in start) and unread_kind(start) is None
+
+
+def natural_order(names: Sequence[str]) -> list[int]:
+    """The indices that put frame 10 after frame 9, z0.5 after z0.25, and z-4 before z0."""
+    keys = _keys(names, _DECIMAL)
+    # Where 1.1 and 1.10 are two files, the dot is no decimal point.
+    if len(set(map(tuple, keys))) < len(names):
+        keys = _keys(names, _WHOLE)
+    return sorted(range(len(names)), key=lambda index: (keys[index], names[index]))
+
+
+def _keys(names: Sequence[str], number: re.Pattern[str]) -> list[_Key]:
+    """For each name, its numbers, each with the text before it."""
+    parts = [[*number.split(name.casefold().replace("\N{MINUS SIGN}", "-")), "0"] for name in names]
+    pairs = [list(zip(each[::2], each[1::2], strict=True)) for each in parts]
+    texts = {(place, text) for each in pairs for place, (text, _) in enumerate(each)}
+
+    def signed(place: int, text: str, digits: str) -> tuple[str, Decimal]:
+        # A dot before the digits is a decimal point if another name lacks it there, as in z.5 and z1.
+        if digits.isdigit() and text.endswith(".") and (place, text[:-1]) in texts:
+            text, digits = text[:-1], f".{digits}"
+        value, bare = Decimal(digits.replace(",", ".")), text[:-1]
+        # A hyphen is a sign if it begins the name or follows a separator, or if another name lacks it.
+        is_sign = bare.endswith(("_", "=", "-")) or (place, bare) == (0, "")
+        is_sign |= (place, bare) in texts or (place, bare + "+") in texts
+        if text.endswith("-") and is_sign:
+            return bare, -value
+        return text.removesuffix("+"), value
+
+    return [[signed(place, *pair) for place, pair in enumerate(each)] for each in pairs]
+
+
+class Journal:
+    """A file in the output `folder`. It is named for the `inputs`, so other runs keep their own.
+
+    `work` says what is done to the files, so that one command never skips what another has replaced.
+    Its first spelling is recorded, and any further one is recognised too.
+    """
+
+    def __init__(self, folder: Path, inputs: Iterable[str], work: Sequence[str]) -> None:
+        self._spellings = [os.fsencode(each) for each in dict.fromkeys(work)]
+        self._work = self._spellings[0]
+        names = b"\0".join(sorted(os.fsencode(os.path.realpath(each)) for each in inputs))
+        label = hashlib.blake2b(self._work + names, digest_size=6).hexdigest()
+        self.path = folder.absolute() / f".{label}{JOURNAL_SUFFIX}"
+        journals = self.path.parent.glob(f".*{JOURNAL_SUFFIX}")
+        self._lists = {each: set(each.read_bytes().split()) for each in journals}
+        self._done = set().union(*self._lists.values())
+        # The digests of this run's own results, whether it made them or found them.
+        self._own: set[bytes] = set()
+
+    def has(self, path: Path) -> bool:
+        if not (self._done and path.is_file()):
+            return False
+        found = self._done & {digest(path, each) for each in self._spellings}
+        self._own |= found
+        return bool(found)
+
+    def record(self, result: Path) -> None:
+        self._own.add(line := digest(result, self._work))
+        with self.path.open("ab") as file:
+            file.write(b"\n" + line + b"\n")
+            file.flush()
+            os.fsync(file.fileno())
+
+    def finish(self) -> None:
+        """Delete the journal, and any that named the same files in another way."""
+        for path in {
+            self.path,
+            *(x for x, lines in self._lists.items() if lines and lines <= self._own),
+        }:
+            path.unlink(missing_ok=True)
+
+
+def digest(path: Path, work: bytes = b"") -> bytes:
+    total = hashlib.blake2b(work, digest_size=16)
+    with path.open("rb") as file:
+        while block := file.read(1 << 20):
+            total.update(block)
+    return total.hexdigest().encode()

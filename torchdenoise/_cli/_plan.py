@@ -1,22 +1,83 @@
-"""Which input goes to which output, settled before anything is written."""
+"""Noticing that a file has changed, appeared or gone while a run worked on it.
 
+Which input goes to which output, settled before anything is written.
+
+Keeping two runs off the same outputs.
+
+Each run lists its outputs in the user's temporary folder, and holds a lock beside that list. The
+system releases the lock when the process ends, however it ends. Runs of another user or machine are
+not seen here; `_file_state` keeps those from replacing each other's results.
+
+`--error-map`: a second job for each file, which writes its standard error beside its result.
+"""
+
+import filecmp
 import os
+import secrets
 import sys
+import tempfile
 import unicodedata
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+from filelock import FileLock, Timeout
+
 from .._formats import FORMATS, VIDEO_FORMATS, WRITTEN, WRITTEN_AS, extension
 from ..io._files import format_of
 from ..io._video import is_video
-from ._file_state import FileState, state_of
-from ._inputs import Inputs, expanded
-from ._journal import Journal
+from ._inputs import Inputs, Journal, expanded
+from ._messages import printable
 
 # What an error map has in its name, before the extension.
 ERROR_MAP = ".error"
+
+
+_WAIT_SECONDS = 60
+
+
+class FileState(NamedTuple):
+    """What a write to a file, or its replacement, changes. It is the same on each machine of a cluster."""
+
+    size: int
+    modified: int
+    inode: int
+
+
+def state_of(path: Path) -> FileState | None:
+    """None if there is no such file."""
+    try:
+        found = path.stat()
+    except OSError:
+        return None
+    return FileState(found.st_size, found.st_mtime_ns, found.st_ino)
+
+
+def check_input(path: Path, before: FileState | None) -> None:
+    if before is not None and (now := state_of(path)) != before:
+        raise ValueError(
+            f"{printable(path)} {_change(before, now)} while it was worked on, so nothing is written; "
+            "run the command again when no other program is writing it."
+        )
+
+
+def check_output(path: Path, before: FileState | None, result: Path) -> None:
+    if (now := state_of(path)) == before:
+        return
+    # A cluster runs a lost worker's files again, and then finds some of its own results.
+    if now is not None and filecmp.cmp(path, result, shallow=False):
+        return
+    raise ValueError(
+        f"it {_change(before, now)} during the run, so nothing is replaced; run the command again "
+        "when no other program is writing it."
+    )
+
+
+def _change(before: FileState | None, now: FileState | None) -> str:
+    return "appeared" if before is None else "was removed" if now is None else "changed"
 
 
 class Job(NamedTuple):
@@ -175,3 +236,68 @@ def _check_inputs_survive(jobs: list[Job], overwrite: bool, also_read: str | Non
         if _spelling(job.target) in sources and not (job.is_in_place and overwrite):
             fix = ", or --overwrite to replace it" if job.is_in_place else ""
             raise ValueError(f"the output {job.target} is also an input; pass another output{fix}.")
+
+
+@contextmanager
+def locking(outputs: Iterable[str]) -> Iterator[None]:
+    """Hold these real paths. It raises an error if a live run holds one of them."""
+    user = os.getuid() if hasattr(os, "getuid") else ""
+    folder = Path(tempfile.gettempdir(), f"torchdenoise-runs-{user}")
+    folder.mkdir(mode=0o700, exist_ok=True)
+    wanted, own = set(map(os.fsencode, outputs)), folder / f"{secrets.token_hex(8)}.outputs"
+    lock = FileLock(own.with_suffix(".lock"))
+    try:
+        with FileLock(folder / "lists.lock", timeout=_WAIT_SECONDS):
+            for other in folder.glob("*.outputs"):
+                if shared := wanted & _held(other):
+                    raise OSError(
+                        f"another run is writing {printable(os.fsdecode(min(shared)))}; wait until it "
+                        "ends, or pass another output."
+                    )
+            lock.acquire()
+            own.write_bytes(b"\0".join(wanted))
+        yield
+    finally:
+        lock.release()
+        _remove(own)
+
+
+def _held(listing: Path) -> set[bytes]:
+    """The outputs in a live run's list. A dead run's list is deleted."""
+    try:
+        with FileLock(listing.with_suffix(".lock"), timeout=0):
+            pass
+    except Timeout:
+        with suppress(FileNotFoundError):
+            return set(listing.read_bytes().split(b"\0"))
+    _remove(listing)
+    return set()
+
+
+def _remove(listing: Path) -> None:
+    for path in (listing, listing.with_suffix(".lock")):
+        with suppress(OSError):
+            path.unlink()
+
+
+def plan_of_maps(results: Plan, overwrite: bool) -> Plan:
+    """Plan an error map for each result, even for an existing one unless it has replaced its input."""
+    jobs = [*results.jobs, *results.existing, *(x for x in results.resumed if not x.is_in_place)]
+    for job in jobs:
+        if is_video(job.source):
+            raise ValueError(
+                f"{job.source} is a video, which has no error map; leave out --error-map."
+            )
+    plan, uses = Plan(), Counter(_map_of(job.target, False) for job in jobs)
+    for job in jobs:
+        target = _map_of(job.target, uses[_map_of(job.target, False)] > 1)
+        own = Job(job.source, target, found=state_of(target))
+        (plan.jobs if overwrite or own.found is None else plan.existing).append(own)
+    return plan
+
+
+def _map_of(result: Path, with_extension: bool) -> Path:
+    """Plan one map, in the result's format if that holds floats, and else as a TIFF."""
+    own = extension(result)
+    stem = result.name if with_extension else result.name[: -len(own)]
+    return result.with_name(stem + ERROR_MAP + (own if WRITTEN[own].holds.floats else ".tif"))

@@ -1,8 +1,18 @@
-"""What is the same for every job of a command, and what it makes of each file."""
+"""What is the same for every job of a command, and what it makes of each file.
+
+The noise as the command's flags give it.
+
+What the user should know about a result: that nothing was removed, or that rounding ruined it.
+"""
 
 import copy
+from argparse import Namespace
 from dataclasses import dataclass
+from typing import TypeAlias
 
+from torch import Tensor
+
+from .._core import checks
 from .._restoration._deblurring import Deblurring
 from .._restoration._interpolation import Inpainting
 from .._run._task import Task
@@ -11,7 +21,21 @@ from ..io import ImageFile
 from ..io._image_file import is_all_nan, outline_of
 from ..io._masks import mask_over, stored_box, stored_psf
 from ..io._video import Video
-from ._journal import Journal
+from ..noise import Findings, NoiseModel
+from ..noise.components import FLAGS, STATEMENTS
+from ..noise.measure._flat_area import Box
+from ._inputs import Journal
+from ._messages import flag
+
+GivenNoise: TypeAlias = float | NoiseModel | Findings
+
+
+# A change below this share of the picture's own variation is none.
+_NEGLIGIBLE = 1e-3
+# Rounding has ruined an integer result that lost this share of its light, or that varies so little.
+_LOST_LIGHT, _FEWEST_LEVELS = 0.05, 0.75
+_LOW_VALUES = 2
+_SAMPLE = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -69,3 +93,66 @@ class Settings:
             flags = "|".join(outline.stack_kinds).replace("band", "bands")
             return [f"its pages were denoised one by one; together is better: --stack {flags}"]
         return []
+
+
+def stated_findings(arguments: Namespace) -> Findings:
+    return Findings(**{name: getattr(arguments, name) for name in STATEMENTS})
+
+
+def flat_area(arguments: Namespace) -> Box | None:
+    return arguments.flat and Box.checked(arguments.flat, stated_findings(arguments))
+
+
+def given_noise(arguments: Namespace) -> GivenNoise:
+    """Return the noise that the flags give, or `Findings` if it is to be measured."""
+    findings = stated_findings(arguments)
+    stated = findings._stated()
+    if arguments.noise is not None:
+        model = NoiseModel.load(arguments.noise)
+    elif arguments.sigma is None:
+        return findings
+    else:
+        sigma = checks.number("--sigma", arguments.sigma)
+        if not any(stated.values()):
+            return sigma
+        model = NoiseModel.white(sigma)
+    for name, value in stated.items():
+        if value and name not in FLAGS:  # a model needs its values, which only a measurement gives
+            raise ValueError(
+                f"{flag(name)} has to be measured, but the noise is given; leave out {flag(name)}, "
+                "or leave out --sigma and --noise."
+            )
+    return model.replace(**stated)
+
+
+def remark_on(task: Task, given: Tensor, result: Tensor) -> str | None:
+    if task.sigma == 0:
+        return None
+    before, after = _sample(given), _sample(result)
+    if isinstance(task, Denoising) and task.denoiser.grain < 1:
+        change = (after - before).square().mean()
+        if change <= _NEGLIGIBLE**2 * before.var(correction=0):
+            return _on_no_change(task)
+    return None if result.is_floating_point() else _on_rounding(before, after)
+
+
+def _on_no_change(task: Task) -> str:
+    if isinstance(task.sigma, Findings):
+        return "no noise was found, so nothing was removed; if you see noise, pass --sigma."
+    return "nothing was removed: the noise given is too low. --sigma is in the file's own levels."
+
+
+def _on_rounding(before: Tensor, after: Tensor) -> str | None:
+    light, shift = float(before.mean() - before.min()), float(after.mean() - before.mean())
+    spread_before, spread_after = (float(x.std(correction=0)) for x in (before, after))
+    lost = 0 < light < _LOW_VALUES and abs(shift) > _LOST_LIGHT * light
+    least = _FEWEST_LEVELS * min(1, spread_before)
+    flattened = spread_before < _LOW_VALUES and spread_after < least
+    if not (lost or flattened):
+        return None
+    change = f"changed the total by {shift / light:+.0%}" if lost else "lost most of the result"
+    return f"the values are so low that rounding to integers {change}; pass --dtype float32."
+
+
+def _sample(values: Tensor) -> Tensor:
+    return values[..., :: values.numel() // _SAMPLE + 1, :].double().nan_to_num_(0, 0, 0)
