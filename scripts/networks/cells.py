@@ -6,17 +6,17 @@ import torch
 import torch.nn.functional as F
 from synthetic.native import FOLDS
 
-from torchdenoise.noise.estimators._cells import (
+from torchdenoise.noise.estimation._networks import (
     CELL_FEATURES,
     CELLS,
     LARGEST_DETAIL,
+    Networks,
     as_pictures,
     cell_detail,
     flattest_cells,
     judge_cells,
     normalised,
 )
-from torchdenoise.noise.estimators._networks import Networks
 
 from .training import minimise, save
 

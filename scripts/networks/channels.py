@@ -6,8 +6,8 @@ from synthetic import noise
 from synthetic.pictures import draw, unrelated_channels
 
 from torchdenoise.noise.components import Colour
-from torchdenoise.noise.estimators._networks import joined
-from torchdenoise.noise.estimators._sample import take_sample
+from torchdenoise.noise.estimation._networks import joined
+from torchdenoise.noise.estimation._sample import take_sample
 
 from .training import CPU, all_rows, as_batch, fit_classifier, synthetic_batches
 

@@ -4,8 +4,8 @@ import torch
 from synthetic.defects import example_with_defects
 
 from torchdenoise.noise.components import COMPONENTS
-from torchdenoise.noise.estimators._networks import joined
-from torchdenoise.noise.estimators._sample import take_sample
+from torchdenoise.noise.estimation._networks import joined
+from torchdenoise.noise.estimation._sample import take_sample
 
 from .training import CPU, all_rows, as_batch, fit_classifier, synthetic_batches
 

@@ -9,17 +9,17 @@ from synthetic.noise import added, any_example, normal, uneven
 from synthetic.pictures import PHOTOGRAPH_NOISE, log_uniform
 from synthetic.web import any_crop, grainy_crop
 
-from torchdenoise.noise._bands import BANDS
-from torchdenoise.noise.estimators._levels import (
+from torchdenoise.noise._planes import BANDS
+from torchdenoise.noise.estimation._levels import (
     GROUPS,
     LevelProblem,
     pose_problem,
     solve_regression,
     weigh_patches,
 )
-from torchdenoise.noise.estimators._networks import Networks
-from torchdenoise.noise.estimators._patch_features import cut_patches, describe_patches
-from torchdenoise.noise.estimators._sample import block_patches, take_sample
+from torchdenoise.noise.estimation._networks import Networks
+from torchdenoise.noise.estimation._patch_features import cut_patches, describe_patches
+from torchdenoise.noise.estimation._sample import block_patches, take_sample
 
 from .training import (
     CPU,

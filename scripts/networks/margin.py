@@ -16,9 +16,9 @@ from synthetic.noise_reduction import finished_photograph
 from synthetic.pictures import draw
 
 import torchdenoise as td
-from torchdenoise.noise.components import _spectrum
-from torchdenoise.noise.components._spectrum import LARGEST_MARGIN, predict_margin
-from torchdenoise.noise.measure import _estimate
+from torchdenoise.noise.components import _correlation
+from torchdenoise.noise.components._correlation import LARGEST_MARGIN, predict_margin
+from torchdenoise.noise.estimation import _images
 
 from .training import all_rows, as_batch, earlier_networks, fit_perceptron, synthetic_batches
 
@@ -50,8 +50,8 @@ def measured(noisy):
         return torch.ones_like(inputs[..., 0])
 
     with (
-        patch.object(_estimate, "shipped_networks", lambda device: earlier_networks()),
-        patch.object(_spectrum, "predict_margin", remember),
+        patch.object(_images, "shipped_networks", lambda device: earlier_networks()),
+        patch.object(_correlation, "predict_margin", remember),
     ):
         return td.estimate_noise(noisy), asked[-1:]
 

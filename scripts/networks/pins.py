@@ -9,12 +9,11 @@ from pathlib import Path
 import torch
 
 from torchdenoise.noise.components import COMPONENTS, Classified, Clipping, ToneCurve
-from torchdenoise.noise.estimators._fit import Fit
-from torchdenoise.noise.estimators._levels import fit_levels
-from torchdenoise.noise.estimators._patch_features import cut_patches, describe_patches
-from torchdenoise.noise.estimators._planes import find_planes
-from torchdenoise.noise.estimators._sample import take_sample
-from torchdenoise.noise.estimators._spectrum import PowerSpectrum, describe_classes
+from torchdenoise.noise.estimation._fit import Fit
+from torchdenoise.noise.estimation._levels import fit_levels
+from torchdenoise.noise.estimation._patch_features import cut_patches, describe_patches
+from torchdenoise.noise.estimation._sample import take_sample
+from torchdenoise.noise.estimation._spectrum import PowerSpectrum, describe_classes, find_planes
 
 PINS_FILE = Path(__file__).parents[2] / "tests" / "noise" / "pinned_features.json"
 SIDE = 96

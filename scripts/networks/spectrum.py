@@ -13,15 +13,15 @@ from synthetic.noise_reduction import finished_photograph
 from synthetic.pictures import label_map
 from synthetic.web import lawn, noisy_web_example, web_example
 
-from torchdenoise.noise._bands import BANDS, MIDDLE, band_table, mean_power
-from torchdenoise.noise.estimators._levels import fit_levels
-from torchdenoise.noise.estimators._networks import joined
-from torchdenoise.noise.estimators._patch_features import cut_patches, describe_patches
-from torchdenoise.noise.estimators._planes import find_planes
-from torchdenoise.noise.estimators._sample import take_sample
-from torchdenoise.noise.estimators._spectrum import (
+from torchdenoise.noise._planes import BANDS, MIDDLE, band_table, mean_power
+from torchdenoise.noise.estimation._levels import fit_levels
+from torchdenoise.noise.estimation._networks import joined
+from torchdenoise.noise.estimation._patch_features import cut_patches, describe_patches
+from torchdenoise.noise.estimation._sample import take_sample
+from torchdenoise.noise.estimation._spectrum import (
     LEAST_NOISE_FRACTION,
     describe_classes,
+    find_planes,
     is_plain,
     predict_spectrum,
 )

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from torchdenoise.noise.estimators._networks import Networks
+from torchdenoise.noise.estimation._networks import Networks
 
 # The file that is being fitted. It is in the environment, so that worker processes have it too.
 OUTPUT_VARIABLE = "TORCHDENOISE_GATES"

@@ -12,7 +12,7 @@ import torchdenoise as td
 from torchdenoise import ops
 from torchdenoise.denoisers._video import denoise_lifted
 from torchdenoise.noise import Findings
-from torchdenoise.noise.measure._cubes import measure_cubes
+from torchdenoise.noise.estimation._stacks import measure_cubes
 from torchdenoise.ops._motion import rough_flow, sheared, stepped_flow, warped
 
 QUALITIES = ("realtime", "fast", "balanced", "best")

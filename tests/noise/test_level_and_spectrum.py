@@ -10,7 +10,7 @@ from scipy.integrate import quad
 from skimage import data as photographs
 
 import torchdenoise as td
-from torchdenoise.noise._curve import Stabiliser
+from torchdenoise.noise._stabilisation import Stabiliser
 
 
 @pytest.mark.parametrize("shape", [(1, 256, 256), (3, 200, 231), (4, 1, 256, 256), (2, 200, 200)])

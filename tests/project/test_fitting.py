@@ -17,7 +17,7 @@ from PIL import Image
 from synthetic import native, photographs
 
 from torchdenoise._core._shipped import DATA_FOLDER
-from torchdenoise.noise.estimators._networks import shipped_networks
+from torchdenoise.noise.estimation._networks import shipped_networks
 
 
 def test_the_features_are_those_that_the_networks_were_fitted_on():

@@ -36,10 +36,10 @@ from ..io import ImageFile
 from ..io._image_file import as_float32
 from ..noise import Findings, NoiseModel
 from ..noise._sigma import Sigma
-from ..noise.estimators._white_level import white_level
-from ..noise.measure._flat_area import Box, with_flat_area
-from ..noise.measure._missing import gaps_as_padding
-from ..noise.measure._stacks import joined_frames, measure_pooled, measure_stacks
+from ..noise.estimation._known_noise import Box, with_flat_area
+from ..noise.estimation._missing import gaps_as_padding
+from ..noise.estimation._stacks import joined_frames, measure_pooled, measure_stacks
+from ..noise.estimation._white_level import white_level
 from ._deblur import deblurring
 from ._denoise import run_on
 

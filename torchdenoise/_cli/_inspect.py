@@ -31,7 +31,7 @@ from ..io._files import format_of, open_image
 from ..io._image_file import first_page, outline_of, sample_pages
 from ..io._masks import stored_box
 from ..noise import Findings
-from ..noise.measure._flat_area import Box
+from ..noise.estimation._known_noise import Box
 from ._inputs import expanded
 from ._messages import in_flags, printable, table
 from ._option_table import option_table

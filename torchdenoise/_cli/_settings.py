@@ -23,7 +23,7 @@ from ..io._masks import mask_over, stored_box, stored_psf
 from ..io._video import Video
 from ..noise import Findings, NoiseModel
 from ..noise.components import FLAGS, STATEMENTS
-from ..noise.measure._flat_area import Box
+from ..noise.estimation._known_noise import Box
 from ._inputs import Journal
 from ._messages import flag
 

@@ -13,12 +13,12 @@ from torch import Tensor
 from .._core._tensors import float_dtype
 from .._run._task import Tile
 from ..denoisers._pipeline import Denoise, denoised_at
-from ..noise._bands import PICTURE_BANDS
+from ..noise._planes import PICTURE_BANDS
 from ..noise._removal import Description, Noise, WhiteNoise
-from ..noise.components._blanks import blanks_of
-from ..noise.components._clipping import saturation_level
-from ..noise.estimators._sample import LARGEST_SIDE, STRIP
-from ..noise.estimators._white_level import channel_levels
+from ..noise.components._bias import saturation_level
+from ..noise.components._layout import blanks_of
+from ..noise.estimation._sample import LARGEST_SIDE, STRIP
+from ..noise.estimation._white_level import channel_levels
 from ._blind import blur_covariance, gaussian_of, is_not_mild, principal_widths
 from ._loop import BRIGHTEST, Contrast, Sample
 from ._psf import PsfFit, fit_psf, periodogram

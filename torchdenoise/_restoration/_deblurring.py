@@ -19,7 +19,7 @@ from .._core._tiles import MARGIN
 from .._run._task import Layout, Task, Tile, Tiling
 from ..denoisers._pipeline import Denoising, with_colours_of, with_grain
 from ..noise import Findings
-from ..noise.estimators._sampling import masked_quantiles
+from ..noise.estimation._sample import masked_quantiles
 from ..ops._filters import box_mean
 from ._blind import REACH
 from ._blur_statistics import BlurStatistics, Verdict, blur_statistics

@@ -26,9 +26,9 @@ from torch import Tensor
 
 from .._run._task import Statistics, Tile
 from ..denoisers._pipeline import Denoise
-from ..noise._bands import PICTURE_BANDS
+from ..noise._planes import PICTURE_BANDS
 from ..noise._removal import WhiteNoise
-from ..noise.components._blanks import blanks_of
+from ..noise.components._layout import blanks_of
 from ..ops import fill_smoothly
 from ..ops._filters import box_mean, box_sum, fast_fft_length, zero_pad_axis
 from ._blur_statistics import BlurStatistics

@@ -19,7 +19,7 @@ from .._run._task import Layout, Task, Tile, Tiling
 from ..denoisers._pipeline import Denoising
 from ..noise import Findings, NoiseModel
 from ..noise._removal import ModelledNoise, WhiteNoise
-from ..noise.measure._missing import measure_filled, spread_noise
+from ..noise.estimation._missing import measure_filled, spread_noise
 from ..ops import evaluate_fit, pilot_gradients, steering_matrices, steering_regression
 from ..ops._steering import steering_scale, without_outliers
 from ._loop import (

@@ -23,8 +23,8 @@ from .._core._memory import evenly_spaced
 from .._core._tensors import float_dtype
 from .._run._task import Statistics, Tile
 from ..denoisers._pipeline import Denoise, denoised_at
-from ..noise.components._blanks import blanks_of, has_padding
-from ..noise.estimators._sample import cut_strips
+from ..noise.components._layout import blanks_of, has_padding
+from ..noise.estimation._sample import cut_strips
 
 # The first steps change so much that momentum would overshoot.
 _STEPS_AT_REST = 2

@@ -27,8 +27,8 @@ from .._core._memory import chunks
 from .._core._messages import advice, warn
 from .._core._shipped import as_table, constant
 from .._core._tensors import from_array, plain_tensor
-from ..noise._bands import FREQUENCIES
-from ..noise.estimators._sampling import MEDIAN_DEVIATION
+from ..noise._planes import FREQUENCIES
+from ..noise.estimation._sample import MEDIAN_DEVIATION
 from ..ops._filters import box_mean
 
 # Subtracting a background leaves negative values. With more than this share of the light, it is no PSF.

@@ -14,8 +14,8 @@ from .._core._containers import ChannelAxis, array_channel_axis, may_have_gaps, 
 from .._core._memory import evenly_spaced
 from .._core._tensors import from_array
 from .._core._tiles import MARGIN, Placement, scaled
-from ..noise.estimators._sample import LARGEST_SIDE, strip_spans
-from ..noise.measure._flat_area import Box
+from ..noise.estimation._known_noise import Box
+from ..noise.estimation._sample import LARGEST_SIDE, strip_spans
 from ._arrays import FramesFirst, StackAxis, check_mask_shape
 from ._runner import Plan, Source, Work
 from ._task import Block, Layout

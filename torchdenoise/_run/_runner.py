@@ -20,7 +20,7 @@ from .._core._tiles import Canvas, Region, Strips, process_tiles, scaled
 from ..noise import Findings, NoiseModel
 from ..noise._removal import ModelledNoise, Noise
 from ..noise._sigma import GivenNoise, given_noise
-from ..noise.measure._flat_area import with_flat_area
+from ..noise.estimation._known_noise import with_flat_area
 from ._missing import Missing, find_missing
 from ._task import Block, Layout, Statistics, Task, Tile
 

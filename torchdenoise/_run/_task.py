@@ -13,10 +13,10 @@ from .._core._tiles import MARGIN, Placement, Strips
 from ..noise import Findings, NoiseModel
 from ..noise._removal import Noise
 from ..noise._sigma import Sigma
-from ..noise.estimators._sample import cut_strips
-from ..noise.measure._flat_area import Box
-from ..noise.measure._missing import gaps_as_padding
-from ..noise.measure._stacks import measure_stacks
+from ..noise.estimation._known_noise import Box
+from ..noise.estimation._missing import gaps_as_padding
+from ..noise.estimation._sample import cut_strips
+from ..noise.estimation._stacks import measure_stacks
 
 
 class Quantisation(NamedTuple):

@@ -17,7 +17,7 @@ from .._core._messages import advice
 from .._core._tensors import as_batch
 from .._run._arrays import AXIS_OPTIONS, ArraySource, StackAxis
 from .._run._runner import run
-from ..noise._chain import USUAL_WHITENING, Whitening
+from ..noise._normalisation import USUAL_WHITENING, Whitening
 from ..noise._sigma import Sigma, check_sigma, moved_with_module
 from ._pipeline import Denoising
 

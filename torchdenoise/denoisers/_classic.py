@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._core import checks
-from ..noise._chain import STRONG_WHITENING
+from ..noise._normalisation import STRONG_WHITENING
 from ..noise._sigma import Sigma
 from ..ops import best_bandwidth, correlate, equivalent_kernels
 from ._base import Denoiser

@@ -17,8 +17,8 @@ import torch
 from torch import Tensor
 
 from .._run._task import Layout, Task, Tile, Tiling
-from ..noise._colour_planes import is_grey
-from ..noise._draw import RandomNumbers
+from ..noise._normalisation import RandomNumbers
+from ..noise._planes import is_grey
 from ..noise._removal import Noise
 from ..noise._sigma import Sigma, check_sigma
 from ..ops._filters import at_pixels, box_mean, cell_means

@@ -23,7 +23,7 @@ from .._core._devices import plain_arithmetic
 from .._core._memory import chunks
 from .._core._messages import about
 from .._core._tensors import as_batch
-from ..noise._chain import STRONG_WHITENING
+from ..noise._normalisation import STRONG_WHITENING
 from ..noise._sigma import Sigma
 from ..ops import code_image, learn_dictionary, mirror_pad, overcomplete_dct
 from ..ops._ksvd import ksvd_round

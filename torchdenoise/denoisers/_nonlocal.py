@@ -17,7 +17,7 @@ from torch import Tensor
 from .._core import checks
 from .._core._messages import about
 from .._run._arrays import StackAxis
-from ..noise._chain import MILD_WHITENING, USUAL_WHITENING, Whitening
+from ..noise._normalisation import MILD_WHITENING, USUAL_WHITENING, Whitening
 from ..noise._sigma import Sigma
 from ._base import Denoiser
 from ._passes import Recipe, recipes, run_passes

@@ -22,10 +22,16 @@ from .._core._tensors import as_batch, finite_range, float_dtype
 from .._core._tiles import Placement
 from .._run._task import Layout, Quantisation, Task, Tile, Tiling
 from ..noise import Findings
-from ..noise._chain import FULL_WHITENING, LARGEST_SPIKE, LARGEST_UNIT, DenoiserSettings, Whitening
+from ..noise._normalisation import (
+    FULL_WHITENING,
+    LARGEST_SPIKE,
+    LARGEST_UNIT,
+    DenoiserSettings,
+    Whitening,
+)
 from ..noise._removal import ModelledNoise, Noise
 from ..noise._sigma import Sigma, check_sigma, given_noise
-from ..noise.measure._estimate import measure_noise
+from ..noise.estimation._images import measure_noise
 from ..ops import dct_basis, limit_spikes, opponent_to_rgb, rgb_to_opponent
 from ..ops._filters import box_sum, may_have_spikes
 

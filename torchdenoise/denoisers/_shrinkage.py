@@ -23,7 +23,7 @@ from .._core._tensors import Failures, float_dtype, to_dtype
 from .._core._tiles import Placement
 from .._run._task import Layout, Tile
 from ..noise import NoiseModel
-from ..noise._chain import MILD_WHITENING
+from ..noise._normalisation import MILD_WHITENING
 from ..noise._removal import ModelledNoise, Noise, WhiteNoise
 from ..noise._sigma import Sigma
 from ..ops._filters import enlarge, reduce

@@ -18,7 +18,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..noise._chain import evened_out
+from ..noise._normalisation import evened_out
 from ..ops._filters import box_mean
 from ..ops._motion import (
     chained_flow,

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._core._messages import warn
 from .._core._tensors import from_array
-from ..noise.measure._flat_area import Box
+from ..noise.estimation._known_noise import Box
 from ._files import read
 from ._image_file import ImageFile, from_pil
 from ._metadata import upright

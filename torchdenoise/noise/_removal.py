@@ -14,17 +14,22 @@ from .._core._messages import warn
 from .._core._tensors import index_for
 from .._core._tiles import Placement
 from ..ops import opponent_to_rgb, rgb_to_opponent
-from ._bands import BANDS, PICTURE_BANDS
-from ._chain import Chain, Channels, DenoiserSettings, evened_out, in_sigmas
-from ._colour_planes import is_grey, opponent_covariance
-from ._curve import photon_line
-from ._draw import Draw, RandomNumbers
 from ._model import NoiseModel
-from ._needs import Kind, kinds_of, needs_of, union
-from ._sampling import shaped
+from ._normalisation import (
+    Chain,
+    Channels,
+    DenoiserSettings,
+    Draw,
+    RandomNumbers,
+    evened_out,
+    in_sigmas,
+)
+from ._planes import BANDS, PICTURE_BANDS, is_grey, opponent_covariance
+from ._sampling import Kind, kinds_of, needs_of, shaped, union
+from ._stabilisation import photon_line
 from .components import COMPONENTS, DEFECTS, Doubt
-from .components._doubts import doubts_in_words
-from .components._position import factors_at_pixels
+from .components._base import doubts_in_words
+from .components._level import factors_at_pixels
 
 # The lowest level of a map, relative to its highest, that is magnified to 1.
 _LOWEST_MAPPED = 0.02

@@ -4,22 +4,16 @@ from ._base import Classified as Classified
 from ._base import Component as Component
 from ._base import Defect as Defect
 from ._base import Doubt as Doubt
+from ._base import Doubts
 from ._base import Estimation as Estimation
 from ._base import has_doubt as has_doubt
 from ._base import without_guesses as without_guesses
-from ._blanks import Blanks
-from ._clipping import Clipping
-from ._colour import Colour
-from ._doubts import Doubts
-from ._heavy_tails import HeavyTails
-from ._impulses import Impulses
-from ._level import Level
-from ._mosaic import Mosaic
-from ._position import Position
-from ._rician import Rician
-from ._spectrum import Spectrum
+from ._bias import Clipping, Rician, ToneCurve
+from ._correlation import Colour, Spectrum
+from ._impulses import HeavyTails, Impulses
+from ._layout import Blanks, Mosaic
+from ._level import Level, Position
 from ._stripes import Stripes
-from ._tone_curve import ToneCurve
 
 # They are measured and removed in this order.
 COMPONENTS: tuple[Component, ...] = (

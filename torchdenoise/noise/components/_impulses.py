@@ -1,11 +1,13 @@
 """Impulse noise: hot and dead pixels, and salt and pepper.
 
 Optics spread the light of a star or a glint over its neighbours. An impulse has no such halo.
+
+Heavy tails, as speckle has on a logarithmic scale. Their outliers would stay as specks.
 """
 
 import functools
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -14,13 +16,13 @@ from torch import Tensor
 from ..._core._shipped import as_table, constant
 from ..._core._tensors import index_for, typical_value
 from ...ops._filters import box_mean
-from .._draw import Draw
-from .._fields import Field
-from ..estimators._networks import EPSILON, LARGEST_FITTED_SIDE, Features, log_area, log_feature
-from ..estimators._patch_features import TINY
-from ..estimators._sample import Sample
-from ..estimators._sampling import count_equal, masked_quantiles
-from ._base import Defect, Doubt, Estimation, Model
+from .._fields import Field, check_pairs
+from .._normalisation import Chain, Draw
+from ..estimation._method_noise import HEAVY_SHARE
+from ..estimation._networks import EPSILON, LARGEST_FITTED_SIDE, Features, log_area, log_feature
+from ..estimation._patch_features import TINY
+from ..estimation._sample import Sample, count_equal, masked_quantiles
+from ._base import Component, Defect, Doubt, Estimation, Model, has_doubt
 
 # Above, below, left and right, and then the corners.
 NEIGHBOURS = ((0, 1), (2, 1), (1, 0), (1, 2), (0, 0), (0, 2), (2, 0), (2, 2))
@@ -45,6 +47,14 @@ _SURROUNDINGS, _BUSY_RANK, _MOST_IN_BUSY_PLACES = 11, 0.7, 0.5
 _CALM_RANK, _LEAST_IN_CALM_PLACES = 0.25, 0.08
 # In a draw, these shares of the values are hot and dead. Hot ones rise by at least so many sigmas.
 _HOT_SHARE, _DEAD_SHARE, _DRAWN_HEIGHT = 0.004, 0.001, 12.0
+
+
+# A star's light is correlated along both axes by more than this.
+_CORRELATION_OF_SPECKS = 0.4
+# Gaussian noise has a pit of so many sigmas about once in 20,000 pixels.
+_PIT, _CALM, _FEWEST_PITS, _PITS_BY_CHANCE = 3.0, 4.0, 5e-4, 4
+_OUTLIER_EXCESS, _LIGHT_WINDOW = 0.5, 25
+_DRAWN_STRETCH = 3.0
 
 
 class Impulses(Defect):
@@ -306,3 +316,58 @@ def _belong_to_the_picture(values: Tensor, mended: Tensor) -> Tensor:
     most = (1 - _BUSY_RANK + 1.5 * chance).clamp(min=_MOST_IN_BUSY_PLACES)
     least = (_CALM_RANK * (hit * visible).sum(1) - 1.5 * chance).clamp(max=_LEAST_IN_CALM_PLACES)
     return ((hit * busy).sum(1) > most) | ((hit * calm).sum(1) < least)
+
+
+def _check_tails(name: str, given: Any) -> Tensor:
+    return check_pairs(name, given, "whether the dark and the bright tail are heavy") != 0
+
+
+class HeavyTails(Component):
+    fields = (Field("tails", _check_tails, since=3, rank=12),)
+    words = "heavy tails"
+
+    def review(self, estimation: Estimation) -> None:
+        residual, fields = estimation.residual, estimation.fields
+        if residual is None or not residual.any_dark_tail:
+            fields[self.name] = fields["levels"].new_zeros(len(fields["levels"]), 2)
+            return
+        # Stars and beads make a bright tail too, so that one counts only beside as heavy a dark one.
+        bright_tail = residual.bright_tail
+        dark = residual.has_dark_tail & residual.is_noise & (residual.dark_tail > 0.8 * bright_tail)
+        dark &= residual.neighbour_correlation < _CORRELATION_OF_SPECKS
+        dark &= _share_of_pits(residual.stable, residual.level) > _FEWEST_PITS
+        # Mending stripes leaves outliers beside a clipped area. Refused impulses are picture.
+        dark &= ~(fields["row_stripes"] | fields["column_stripes"])
+        dark &= ~has_doubt(fields["doubts"], Doubt.IMPULSES)
+        fields[self.name] = torch.stack((dark, dark & (bright_tail > HEAVY_SHARE)), 1).float()
+
+    def remove(self, chain: Chain) -> None:
+        """Clip each pixel a little beyond its second most extreme neighbour, so a thin line stays."""
+        image, model = chain.values, chain.model
+        _, low, high, _ = extremes(neighbours_of(image))
+        reach = (model.sigma / chain.removed_share)[..., None, None] * _OUTLIER_EXCESS
+        dark, bright = (model.tails[:, side].view(-1, 1, 1, 1) != 0 for side in (0, 1))
+        clipped = torch.where(dark, image.maximum(low - reach), image)
+        clipped = torch.where(bright, clipped.minimum(high + reach), clipped)
+        # One tail alone holds some of the light, which is spread out again.
+        chain.mend(clipped + box_mean(box_mean(image - clipped, _LIGHT_WINDOW), _LIGHT_WINDOW))
+
+    def draw(self, draw: Draw) -> None:
+        """The model knows no size, so the noise beyond two sigmas is stretched. The mean is kept."""
+        level = draw.noise.square().mean((2, 3), keepdim=True).sqrt()
+        dark, bright = (draw.model.tails[:, side].view(-1, 1, 1, 1) for side in (0, 1))
+        below, above = (draw.noise + 2 * level).clamp(max=0), (draw.noise - 2 * level).clamp(min=0)
+        excess = _DRAWN_STRETCH * (dark * below + bright * above)
+        draw.noise = draw.noise + excess - excess.mean((2, 3), keepdim=True)
+
+
+def _share_of_pits(plane: Tensor, level: Tensor | None) -> Tensor:
+    """The share of pixels far below flat neighbours.
+
+    Edges, strokes and stars have heavy tails, but no such pits.
+    """
+    around = neighbours_of(plane)
+    lowest, highest = (functools.reduce(pick, around) for pick in (torch.minimum, torch.maximum))
+    unit = 1 if level is None else level
+    pits = (lowest - plane > _PIT * unit) & (highest - lowest < _CALM * unit)
+    return (pits.sum((1, 2, 3), dtype=plane.dtype) - _PITS_BY_CHANCE) / plane[0].numel()

@@ -8,11 +8,10 @@ from ..._core._shipped import as_table
 from ..._core._tensors import typical_value
 from ...ops import opponent_to_rgb, rgb_to_opponent
 from ...ops._filters import box_mean, running_sum
-from .._draw import Draw
 from .._fields import Field
-from ..estimators._networks import EPSILON, Features, log_feature, log_sides, tanh_
-from ..estimators._sample import Sample
-from ..estimators._sampling import MEDIAN_DEVIATION
+from .._normalisation import Draw
+from ..estimation._networks import EPSILON, Features, log_feature, log_sides, tanh_
+from ..estimation._sample import MEDIAN_DEVIATION, Sample
 from ._base import Defect, Model
 
 _SHORTEST = 8

@@ -12,13 +12,13 @@ from ..._core._shipped import as_table
 from ..._core._tensors import float_dtype
 from ...ops import fill_smoothly, mirror_pad
 from ...ops._filters import box_sum
-from .._bands import FREQUENCIES
 from .._findings import Findings
 from .._model import NoiseModel
+from .._planes import FREQUENCIES
 from ..components import STATEMENTS
-from ..estimators._sample import cut_strips
-from ..estimators._white_level import MASKED_PATCH, channel_levels
-from ._estimate import measure_noise
+from ._images import measure_noise
+from ._sample import cut_strips
+from ._white_level import MASKED_PATCH, channel_levels
 
 # Further than this from any known pixel, a filled hole is smooth, and would pass for noiseless.
 _REACH = 3

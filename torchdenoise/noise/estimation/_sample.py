@@ -1,6 +1,16 @@
-"""The part of an image that its noise is measured on: all of a small one, strips of a large one."""
+"""The part of an image that its noise is measured on: all of a small one, strips of a large one.
+
+Limiting a sample to the range of values that the estimator can take in.
+
+In linear light, the sun can lie a million sigmas above the shade, and a detector marks its gaps with
+the highest integer. The networks have seen about three decades. So such a sample is clamped to a range
+around its quiet parts, and the level above that range is extrapolated, as for photons.
+
+A sample of an image's patches, to measure noise on.
+"""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -8,12 +18,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..._core._devices import device_for
-from ..._core._shipped import constant
+from ..._core._shipped import as_table, constant
 from ..._core._tensors import as_indexable, float_dtype, typical_value
-from ...ops import extract_patches
-from .._bands import BLOCK_SIDE
-from ._bright_sources import limit_range, may_be_too_wide
-from ._sampling import count_equal
+from ...ops import extract_patches, sample_positions
+from ...ops._filters import block_means
+from .._planes import BLOCK_SIDE
 
 PATCH_SIDE = 2 * BLOCK_SIDE
 # Below this side an image has too few blocks to show more than a level.
@@ -29,6 +38,23 @@ _MOST_PATCHES_A_SIDE = LARGEST_SIDE // PATCH_SIDE
 # Fourth powers of values up to this stay within float32's range.
 LARGEST_VALUE = 1e6
 _FEWEST_AT_THE_ENDS, _LEAST_SHARE_AT_THE_ENDS = 2.5, 2e-4
+
+
+# A sample is clamped if some value lies this many quiet steps from its quiet parts. A step is the mean
+# absolute difference of neighbours, which is 1.13 sigmas for white noise.
+_FARTHEST = 4000.0
+# It is then clamped at this many.
+_LIMIT = 1000.0
+# The quiet parts are this fraction of the blocks.
+_QUIET = 0.2
+# The screening test looks at one row in this many.
+_ROW_STEP = 8
+
+
+# The median absolute deviation of a standard normal variable.
+MEDIAN_DEVIATION = 0.67449
+# A block with this many pixels at the ends of the range is clipped.
+_FEWEST_CLIPPED = 3
 
 
 @dataclass(frozen=True)
@@ -181,3 +207,115 @@ def _patch_starts(length: int) -> list[int]:
 def patches_in(image: Tensor) -> int:
     down, across = (max(patch_count(min(side, LARGEST_SIDE)), 1) for side in image.shape[-2:])
     return down * across
+
+
+def may_be_too_wide(values: Tensor, ends: Tensor) -> bool:
+    """Screen pools `(B, D, C, H, W)` with these `(B, 2)` ends for a range that needs a limit."""
+    if min(values.shape[3:]) < 2 * BLOCK_SIDE:
+        return False
+    steps = values[:, :, :, ::_ROW_STEP].diff().abs_().flatten(1)
+    is_quiet = steps.mul_(_FARTHEST).lt_(ends.diff())
+    return max(is_quiet.mean(1).cpu().tolist()) > _QUIET / 4
+
+
+def limit_range(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Clamp the pools `(B, D, C, H, W)` that need it. Also return the fraction `(B,)` that is clamped."""
+
+    def by_block(pixels: Tensor) -> Tensor:
+        means = block_means(pixels.flatten(0, 1), BLOCK_SIDE).unflatten(0, values.shape[:2])
+        return means.transpose(1, 2).flatten(2)
+
+    steps = values.diff(dim=4).abs_()
+    roughness, brightness = by_block(steps), by_block(values[..., 1:])
+    # A block that is partly constant would pass for quiet.
+    varies = by_block(steps.sign_()) > 0.5
+    step = masked_quantiles(roughness, varies, (_QUIET,))
+    centre = masked_quantiles(brightness, varies & (roughness <= step), (0.5,))
+    step, centre = step[:, None, :, :, None], centre[:, None, :, :, None]
+    farthest = (values - centre).abs_().amax((1, 3, 4), keepdim=True)
+    reach = torch.where((step > 0) & (farthest > _FARTHEST * step), _LIMIT * step, torch.inf)
+    limited = values.clamp(centre - reach, centre + reach)
+    return limited, (limited != values).flatten(1).mean(1, dtype=torch.float32)
+
+
+def extrapolated(knots: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
+    """Give the last piece of `(B, C, K)` curves the slope of the whole, as it goes on for decades."""
+    (first, last), (low, high) = (
+        x[..., 1 : -1 : x.shape[2] - 3].unbind(2) for x in (knots, levels)
+    )
+    rise = (high.square() - low.square()).clamp(min=0)
+    knot, level = 2 * last - first, (high.square() + rise).sqrt()
+    return (
+        torch.cat((knots[..., :-1], knot[..., None]), 2),
+        torch.cat((levels[..., :-1], level[..., None]), 2),
+    )
+
+
+def sample_patches(batch: Tensor, count: int, size: int = BLOCK_SIDE) -> Tensor:
+    """Up to `count` patches of each channel as floats, `(B, C, N, size**2)`; copies nothing else."""
+    positions = sample_positions(batch, size, count)[:, None, None]
+    steps = torch.arange(size, device=batch.device)
+    rows = positions // batch.shape[3] + steps[:, None]
+    columns = positions % batch.shape[3] + steps
+    patches = as_indexable(batch)[:, :, rows, columns].view(batch.dtype)
+    return patches.flatten(3).to(float_dtype(batch.dtype))
+
+
+def sample_size(batch: Tensor, most: int = 1 << 14) -> int:
+    """How many patches to sample. Patches that overlap much add little."""
+    return min(most, max(batch.shape[2] * batch.shape[3] // 12, 64))
+
+
+def count_equal(values: Tensor, targets: Tensor) -> Tensor:
+    """Count the values that equal their broadcast `targets`, along the last axis.
+
+    The comparison writes floats, because a CPU writes and counts booleans one at a time.
+    """
+    equal = values.new_empty(torch.broadcast_shapes(values.shape, targets.shape))
+    return torch.eq(values, targets, out=equal).sum(-1)
+
+
+def shows_noise(blocks: Tensor) -> Tensor:
+    """Find which of `(B, C, N, 64)` blocks are neither padding nor clipped, `(B, C, N)`."""
+    low, high = blocks.amin(3), blocks.amax(3)
+    ends = torch.stack((low.amin(2), high.amax(2)))[..., None, None]
+    return usable_blocks(blocks, high > low, count_equal(blocks, ends).sum(0) < _FEWEST_CLIPPED)
+
+
+def usable_blocks(blocks: Tensor, varies: Tensor, unclipped: Tensor) -> Tensor:
+    """Drop the padding from the `unclipped` blocks. It repeats one value along a whole border."""
+    # With the blocks last, the reductions along a rim are vectorised.
+    rims = blocks.mT[:, :, _rim_pixels(blocks)]
+    good = (rims.amax(2) > rims.amin(2)).all(2) & unclipped
+    # Where noise reaches the extremes everywhere, or is below one level, take what there is.
+    enough = good.sum(2, keepdim=True) * 20 >= varies.sum(2, keepdim=True)
+    return torch.where(enough, good, varies)
+
+
+@constant
+def _rim_pixels() -> Tensor:
+    """`(8, 4)` indices into a flattened block, with one of its borders in each column."""
+    pixels = torch.arange(BLOCK_SIDE**2).view(BLOCK_SIDE, BLOCK_SIDE)
+    return torch.cat((pixels[:: BLOCK_SIDE - 1], pixels.T[:: BLOCK_SIDE - 1])).T.contiguous()
+
+
+def lowest_share(scores: Tensor, usable: Tensor, share: float, least: int = 16) -> Tensor:
+    """Mark the `share` of the usable entries of the last axis that have the lowest scores."""
+    ordered = scores.masked_fill(~usable, torch.inf).sort(-1).values
+    count = (usable.sum(-1, keepdim=True).float() * share).long().clamp(min=least)
+    return usable & (scores <= ordered.gather(-1, (count - 1).clamp(max=scores.shape[-1] - 1)))
+
+
+def masked_quantiles(values: Tensor, usable: Tensor, ranks: Sequence[float]) -> Tensor:
+    """Quantiles of the usable entries of the last axis, along that axis; 0 where there are none.
+
+    It uses `topk`, because `median` with a `dim` is refused under deterministic algorithms on CUDA.
+    """
+    needed = min(int(max(ranks) * values.shape[-1]) + 1, values.shape[-1])
+    ordered = values.where(usable, as_table(values, torch.inf)).topk(needed, largest=False).values
+    last = usable.sum(-1, keepdim=True, dtype=torch.float32).sub_(1)
+    # Where none is usable, every rank but 1 rounds up to the first entry.
+    picks = (last * as_table(last, tuple(ranks))).long()
+    picks = picks.clamp_(min=0) if max(ranks) == 1 else picks
+    picks = picks.expand(*ordered.shape[:-1], -1) if usable.shape != values.shape else picks
+    return ordered.gather(-1, picks).nan_to_num_(torch.nan, 0)

@@ -10,10 +10,9 @@ from torch import Tensor
 
 from ..._core._shipped import as_table, constant
 from ...ops._linalg import product
-from .._bands import BANDS, BLOCK_SIDE, block_basis, block_power
+from .._planes import BANDS, BLOCK_SIDE, block_basis, block_power
 from ._networks import LARGEST_FEATURE, LARGEST_FITTED_SIDE, Features, log_ratio
-from ._sample import LARGEST_VALUE, PATCH_SIDE, Sample, block_patches
-from ._sampling import count_equal, masked_quantiles
+from ._sample import LARGEST_VALUE, PATCH_SIDE, Sample, block_patches, count_equal, masked_quantiles
 
 TINY = 1e-12
 # For each feature of a patch, in order: its width, and the scale and the offset that bring it to

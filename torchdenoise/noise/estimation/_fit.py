@@ -9,13 +9,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..._core._shipped import as_table
-from .._bands import mean_power
-from .._colour_planes import identity, opponent_matrix
+from .._planes import identity, mean_power, opponent_matrix
 from ._levels import Levels
 from ._networks import Features, Networks, log_ratio
 from ._patch_features import TINY, Patches
-from ._planes import Planes
-from ._spectrum import PowerSpectrum
+from ._spectrum import Planes, PowerSpectrum
 
 # Patches are described in classes, by the share of their pixels at an end of the range.
 _SATURATED_SHARES = (0.01, 0.15, 0.4, 0.65, 0.999)

@@ -13,11 +13,10 @@ from torch import Tensor
 
 from ..._core._memory import chunks, even_runs, retrying
 from ..._core._tensors import float_dtype, index_for
-from .._bands import BANDS
-from .._colour_planes import is_grey
 from .._fields import Fields, select_rows
 from .._findings import Findings
 from .._model import NoiseModel
+from .._planes import BANDS, is_grey
 from ..components import (
     BY_CHANNEL,
     COMPONENTS,
@@ -28,16 +27,14 @@ from ..components import (
     Estimation,
     without_guesses,
 )
-from ..estimators._fit import Fit
-from ..estimators._levels import fit_levels
-from ..estimators._networks import Networks, shipped_networks
-from ..estimators._patch_features import cut_patches, describe_patches
-from ..estimators._peaks import without_peaks
-from ..estimators._planes import Planes, find_planes
-from ..estimators._residual import Residual
-from ..estimators._sample import SMALLEST_SIDE, Sample, mosaic_sites, patches_in, take_sample
-from ..estimators._spectrum import measure_spectrum
-from ..estimators._white_level import channel_levels
+from ._fit import Fit
+from ._levels import fit_levels
+from ._method_noise import Residual, without_peaks
+from ._networks import Networks, shipped_networks
+from ._patch_features import cut_patches, describe_patches
+from ._sample import SMALLEST_SIDE, Sample, mosaic_sites, patches_in, take_sample
+from ._spectrum import Planes, find_planes, measure_spectrum
+from ._white_level import channel_levels
 
 # More at once would add memory and no accuracy.
 _MOST_CHANNELS = 16

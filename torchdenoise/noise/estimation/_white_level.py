@@ -13,8 +13,8 @@ from torch import Tensor
 from ..._core._memory import chunks
 from ..._core._tensors import float_dtype
 from ...ops import dct_basis
-from .._bands import BLOCK_SIDE
-from ._sampling import MEDIAN_DEVIATION, lowest_share, sample_patches, sample_size, shows_noise
+from .._planes import BLOCK_SIDE
+from ._sample import MEDIAN_DEVIATION, lowest_share, sample_patches, sample_size, shows_noise
 
 # DCT frequencies whose indices sum to at most this show a patch's content; the rest, its noise.
 _CONTENT = 7

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from ..._core._shipped import as_table, constant
 from ...ops._linalg import solve_many
-from .._colour_planes import identity
+from .._planes import identity
 from ._networks import Networks, log_feature
 from ._patch_features import TINY, Patches, PatchFeatures
-from ._sampling import masked_quantiles
+from ._sample import masked_quantiles
 
 # The knots lie at these ranks in brightness. The ends are finer, as a few bright spots on a dark
 # field are usual in a microscope.

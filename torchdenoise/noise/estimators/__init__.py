@@ -1,1 +1,0 @@
-"""The statistics and the networks from which the components estimate their fields."""
