@@ -11,7 +11,7 @@ from .measuring import MODELS, on_each, race
 # Stages by their functions' names. None of a method's stages is inside another.
 SPARSE = {
     "pursuit": "pursue",
-    "atom updates": "_swept",
+    "atom updates": "_sweep",
     "patches in and out": "extract_patches add weighted_atoms",
     "wavelets": "wavelet_transform inverse_wavelet_transform",
 }

@@ -13,7 +13,7 @@ from torchdenoise import ops
 from torchdenoise.denoisers._video import denoise_lifted
 from torchdenoise.noise import Findings
 from torchdenoise.noise.estimation._stacks import measure_cubes
-from torchdenoise.ops._motion import rough_flow, sheared, stepped_flow, warped
+from torchdenoise.ops._motion import refine_flow, rough_flow, shear_frames, warp_frames
 
 QUALITIES = ("realtime", "fast", "balanced", "best")
 qualities, seeds = st.sampled_from(QUALITIES), st.integers(0, 99)
@@ -83,7 +83,7 @@ def test_the_flow_follows_a_turn_to_a_tenth_of_a_pixel(start):
     places = [(0, 0, 0), (start[0] + 2.4, start[1] - 3.3, 1.5)]
     first, second = filmed(texture(220, 2, 3), places, 128)[:, None]
     flow = rough_flow(first, second, -torch.tensor([start]))
-    moved, inside = warped(second, stepped_flow(first, second, flow))
+    moved, inside = warp_frames(second, refine_flow(first, second, flow))
     errors = (moved - first)[inside > 0].abs()
     assert errors.median() < 0.1 * first.diff().abs().median()
     assert 0.6 < inside.mean() < 0.97
@@ -157,9 +157,9 @@ def test_what_is_rare_stays(axis, where, height, quality):
 @pytest.mark.parametrize("size", [(40, 51), (46, 64)])
 def test_moving_a_frame_keeps_its_noise_and_can_be_undone(size):
     noise, motion = normal((1, 2, *size)).float(), torch.tensor([[1.3, -0.8, 0.5, 0.8]])
-    moved = sheared(noise, motion)
+    moved = shear_frames(noise, motion)
     assert rms(moved) == pytest.approx(rms(noise), rel=1e-4)
-    assert rms(sheared(moved, motion, back=True) - noise) < 1e-5
+    assert rms(shear_frames(moved, motion, back=True) - noise) < 1e-5
 
 
 def test_lifting_gives_a_denoiser_unit_noise():

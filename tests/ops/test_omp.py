@@ -9,7 +9,7 @@ from sklearn.linear_model import orthogonal_mp
 from torch.testing import assert_close
 
 from torchdenoise import ops
-from torchdenoise._core._memory import budget_share
+from torchdenoise._core._memory import budget_fraction
 from torchdenoise.ops import _pursuit
 from torchdenoise.ops._pursuit import pursue
 
@@ -38,7 +38,7 @@ def test_matches_scikit_learn_with_a_dictionary_per_group(ours, theirs, device):
 def test_reaches_the_tolerance_with_atoms_of_any_norm(count, length, tolerance, share):
     signals = normal((2, 3, count, length))
     dictionary = normal((3, 2 * length + 2, length), 1) * normal((3, 2 * length + 2, 1), 2).exp()
-    with budget_share(share):
+    with budget_fraction(share):
         indices, values = ops.omp(signals, dictionary, tolerance=tolerance)
     assert (signals - ops.decode(indices, values, dictionary)).norm(dim=-1).max() <= tolerance
     assert (values[signals.norm(dim=-1) <= tolerance] == 0).all()

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 import torchdenoise as td
 from torchdenoise import ops
-from torchdenoise._core._memory import budget_share
+from torchdenoise._core._memory import budget_fraction
 from torchdenoise.ops._linalg import solve_planar
 
 
@@ -117,7 +117,7 @@ def test_the_memory_budget_does_not_change_a_fit():
     image = add_noise(grey())[None].repeat(2, 1, 1, 1)
     matrices = ops.steering_matrices(ops.pilot_gradients(image))
     whole = ops.steering_regression(image, matrices, 3.0, 7)
-    with budget_share(0.01):
+    with budget_fraction(0.01):
         assert_close(ops.steering_regression(image, matrices, 3.0, 7), whole, atol=0.02, rtol=0)
 
 

@@ -13,7 +13,7 @@ from torch.testing import assert_close
 
 import torchdenoise as td
 from torchdenoise import ops
-from torchdenoise._core._memory import budget_share
+from torchdenoise._core._memory import budget_fraction
 
 
 def coded(x):
@@ -53,7 +53,7 @@ def share_found(truth, atoms):
 def test_leading_axes_are_independent_at_any_budget(call, share, device):
     sets = torch.stack([blobs(200, seed=seed) for seed in range(6)]).float()
     alone = torch.stack([call(each) for each in sets])
-    with budget_share(share):
+    with budget_fraction(share):
         together = call(sets.view(2, 3, 200, 8).to(device))
     assert_close(together.cpu().flatten(0, 1), alone, atol=2e-2, rtol=0)
 
@@ -182,7 +182,7 @@ def test_pca_matches_scikit_learn_over_eight_decades(shape, share, device):
     turn = torch.linalg.qr(normal((shape[1],) * 2, 1)).Q
     points = (normal(shape) * torch.logspace(2, -2, shape[1]) @ turn + 300).float()
     theirs = PCA(min(shape) - 1, svd_solver="full").fit(points.double().numpy())
-    with budget_share(share):
+    with budget_fraction(share):
         ours = [each.cpu() for each in ops.pca(points.to(device), min(shape) - 1)]
     np.testing.assert_allclose(ours[0], theirs.mean_, atol=1e-4)
     np.testing.assert_allclose(ours[1], theirs.components_, atol=2e-3)
@@ -191,7 +191,7 @@ def test_pca_matches_scikit_learn_over_eight_decades(shape, share, device):
 
 def test_each_cluster_has_its_own_pca(device):
     points, labels = normal((2, 500, 4)).float(), torch.tensor([0] * 40 + [3] + [1] * 459).roll(9)
-    with budget_share(0.001):
+    with budget_fraction(0.001):
         found = [x.cpu() for x in ops.pca(points.to(device), 3, labels=labels.to(device))]
     for group, cluster in ((0, 0), (1, 1)):
         alone = ops.pca(points[group, labels == cluster], 3)

@@ -14,9 +14,9 @@ from torch import Tensor
 from .._core._containers import (
     ChannelAxis,
     alpha_of,
+    as_subclass_of,
     has_gaps,
     is_dask,
-    like_tensor,
     may_have_gaps,
     unpack,
 )
@@ -275,7 +275,7 @@ def _as_floats(image: Any) -> Any:
     if isinstance(image, ImageFile):
         return as_float32(image)
     if isinstance(image, Tensor) and image.dtype != torch.bool and not image.is_complex():
-        return like_tensor(plain_tensor(image).to(float_dtype(image.dtype)), image)
+        return as_subclass_of(plain_tensor(image).to(float_dtype(image.dtype)), image)
     if (isinstance(image, np.ndarray) or is_dask(image)) and image.dtype.kind in "iuf":
         return image.astype(np.promote_types(image.dtype, np.float32))
     return image

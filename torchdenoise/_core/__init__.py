@@ -1,1 +1,1 @@
-"""What every layer uses: checks, tensors, containers, devices, memory and tiles."""
+"""Utilities that every layer uses: argument checks, tensors, containers, devices, memory and tiles."""

@@ -1,4 +1,4 @@
-"""Writing a file whole or not at all."""
+"""Atomic writes: a file is written whole or not at all."""
 
 import os
 import secrets
@@ -20,7 +20,7 @@ PARTIAL_SUFFIX = ".torchdenoise-partial"
 def atomic_write(
     path: str | os.PathLike[str], before_rename: Callable[[Path], None] | None = None
 ) -> Iterator[BinaryIO]:
-    """Write beside `path`, and take its name only once everything is on the disk."""
+    """Write to a hidden file beside `path`, and rename it once everything is on the disk."""
     target = Path(os.path.realpath(path))
     if target.exists() and not target.is_file():
         raise OSError(f"{path} is not a regular file; pass another path.")
@@ -72,7 +72,7 @@ def _copy_attributes(old: Path, new: BinaryIO) -> None:
 
 
 def _claim_partial(target: Path) -> tuple[Path, BinaryIO]:
-    """A new hidden file, locked so that no other run takes it for a dead one's."""
+    """Create a hidden file, and lock it so that no other run deletes it as abandoned."""
     while True:
         partial = target.with_name(f"{_prefix(target)}{secrets.token_hex(6)}{PARTIAL_SUFFIX}")
         file = partial.open("x+b")
@@ -108,5 +108,5 @@ def remove_partials(paths: Iterable[Path]) -> None:
 
 
 def _prefix(target: Path) -> str:
-    # A checksum, as the name itself may leave no room for more.
+    """Return the start of a partial file's name. It is a checksum, as the real name may be too long."""
     return f".{zlib.crc32(os.fsencode(target.name)):08x}-"

@@ -1,6 +1,6 @@
-"""Tensors, NumPy arrays, PIL images and files in, and the same kind out.
+"""Conversion of NumPy arrays, masked arrays, PIL images and files to tensors, and back.
 
-Missing data. Between a container and a call, a gap is NaN in a float tensor.
+Between a container and a call, a missing value (a gap) is NaN in a float tensor.
 """
 
 import copy
@@ -23,7 +23,7 @@ ChannelAxis: TypeAlias = int | EllipsisType | None
 
 
 class Unpacked(NamedTuple):
-    """An image as `(H, W)` or `(..., C, H, W)`, and the way back for a result of any H and W."""
+    """An image as an `(H, W)` or `(..., C, H, W)` tensor, and a function that converts a result back."""
 
     tensor: Tensor
     pack: Callable[[Tensor], Any]
@@ -37,7 +37,7 @@ class Container(ABC):
 
 
 def may_have_gaps(image: Any) -> bool:
-    """Whether it is of a kind that can say that data is missing."""
+    """Say whether an image is of a type that can mark missing data."""
     return isinstance(image, np.ma.MaskedArray | Container)
 
 
@@ -53,7 +53,7 @@ def unpack(image: Any, channel_axis: ChannelAxis = ..., gaps: bool = False) -> U
         return Unpacked(tensor, lambda result: pack(result).numpy().astype(image.dtype, copy=False))
     if isinstance(image, Tensor):
         tensor, pack = _unpack_tensor(plain_tensor(image), channel_axis)
-        return Unpacked(tensor, lambda result: like_tensor(pack(result), image))
+        return Unpacked(tensor, lambda result: as_subclass_of(pack(result), image))
     if isinstance(image, Container):
         return image._unpacked(gaps)
     raise TypeError(
@@ -63,11 +63,12 @@ def unpack(image: Any, channel_axis: ChannelAxis = ..., gaps: bool = False) -> U
 
 
 def is_dask(image: Any) -> bool:
-    """Whether it is a Dask array. This needs no import, as none exists before Dask is loaded."""
+    """Say whether an image is a Dask array. No import is needed, as none exists until Dask is loaded."""
     return isinstance(image, getattr(sys.modules.get("dask.array"), "Array", ()))
 
 
 def array_channel_axis(shape: tuple[int, ...], channel_axis: ChannelAxis) -> int | None:
+    """Return the channel axis of a NumPy array, which by convention is the last, or None."""
     if channel_axis is not ...:
         return channel_axis
     if len(shape) <= 2:
@@ -112,8 +113,8 @@ def _unpack_masked(image: Any, channel_axis: ChannelAxis) -> Unpacked:
     return Unpacked(tensor, rebuild)
 
 
-def like_tensor(result: Tensor, image: Tensor) -> Tensor:
-    """A plain `result` as the image's own subclass, with a copy of its metadata."""
+def as_subclass_of(result: Tensor, image: Tensor) -> Tensor:
+    """Give a plain `result` the tensor subclass of `image`, with a copy of its metadata."""
     if type(image) is Tensor or isinstance(image, nn.Parameter):
         return result
     twin = result.as_subclass(type(image))
@@ -159,14 +160,14 @@ def _unpack_pil(image: Image.Image) -> Unpacked:
 
 
 def mark_gaps(values: Tensor, missing: Tensor) -> Tensor:
-    """`values` as floats with NaN where they are `missing`, or as they are if none is."""
+    """Convert `values` to floats with NaN where they are `missing`. With none missing, return them."""
     if not missing.any():
         return values
     return values.to(float_dtype(values.dtype)).masked_fill(missing, torch.nan)
 
 
 def restore_gaps(result: Tensor, dtype: torch.dtype, marker: float) -> Tensor:
-    """A result in `dtype`, with `marker` in place of NaN."""
+    """Convert a result to `dtype`, with `marker` in place of NaN."""
     if not result.is_floating_point():
         return result
     values = result.masked_fill(result.isnan(), marker)

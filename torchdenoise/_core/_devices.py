@@ -1,15 +1,9 @@
-"""Choosing a device.
+"""Devices, captured graphs and floating-point precision.
 
-Keeping the runner, which reads values and loops over tiles, out of PyTorch's captured graphs.
-
-What CUDA's libraries need before and after a call.
-
-Full float32 arithmetic for the length of a call, whatever a training script has set.
-
-TF32 and bfloat16 products keep three digits or fewer. The inverse of a Gram matrix needs all seven,
-and so does a distance between patches whose contrast is a thousand sigmas.
-
-Whether the steps that need only two digits run in half precision: bfloat16, or else float16.
+A call runs in full float32 whatever a training script has set. TF32 and bfloat16 products keep three
+digits or fewer. The inverse of a Gram matrix needs all seven, and so does a distance between patches
+whose contrast is a thousand sigmas. Only the shrinkage's gains, which need two digits, use half
+precision.
 """
 
 import functools
@@ -28,8 +22,8 @@ from . import checks
 from ._messages import about
 
 Function = TypeVar("Function", bound=Callable[..., object])
+# Before PyTorch 2.9, the compiler cannot trace this package's classes.
 _FOLLOWS_OUR_CLASSES = torch.__version__ >= "2.9"
-
 
 # Each size of image has FFT plans of its own, which hold memory. PyTorch would keep 4,096.
 MOST_FFT_PLANS = 64
@@ -37,11 +31,12 @@ _solvers_lock = threading.Lock()
 _solvers_loaded = False
 
 
+# The values of `fp32_precision` that mean full float32.
 _EXACT = ("ieee", "none")
 
-
-# The first CUDA compute capabilities with tensor cores for float16, and for bfloat16.
+# The first CUDA compute capability with tensor cores for float16.
 _VOLTA = 7
+# The first with tensor cores for bfloat16.
 _AMPERE = 8
 _allowed = os.environ.get("TORCHDENOISE_BFLOAT16") != "0"
 _suits: ContextVar[bool] = ContextVar("half_precision_suits", default=True)
@@ -74,7 +69,7 @@ def with_index(device: torch.device) -> torch.device:
 
 
 def has_float64(device: torch.device) -> bool:
-    """Whether the device supports float64, which Apple's MPS does not."""
+    """Say whether the device supports float64, which Apple's MPS does not."""
     try:
         torch.empty(1, device=device, dtype=torch.float64)
     except TypeError:
@@ -83,7 +78,7 @@ def has_float64(device: torch.device) -> bool:
 
 
 def device_for(dtype: torch.dtype, device: torch.device) -> torch.device:
-    """Where floats of `dtype` are handled: on `device`, or on the CPU if it cannot hold them."""
+    """Return `device`, or the CPU if the device cannot hold floats of this `dtype`."""
     return device if dtype != torch.float64 or has_float64(device) else torch.device("cpu")
 
 
@@ -104,12 +99,12 @@ def moved_to(tensor: Tensor, device: torch.device) -> Tensor:
 
 
 def is_exporting() -> bool:
-    """Whether the graph that is being captured must be whole: by `torch.export`, ONNX or tracing."""
+    """Say whether a graph is being captured that must be whole, by `torch.export`, ONNX or tracing."""
     return torch.jit.is_tracing() or getattr(torch.compiler, "is_exporting", bool)()
 
 
 def is_capturing() -> bool:
-    """Whether ops are being recorded into any kind of graph, so that no value can be read."""
+    """Say whether ops are being recorded into any kind of graph, so that no value can be read."""
     return torch.compiler.is_compiling() or is_exporting() or is_recording_cuda_graph()
 
 
@@ -123,7 +118,7 @@ def is_recording_cuda_graph() -> bool:
 
 
 def can_capture_shrinkage() -> bool:
-    """Whether a graph can hold `Shrinkage`. The compiler cannot before PyTorch 2.9."""
+    """Say whether the graph that is being captured can hold `Shrinkage`."""
     return _FOLLOWS_OUR_CLASSES or not torch.compiler.is_compiling()
 
 
@@ -140,6 +135,7 @@ def outside_graphs(function: Function, name: str) -> Function:
 
 @contextmanager
 def cuda_libraries(device: torch.device) -> Iterator[None]:
+    """Load CUDA's solvers before a call, and trim cuFFT's cache of plans after it."""
     device = with_index(device)
     _load_solvers(device)
     plans = torch.backends.cuda.cufft_plan_cache[device.index]
@@ -202,7 +198,10 @@ def _apply(setting: _Setting) -> None:
 
 
 class _ExactProducts:
-    """The flags are global, so the first thread in lowers them and the last one out restores."""
+    """A context that switches TF32 off.
+
+    The flags are global, so the first thread to enter sets them and the last to leave restores them.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -240,7 +239,7 @@ if hasattr(os, "register_at_fork"):
 
 @contextmanager
 def plain_arithmetic(*devices: torch.device) -> Iterator[None]:
-    """`exact_arithmetic`, with no graph."""
+    """Enter `exact_arithmetic` with gradients switched off."""
     with torch.no_grad(), exact_arithmetic(*devices):
         yield
 

@@ -1,4 +1,4 @@
-"""The memory budget: how much a stage, and how much a whole method, takes on at once."""
+"""The memory budget, and the sizes of chunks and tiles that follow from it."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -13,21 +13,24 @@ from ._devices import with_index
 
 T = TypeVar("T")
 
-# The sizes below keep every call within this many bytes, and are scaled to any other budget.
+# The sizes below keep a call within this budget, in bytes. They are scaled to any other.
 DEFAULT_BUDGET = 2e9
+# Under this budget, the smallest useful tile no longer fits.
 SMALLEST_BUDGET = 5e7
-# Elements of a stage's largest scratch tensor: the last-level cache on a CPU, and on an
-# accelerator enough (100 MB) that kernel launches do not count.
+# The elements of a stage's largest scratch tensor on a CPU, which fit its last-level cache.
 CPU_SCRATCH = 1 << 21
+# The same on a GPU. At 100 MB, the cost of launching kernels no longer counts.
 DEVICE_SCRATCH = 3 << 23
-# Values (pixels times channels) that a method is given at once.
+# The values (pixels times channels) that a denoiser gets at once on a CPU.
 CPU_TILE = 3 << 20
+# The same on a GPU.
 DEVICE_TILE = 3 << 21
-# Batched linear algebra on CUDA has failed above this many matrices.
+# Batched linear algebra on CUDA has failed for more matrices than this.
 MOST_MATRICES = 65_535
-# The allocator's rounding and the libraries' workspaces need the rest of what is free.
-_SHARE_OF_FREE = 0.8
-_SMALLEST_SHARE = 1 / 256
+# A call takes this fraction of the free memory. Rounding and library workspaces need the rest.
+_FRACTION_OF_FREE = 0.8
+# Retries give up at this fraction of the budget.
+_SMALLEST_FRACTION = 1 / 256
 # cuFFT, cuBLAS, cuDNN, cuSOLVER and MPS report low memory as a plain RuntimeError.
 _LOW_MEMORY = re.compile(
     "out of memory|ALLOC(ATION)?_FAILED|CUFFT_INTERNAL_ERROR|CUBLAS_STATUS_NOT_INITIALIZED|"
@@ -37,7 +40,7 @@ _LOW_MEMORY = re.compile(
 )
 
 _budget = DEFAULT_BUDGET
-_share: ContextVar[float] = ContextVar("budget_share", default=1.0)
+_fraction: ContextVar[float] = ContextVar("budget_fraction", default=1.0)
 
 
 class set_memory_budget:
@@ -66,35 +69,38 @@ class set_memory_budget:
 
 
 @contextmanager
-def budget_share(share: float) -> Iterator[None]:
+def budget_fraction(fraction: float) -> Iterator[None]:
     """Scale every budget, in this thread only."""
-    token = _share.set(_share.get() * share)
+    token = _fraction.set(_fraction.get() * fraction)
     try:
         yield
     finally:
-        _share.reset(token)
+        _fraction.reset(token)
 
 
 def retrying(attempt: Callable[[], T], device: torch.device) -> T:
     """Run `attempt` within what `device` has free, and with less each time that it runs out."""
-    share = 1.0
+    fraction = 1.0
     if device.type == "cuda":
         device = with_index(device)
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         free = torch.cuda.mem_get_info(device)[0] + cached
         # By halves, so that the tiles, and with them the result, do not follow every allocation.
-        while share > _SMALLEST_SHARE and share * _share.get() * _budget > _SHARE_OF_FREE * free:
-            share /= 2
+        while (
+            fraction > _SMALLEST_FRACTION
+            and fraction * _fraction.get() * _budget > _FRACTION_OF_FREE * free
+        ):
+            fraction /= 2
     while True:
         try:
-            with budget_share(share):
+            with budget_fraction(fraction):
                 return attempt()
         except RuntimeError as error:
             low = isinstance(error, torch.cuda.OutOfMemoryError) or _LOW_MEMORY.search(str(error))
-            if not low or share <= _SMALLEST_SHARE:
+            if not low or fraction <= _SMALLEST_FRACTION:
                 raise
         # Outside the handler, whose traceback would keep the failed attempt's tensors alive.
-        share /= 4
+        fraction /= 4
         if device.type == "mps":
             torch.mps.empty_cache()
         else:
@@ -106,10 +112,11 @@ def memory_budget() -> float:
 
 
 def _scale() -> float:
-    return _share.get() * _budget / DEFAULT_BUDGET
+    return _fraction.get() * _budget / DEFAULT_BUDGET
 
 
 def tile_budget(device: torch.device) -> int:
+    """Return how many values a tile may have within the current budget."""
     return int(_scale() * (CPU_TILE if device.type == "cpu" else DEVICE_TILE))
 
 
@@ -121,13 +128,14 @@ def chunks(count: int, cost: int, device: torch.device) -> Iterator[slice]:
 
 
 def even_runs(count: int, longest: int) -> Iterator[slice]:
+    """Split `count` items into slices of nearly equal length, none longer than `longest`."""
     runs = -(-count // max(longest, 1))
     for run in range(runs):
         yield slice(run * count // runs, (run + 1) * count // runs)
 
 
 def evenly_spaced(count: int, most: int) -> slice:
-    """Up to `most` of `count` items, at even steps and centred.
+    """Select up to `most` of `count` items, at even steps and centred.
 
     >>> list(range(11)[evenly_spaced(11, 3)])
     [1, 5, 9]

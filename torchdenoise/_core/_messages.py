@@ -1,10 +1,7 @@
-"""The text of an error or a warning, with what the command needs to give its advice in flags.
+"""Error messages, warnings and progress bars, as a Python caller or the command shows them.
 
-Warnings that are safe in threads, which `warnings.catch_warnings` is not.
-
-Libraries that only some features need.
-
-Progress bars over tiles.
+A message can carry a second wording that names the command's flags. Warnings go through `warn`, which
+is safe in threads; `warnings.catch_warnings` is not.
 """
 
 import threading
@@ -25,7 +22,7 @@ _label: ContextVar[str | None] = ContextVar("progress_label", default=None)
 
 
 class Message(str):
-    """A message in Python's words.
+    """A message in Python's wording, with what the command needs to reword it.
 
     Attributes:
         for_command: The same in the command's words, if they differ.
@@ -37,14 +34,14 @@ class Message(str):
 
 
 def advice(cause: str, in_python: str, in_the_command: str) -> Message:
-    """A message whose `cause` is followed by the fix that suits the caller."""
+    """Build a message whose `cause` is followed by a fix, worded for Python and for the command."""
     message = Message(cause + in_python)
     message.for_command = cause + in_the_command
     return message
 
 
 def about(option: str, rest: str, for_command: str | None = None) -> Message:
-    """A message that begins with an argument's name. `for_command` is all of the command's text."""
+    """Build a message that begins with an argument's name. `for_command` replaces all of it there."""
     message = Message(f"{option} {rest}")
     message.option, message.for_command = option, for_command
     return message
@@ -60,6 +57,7 @@ def warn(text: str, category: type[Warning] = UserWarning) -> None:
 
 @contextmanager
 def collecting_warnings() -> Iterator[list[str]]:
+    """Collect this thread's warnings in a list instead of issuing them."""
     texts: list[str] = []
     token = _collected.set(texts)
     try:
@@ -77,6 +75,7 @@ def quietly() -> Iterator[None]:
 
 
 def require(module: str, extra: str) -> Any:
+    """Import an optional library, or raise an error that names the extra to install."""
     try:
         return import_module(module)
     except ImportError as error:
@@ -89,7 +88,7 @@ def require(module: str, extra: str) -> Any:
 
 @contextmanager
 def terminal_progress(label: str | None) -> Iterator[None]:
-    """Within this, work of several tiles shows a passing bar, if there is a terminal."""
+    """Show a transient progress bar for work of several tiles, if there is a terminal."""
     token = _label.set(label)
     try:
         yield
@@ -98,6 +97,7 @@ def terminal_progress(label: str | None) -> Iterator[None]:
 
 
 def with_progress(tiles: Sequence[T], asked: bool = False) -> Iterable[T]:
+    """Wrap tiles in a progress bar, if the user `asked` for one or the command shows one."""
     if not asked and (_label.get() is None or len(tiles) < 2):
         return tiles
     from tqdm.auto import tqdm

@@ -49,7 +49,7 @@ class OpCount(TorchDispatchMode):
 
 
 def _is_blocking_copy(name: str, args: Any, kwargs: Any, result: Any) -> bool:
-    """Whether an op copies between the host and a device, in either direction, and waits for that."""
+    """Say whether an op copies between the host and a device, and waits until that is done."""
     if name == "_to_copy":
         return args[0].device != result.device and not (kwargs or {}).get("non_blocking")
     return name == "copy_" and args[0].device != args[1].device and not any(args[2:])

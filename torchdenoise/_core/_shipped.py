@@ -17,7 +17,7 @@ from ._devices import is_capturing, is_recording_cuda_graph, moved_to
 T = TypeVar("T")
 
 DATA_FOLDER = Path(__file__).parents[1] / "data"
-# Some tables depend on an image's size, so each function keeps only this many.
+# Some tables depend on an image's size, so each function's cache is limited to this length.
 _MOST_TABLES = 64
 
 _resident: dict[Any, Any] = {}

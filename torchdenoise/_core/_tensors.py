@@ -1,7 +1,4 @@
-"""Checks and conversions of image tensors: their shapes, dtypes and values.
-
-Numerical failures, and values that a dtype cannot hold. Both are counted and reported.
-"""
+"""Checks and conversions of image tensors, and reports of values that failed or did not fit their dtype."""
 
 import math
 import warnings
@@ -20,11 +17,12 @@ from ._messages import advice, quietly, warn
 # PyTorch cannot index these, but it can index the same bits as signed integers.
 _SIGNED = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}
 
-
-# Clipping is always reported if a value exceeds the dtype's limit by this share of the limit.
+# Clipping is always reported if a value exceeds the dtype's limit by this fraction of the limit.
 _MOST_OVERSHOOT = 1.0
-# If it loses this share of the light above the mean, this smaller overshoot is reported too.
-_MOST_LOST, _SLIGHT_OVERSHOOT = 0.01, 0.2
+# If clipping loses this fraction of the flux above the mean, a smaller overshoot is reported too.
+_MOST_LOST = 0.01
+# That smaller overshoot. Any sharpening has up to this much.
+_SLIGHT_OVERSHOOT = 0.2
 
 
 def as_batch(image: Tensor, name: str = "image") -> Tensor:
@@ -57,7 +55,7 @@ def plain_tensor(tensor: Tensor) -> Tensor:
 
 
 def from_array(array: np.ndarray[Any, Any]) -> Tensor:
-    """A tensor that shares the array's memory where torch can. It must not be written to."""
+    """Wrap an array as a tensor, without a copy where torch allows that. It must not be written to."""
     if array.dtype.kind not in "buif" or array.dtype.itemsize > 8:
         raise TypeError(f"image has dtype {array.dtype}; pass real floats or integers.")
     if any(stride < 0 or stride % array.itemsize for stride in array.strides):
@@ -68,12 +66,12 @@ def from_array(array: np.ndarray[Any, Any]) -> Tensor:
 
 
 def as_indexable(tensor: Tensor) -> Tensor:
-    """The same bits in a dtype that every op on shapes accepts; `.view(dtype)` undoes it."""
+    """View a tensor's bits in a dtype that indexing accepts. `.view(dtype)` undoes it."""
     return tensor.view(_SIGNED.get(tensor.dtype, tensor.dtype))
 
 
 def float_dtype(dtype: torch.dtype) -> torch.dtype:
-    """The narrowest float that holds every value of `dtype`."""
+    """Return the narrowest float that holds every value of `dtype`."""
     wide = dtype.itemsize > (4 if dtype.is_floating_point else 2)
     return torch.float64 if wide else torch.float32
 
@@ -90,12 +88,12 @@ def to_dtype(values: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def row_strips(batch: Tensor) -> Iterator[slice]:
-    """Runs of rows of `(B, C, H, W)` that fit the memory budget."""
+    """Split the rows of `(B, C, H, W)` into runs that fit the memory budget."""
     return even_runs(batch.shape[2], tile_budget(batch.device) // max(batch[:, :, 0].numel(), 1))
 
 
 def finite_range(batch: Tensor) -> tuple[Tensor, Tensor]:
-    """The lowest and highest value of each image, `(B,)`, as floats. Refuses NaN and infinity."""
+    """Return each image's lowest and highest value as `(B,)` floats, and refuse NaN and infinity."""
 
     def attempt() -> tuple[Tensor, Tensor]:
         lows, highs = [], []
@@ -120,7 +118,7 @@ def finite_range(batch: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def typical_value(batch: Tensor) -> Tensor:
-    """The median of a sample of each channel, `(B, C, 1, 1)`: a centre that ignores hot pixels."""
+    """Return the median of a sample of each channel, `(B, C, 1, 1)`, which ignores hot pixels."""
     if is_capturing():  # a step that follows the size cannot be exported
         return batch.mean((2, 3), keepdim=True)
     sample = batch[:, :, :: batch.shape[2] // 32 + 1, :: batch.shape[3] // 32 + 1].flatten(2)
@@ -137,7 +135,7 @@ def index_for(indices: Sequence[int], device: torch.device) -> slice | Tensor:
 
 
 def grouped(labels: Iterable[Hashable]) -> list[list[int]]:
-    """The indices of equal labels.
+    """Group the indices of equal labels.
 
     >>> grouped("aba")
     [[0, 2], [1]]
@@ -179,7 +177,7 @@ class Failures:
 
 
 class Overflow:
-    """Light that lies above what a dtype can hold. The sums stay on the device until `report`."""
+    """A tally of the flux above what a dtype can hold. The sums stay on the device until `report`."""
 
     def __init__(self) -> None:
         self._sums: list[Tensor] = []
@@ -200,17 +198,17 @@ class Overflow:
             self._dtype = dtype
 
     def report(self) -> None:
-        """Warn, unless it is the slight overshoot that any sharpening has."""
+        """Warn of the clipped flux, unless it is the slight overshoot that any sharpening has."""
         if not self._sums:
             return
         sums = torch.stack(self._sums).cpu()
-        (lost, light, count), highest = sums[:, :3].sum(0).tolist(), float(sums[:, 3].max())
-        if highest > (_SLIGHT_OVERSHOOT if lost > _MOST_LOST * light else _MOST_OVERSHOOT):
+        (lost, flux, count), highest = sums[:, :3].sum(0).tolist(), float(sums[:, 3].max())
+        if highest > (_SLIGHT_OVERSHOOT if lost > _MOST_LOST * flux else _MOST_OVERSHOOT):
             name = str(self._dtype).removeprefix("torch.")
             warn(
                 advice(
                     f"{count:,.0f} values, up to {1 + highest:.3g} times what {name} can hold, were "
-                    f"clipped, which loses {lost / max(light, lost):.1%} of the light "
+                    f"clipped, which loses {lost / max(light, lost):.1%} of the flux "
                     "above the mean; pass ",
                     "the image as float32.",
                     "--dtype float32.",

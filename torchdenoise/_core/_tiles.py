@@ -10,21 +10,22 @@ import torch
 from torch import Tensor
 
 from ._devices import device_for
-from ._memory import budget_share, even_runs, retrying, tile_budget
+from ._memory import budget_fraction, even_runs, retrying, tile_budget
 from ._messages import with_progress
 from ._tensors import Overflow, float_dtype, to_dtype
 
-# Neighbouring tiles share twice their margin, and fade into each other over the middle FADE pixels.
+# Neighbouring tiles overlap by twice this margin, in pixels.
 MARGIN = 32
+# They are cross-faded over this width in the middle of the overlap.
 FADE = 32
-# What a method keeps for each image makes a tiny one cost as much as one of this many pixels.
+# A tiny image costs as much as one of this area, because methods keep some state for each image.
 _SMALLEST_COST = 48 * 48
 # A tile with less than this between its margins would be mostly overlap.
 _SMALLEST_CORE = 128
 
 
 class Placement(NamedTuple):
-    """The size of a whole image, and where in it some part begins."""
+    """The size of a whole image, and the position of some part within it."""
 
     height: int
     width: int
@@ -35,7 +36,7 @@ class Placement(NamedTuple):
         return self._replace(top=self.top + down, left=self.left + across)
 
     def spans(self, part: Tensor) -> tuple[slice, slice]:
-        """The image's rows and columns that `part` holds."""
+        """Return the rows and the columns of the whole image that `part` holds."""
         height, width = part.shape[-2:]
         return slice(self.top, self.top + height), slice(self.left, self.left + width)
 
@@ -44,12 +45,14 @@ class Placement(NamedTuple):
 
 
 def scaled(span: slice, scale: float) -> slice:
-    """The pixels of an enlarged image that stand for this span of the original."""
+    """Convert a span of pixels to the matching span in an enlarged image."""
     return slice(math.floor(span.start * scale), math.floor(span.stop * scale))
 
 
 @dataclass(frozen=True)
 class Region:
+    """The images, rows and columns of a batch that make up one tile."""
+
     images: slice
     rows: slice
     columns: slice
@@ -59,14 +62,14 @@ class Region:
 
 
 class Strips(NamedTuple):
-    """A tile's result that is too large to hold as floats: `rows` computes any run of its rows."""
+    """A tile's result that is too large to hold as floats. `rows` computes any run of its rows."""
 
     rows: Callable[[slice], Tensor]
 
 
 @dataclass(frozen=True)
 class Canvas:
-    """The `result` for a part of an image at `place`, which is `scale` times as large as that part."""
+    """The output into which tiles are blended. It is `scale` times as large as the input at `place`."""
 
     result: Tensor
     place: Placement
@@ -91,7 +94,7 @@ class Canvas:
     ) -> None:
         """Blend a tile's rows, from `first` on, into the result.
 
-        Earlier tiles cover so many rows `above`, and columns `beside`.
+        Earlier tiles already cover its top `above` rows and its left `beside` columns.
         """
         shared = min(max(above - first, 0), values.shape[-2])
         if beside:
@@ -101,20 +104,20 @@ class Canvas:
             )
         if shared:
             down = self._ramp(above, values)[first : first + shared, None]
-            share = down.repeat(1, values.shape[-1])
-            share[:, :beside] *= self._ramp(beside, values)
+            fraction = down.repeat(1, values.shape[-1])
+            fraction[:, :beside] *= self._ramp(beside, values)
             if has_next:
                 # In a corner, the next tile's part is held back, so that all four blend evenly.
                 own = down * (1 - self._ramp(above, values)).clamp(min=1e-6)
-                share[:, -above:] = own / (own + (1 - down))
+                fraction[:, -above:] = own / (own + (1 - down))
             strip = (..., slice(shared), slice(None))
-            values[strip] = torch.lerp(target[strip].to(values), values[strip], share)
+            values[strip] = torch.lerp(target[strip].to(values), values[strip], fraction)
         if self.overflow is not None:
             self.overflow.add(values, target.dtype)
         target.copy_(to_dtype(values, target.dtype))
 
     def _locate(self, span: slice, origin: int) -> tuple[slice, int]:
-        """Where a tile's span lies in the result, and how much of it the tile before has covered."""
+        """Return a tile's span in the result, and how much of it the previous tile has covered."""
         first = math.floor(origin * self.scale)
         large = scaled(slice(origin + span.start, origin + span.stop), self.scale)
         shared = math.floor(2 * self.margin * self.scale) if span.start else 0
@@ -129,13 +132,13 @@ def process_tiles(
     values: Tensor,
     canvas: Canvas,
     device: torch.device,
-    share: float,
+    fraction: float,
     process: Callable[[Tensor, Region], Tensor | Strips],
     progress: bool = False,
 ) -> None:
-    """Paste the result for each tile of `values`, which `process` gets as floats on `device`.
+    """Call `process` on each tile of `values`, as floats on `device`, and paste its result.
 
-    The tiles take this `share` of the memory budget, and less each time that the device runs out.
+    The tiles take this `fraction` of the memory budget, and less each time that the device runs out.
     """
     dtype = float_dtype(values.dtype)
 
@@ -144,12 +147,12 @@ def process_tiles(
             tile = region.of(values).to(device_for(dtype, device)).to(dtype).contiguous()
             canvas.paste(region, process(tile, region))
 
-    with budget_share(share):
+    with budget_fraction(fraction):
         retrying(attempt, device)
 
 
 def plan_tiles(shape: tuple[int, ...], device: torch.device, margin: int = MARGIN) -> list[Region]:
-    """Runs of whole images where they fit, else overlapping tiles in reading order."""
+    """Cut a batch into runs of whole images if they fit, and else into overlapping tiles."""
     count, channels, (height, width) = shape[0], math.prod(shape[1:-2]), shape[-2:]
     fitting = tile_budget(device) // channels
     pixels = max(fitting, (max(_SMALLEST_CORE, 2 * margin) + 2 * margin) ** 2)

@@ -1,4 +1,4 @@
-"""Checks for arguments. Each returns the value, or raises an error that says what to pass."""
+"""Argument checks. Each returns the value, or raises an error that says what to pass instead."""
 
 import math
 import numbers
@@ -9,10 +9,14 @@ from ._messages import about
 
 T = TypeVar("T")
 
-# Limits above any real use, which turn a slip of the finger into a message and not into a hang.
+# The side of a window, in pixels. These limits lie above any real use, and turn a typing error into a
+# message rather than a hang.
 LARGEST_WINDOW = 255
+# The side of a patch, in pixels.
 LARGEST_PATCH = 63
+# A number of iterations or repeats.
 LARGEST_COUNT = 10_000
+# A number of atoms.
 LARGEST_DICTIONARY = 16_384
 
 

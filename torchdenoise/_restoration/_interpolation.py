@@ -234,7 +234,7 @@ class Upscaling(Task):
 
     def tiling(self, layout: Layout, device: torch.device) -> Tiling:
         finest = min(self.factor, _FINEST)
-        return Tiling(budget_share=1 if self.factor == 1 else 1 / max(finest**2, _FIT_COST))
+        return Tiling(budget_fraction=1 if self.factor == 1 else 1 / max(finest**2, _FIT_COST))
 
     def prepare(self, sample: Tile) -> Contrast:
         sampled = Sample.of(sample)

@@ -20,7 +20,7 @@ from .._core._containers import (
     ChannelAxis,
     alpha_of,
     array_channel_axis,
-    like_tensor,
+    as_subclass_of,
     may_have_gaps,
     unpack,
 )
@@ -83,7 +83,7 @@ class StackAxis(NamedTuple):
         if isinstance(image, Tensor):
 
             def back(result: Tensor) -> Tensor:
-                return like_tensor(result.movedim(0, place).contiguous(), image)
+                return as_subclass_of(result.movedim(0, place).contiguous(), image)
 
             grey = channel_axis is ... and image.ndim == 3
             moved = plain_tensor(image).movedim(place, 0)

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._core._devices import check_device, half_precision_if, plain_arithmetic
-from .._core._memory import budget_share, tile_budget
+from .._core._memory import budget_fraction, tile_budget
 from .._core._tensors import Failures, Overflow, finite_range, float_dtype
 from .._core._tiles import Canvas, Region, Strips, process_tiles, scaled
 from ..noise import Findings, NoiseModel
@@ -96,7 +96,7 @@ class Work:
         _, length, *frame = self.layout.shape
         tiling = self.task.tiling(self.layout, device)
         fewest, margin = tiling.fewest_frames, tiling.frame_margin
-        with budget_share(tiling.budget_share):
+        with budget_fraction(tiling.budget_fraction):
             longest = max(tile_budget(device) // math.prod(frame), fewest)
         if (most := self.layout.most_frames) is not None:
             if most < min(2 * margin + 1, length):
@@ -235,7 +235,9 @@ class Work:
 
         overflow = Overflow() if self.task.mixes_pixels else None
         canvas = Canvas(result, whole.place, tiling.margin, self.task.scale, overflow)
-        process_tiles(whole.values, canvas, whole.device, tiling.budget_share, apply, self.progress)
+        process_tiles(
+            whole.values, canvas, whole.device, tiling.budget_fraction, apply, self.progress
+        )
         if overflow is not None:
             overflow.report()
 

@@ -94,13 +94,13 @@ class Tiling(NamedTuple):
 
     Attributes:
         margin: How far a pixel's result reaches, in pixels.
-        budget_share: The size of its tiles, against those of a denoiser.
+        budget_fraction: The size of its tiles, against those of a denoiser.
         fewest_frames: The fewest frames that are worth taking together.
         frame_margin: How many frames at each end of a window are only there for the others.
     """
 
     margin: int = MARGIN
-    budget_share: float = 1
+    budget_fraction: float = 1
     fewest_frames: int = 1
     frame_margin: int = 0
 

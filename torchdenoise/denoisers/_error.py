@@ -54,7 +54,7 @@ class ErrorEstimation(Task):
 
     def tiling(self, layout: Layout, device: torch.device) -> Tiling:
         tiling = Denoising(self.denoiser).tiling(layout, device)
-        return tiling._replace(budget_share=tiling.budget_share * _BUDGET_SHARE)
+        return tiling._replace(budget_fraction=tiling.budget_fraction * _BUDGET_SHARE)
 
     def apply(self, tile: Tile) -> Tensor:
         if tile.noise is None:

@@ -110,11 +110,13 @@ class Denoising(Task):
             return Tiling()
         share: float = _STACK_SHARE if device.type == "cpu" else 1
         if layout.kind == "band":
-            return Tiling(budget_share=share, fewest_frames=_FEWEST_BANDS)
+            return Tiling(budget_fraction=share, fewest_frames=_FEWEST_BANDS)
         if layout.kind == "depth":
             slices = min(layout.shape[1], _FEWEST_FRAMES)
             share *= _VOLUME_SHARE * slices / (slices + _MIRRORED_SLICES)
-        return Tiling(budget_share=share, fewest_frames=_FEWEST_FRAMES, frame_margin=_FRAME_MARGIN)
+        return Tiling(
+            budget_fraction=share, fewest_frames=_FEWEST_FRAMES, frame_margin=_FRAME_MARGIN
+        )
 
     def apply(self, tile: Tile) -> Tensor:
         if tile.noise is None:

@@ -21,13 +21,13 @@ from torch import Tensor
 from ..noise._normalisation import evened_out
 from ..ops._filters import box_mean
 from ..ops._motion import (
-    chained_flow,
+    compose_flows,
     fine_motion,
-    rolled,
+    refine_flow,
+    roll_frames,
     rough_flow,
-    sheared,
-    stepped_flow,
-    warped,
+    shear_frames,
+    warp_frames,
     whole_shift,
 )
 from ._passes import Fusion, Recipe, blended, first_estimate
@@ -70,7 +70,7 @@ def common_shifts(stack: Tensor) -> Tensor:
 
 
 def shifted(stack: Tensor, shifts: Tensor) -> Tensor:
-    frames = rolled(stack.transpose(1, 2).flatten(0, 1), shifts)
+    frames = roll_frames(stack.transpose(1, 2).flatten(0, 1), shifts)
     return frames.unflatten(0, (len(stack), -1)).transpose(1, 2)
 
 
@@ -131,7 +131,7 @@ def denoise_lifted(denoise: Callable[[Tensor], Tensor], stack: Tensor, shifts: T
         pairs = given.shape[1]
         own = given.flatten(0, 1) - _without_leftovers(estimate.flatten(0, 1), pairing.weight)
         one, other = _turned(found[:, :pairs].flatten(0, 1), own, pairing.cosine, -pairing.sine)
-        found = _unpaired(one, sheared(other, pairing.motion, back=True), found)
+        found = _unpaired(one, shear_frames(other, pairing.motion, back=True), found)
         shared = support[:, :pairs].flatten(0, 1)
         support = _unpaired(
             shared, torch.lerp(pairing.second_support, shared, pairing.weight), support
@@ -154,7 +154,7 @@ def _pair(first: _Sums, second: _Sums) -> tuple[_Pairing, Tensor, Tensor]:
     size, ratio = first.values.shape[2:], second.gains / first.gains
     one = first.values[:, :1] * _at_pixels(ratio, size)
     motion = fine_motion(one, second.values[:, :1])
-    moved = sheared(second.values, motion)
+    moved = shear_frames(second.values, motion)
     overlap = _overlap(first.shifts, second.shifts, size, ratio)
     weight = _likeness(one, moved[:, :1], 1 + ratio.square(), overlap)
     related = weight.mean((1, 2, 3), keepdim=True) > _FEWEST_MATCHES
@@ -252,7 +252,7 @@ def _mean_along_flow(
     for own, other, flow in _flows(estimate[:, :, :1].detach(), shifts, fusion.reach):
         moved, inside = (
             each.unflatten(0, (len(noisy), -1))
-            for each in warped(both[:, other].flatten(0, 1), flow)
+            for each in warp_frames(both[:, other].flatten(0, 1), flow)
         )
         moved_noisy, moved_estimate = moved.chunk(2, 2)
         difference = moved_estimate - estimate[:, own]
@@ -276,11 +276,11 @@ def _flows(guide: Tensor, shifts: Tensor, reach: int) -> Iterator[tuple[slice, s
             first, second = guide[:, own].flatten(0, 1), guide[:, other].flatten(0, 1)
             if lag == 1:
                 flow = rough_flow(first, second, (shifts[:, other] - shifts[:, own]).flatten(0, 1))
-                flow = stepped_flow(first, second, flow)
+                flow = refine_flow(first, second, flow)
                 to_next = flow.unflatten(0, (count, -1))
             else:
                 so_far = flow.unflatten(0, (count, -1))[:, slice(-1) if forward else slice(1, None)]
                 then = to_next[:, lag - 1 :] if forward else to_next[:, : 1 - lag]
-                flow = chained_flow(so_far.flatten(0, 1), then.flatten(0, 1))
-                flow = stepped_flow(first, second, flow)
+                flow = compose_flows(so_far.flatten(0, 1), then.flatten(0, 1))
+                flow = refine_flow(first, second, flow)
             yield own, other, flow

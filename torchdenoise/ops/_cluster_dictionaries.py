@@ -1,6 +1,5 @@
-"""A PCA dictionary per cluster of patches (Chatterjee and Milanfar).
-
-Weighted least squares on a few atoms, with weights of its own for each vector.
+"""The stages of K-LLD (Chatterjee and Milanfar): a PCA dictionary for each cluster, and weighted fits
+to it.
 """
 
 from collections.abc import Iterator
@@ -33,10 +32,10 @@ from ._patches import dct_basis, extract_patches
 BLOCK = 64
 # Tuned: more steps of orthogonal iteration gain under 0.01 dB.
 _PCA_STEPS = 3
-# What is added to a covariance's diagonal, in units of the noise and relative to the mean square.
+# This is added to a covariance's diagonal, in units of the noise's variance.
 _LEAST_SHIFT = 0.01
+# So is this fraction of the patches' mean square, which covers the covariance's rounding error.
 _ROUNDING = 2e-6
-
 
 # Conjugate gradients are tested for convergence this often, as each test waits for the device.
 _STEPS_PER_WAIT = 3
@@ -97,7 +96,7 @@ def per_block(values: Tensor, blocks: Blocks) -> Tensor:
 def cluster_pca(
     image: Tensor, positions: Tensor, labels: Tensor, clusters: int, size: int
 ) -> ClusterDictionaries:
-    """The principal components of each cluster of patches (Eq. 9).
+    """Find the principal components of each cluster of patches (Eq. 9).
 
     They are the singular vectors of the centred patches, found from their covariance.
 
@@ -162,7 +161,7 @@ def _cluster_moments(
 
 
 def signal_variances(variances: Tensor, counts: Tensor, length: int) -> Tensor:
-    """What is left of sample eigenvalues without unit noise, for vectors of `length` n.
+    """Remove the part that unit noise adds to sample eigenvalues, for vectors of `length` n.
 
     With few samples, noise alone spreads them up to (1 + √γ)², where γ = n / count, and a signal
     of variance s shows as (1 + s)(1 + γ / s). This solves for s.
@@ -173,7 +172,8 @@ def signal_variances(variances: Tensor, counts: Tensor, length: int) -> Tensor:
 
 
 def dictionary_sizes(variances: Tensor, r: float) -> Tensor:
-    """Eq. 10 at unit noise: the most atoms that leave a variance of at least `r * n` unexplained.
+    """Choose the most atoms that leave a variance of at least `r * n` unexplained (Eq. 10 at unit
+    noise).
 
     Args:
         variances: `(..., n)` along each atom, largest first, in units of the noise's variance.
@@ -248,7 +248,7 @@ def weighted_fit(
 
 
 def _fit_at_any_scale(vectors: Tensor, weights: Tensor, ridge: Tensor, atoms: Tensor) -> Tensor:
-    """Vectors, weights and atoms are scaled to a peak of 1, which leaves the fit as it is."""
+    """Fit with the vectors, weights and atoms scaled to a peak of 1, which leaves the result as it is."""
     unit, weight, size = (largest(each.detach(), 2) for each in (vectors, weights, atoms))
     weights, atoms, limits = weights / weight, atoms / size, torch.finfo(vectors.dtype)
     ridge = (ridge / weight / size.mT / size.mT).clamp(max=limits.max**0.5)
@@ -258,7 +258,7 @@ def _fit_at_any_scale(vectors: Tensor, weights: Tensor, ridge: Tensor, atoms: Te
 
 
 def least_squares_fit(patches: Tensor, weights: Tensor, atoms: Tensor, ridge: Tensor) -> Tensor:
-    """`weighted_fit` without checks, in one piece."""
+    """Compute `weighted_fit` in one piece, without its checks."""
     count = atoms.shape[-2]
     # The outer products of many atoms are too large to hold at once, so they come in strips.
     strips = []

@@ -1,14 +1,4 @@
-"""Borders and linear filters.
-
-Every window of a batch, without copying it.
-
-The padded images are laid end to end on one axis. Window j has its top-left pixel at j, so any
-run of windows, across rows and across images, is one strided view.
-
-Changing an image's scale, and evaluating a regression between the pixels.
-
-An orthonormal luminance-chrominance transform, which keeps white noise white at its level.
-"""
+"""Image filters, borders, sliding windows, resampling and the opponent colour transform."""
 
 import functools
 from collections.abc import Iterator
@@ -21,22 +11,19 @@ from .._core._devices import is_capturing
 from .._core._memory import chunks
 from .._core._shipped import as_table, constant
 
-# From this many values on, a CPU gains more from vectorised ops than it loses by their number.
+# From this size on, a CPU gains more from several vectorised ops than it loses by their overhead.
 _LARGE_IMAGE = 1 << 16
 # For other sides of a window, a CPU's `sum` is slower than adding shifted images.
 _QUICK_SUMS = (1, 5, 6, 7, 8)
 # A GPU sums a larger window along one axis at a time.
 _LARGEST_WHOLE_WINDOW = 3
 
-
-# Runs come in pieces of this many windows: a batch of narrow products is over twice as fast on
-# a CPU as one wide product.
+# Windows come in pieces of this length. On a CPU, a batch of narrow products is over twice as fast as
+# one wide product.
 PIECE = 256
 
-
-# A CPU does not vectorise a sum over so few values.
+# A CPU does not vectorise a sum of up to this length.
 _SHORT_SUM = 7
-
 
 # The transform's rows are whole numbers times a scale, so that grey has a chrominance of exactly 0.
 _SIGNS = ((1, 1, 1), (1, 0, -1), (1, -2, 1))
@@ -96,7 +83,7 @@ def zero_pad_axis(values: Tensor, axis: int, before: int, after: int) -> Tensor:
 
 
 def cut(values: Tensor, axis: int, start: int, length: int) -> Tensor:
-    """`Tensor.narrow`. In a graph it copies, as a view's layout would depend on the size."""
+    """Narrow a tensor along an axis. In a graph it copies, as a view's layout would depend on the size."""
     if is_capturing():
         return values.index_select(axis, torch.arange(length, device=values.device) + start)
     return values.narrow(axis, start, length)
@@ -122,7 +109,7 @@ def correlate(image: Tensor, kernels: Tensor) -> Tensor:
 
 
 def is_large_on_a_cpu(image: Tensor) -> bool:
-    """Whether several vectorised ops beat a single slow one. Elsewhere each op's overhead counts more."""
+    """Say whether several vectorised ops beat a single slow one for this image."""
     return not is_capturing() and image.device.type == "cpu" and image.numel() >= _LARGE_IMAGE
 
 
@@ -176,12 +163,12 @@ def sliding_sum(values: Tensor, axis: int, count: int, step: int = 1) -> Tensor:
 
 
 def box_mean(image: Tensor, size: int) -> Tensor:
-    """The mean of the `size` x `size` window around each pixel, for an odd `size`."""
+    """Average the `size` x `size` window around each pixel, for an odd `size`."""
     return box_sum(mirror_pad(image, size // 2), size, divisor=size**2)
 
 
 def running_sum(values: Tensor) -> Tensor:
-    """`cumsum` along the last axis, by doubling: CUDA's own is not always deterministic."""
+    """Take cumulative sums along the last axis by doubling, as CUDA's `cumsum` is not deterministic."""
     reach = 1
     while reach < values.shape[-1]:
         values = values + F.pad(values[..., :-reach], (reach, 0))
@@ -216,7 +203,7 @@ def may_have_spikes(image: Tensor, height: float) -> bool:
 
 
 def fast_fft_length(length: int) -> int:
-    """The first even length from `length` on that has no prime factor above 7."""
+    """Return the first even length from `length` on that has no prime factor above 7."""
     length += length % 2
     while 210**20 % length:
         length += 2
@@ -224,12 +211,18 @@ def fast_fft_length(length: int) -> int:
 
 
 def window_offsets(size: int, like: Tensor) -> tuple[Tensor, Tensor]:
-    """The x and the y of each pixel of a window relative to its centre, `(size * size,)` each."""
+    """Return the x and the y of each pixel of a window relative to its centre, `(size * size,)` each."""
     steps = torch.arange(size, device=like.device, dtype=like.dtype) - (size - 1) / 2
     return steps.repeat(size), steps[:, None].expand(size, size).flatten()
 
 
 class Windows:
+    """Every `size` x `size` window of a batch, without a copy.
+
+    The padded images are laid end to end on one axis. Window j has its top-left pixel at j, so any run
+    of windows, across rows and across images, is one strided view.
+    """
+
     def __init__(self, image: Tensor, size: int) -> None:
         self.size = size
         self._device = image.device
@@ -240,28 +233,28 @@ class Windows:
         self.count = self._pixels + -self._pixels % PIECE
 
     def runs(self, cost: int, within: slice | None = None) -> Iterator[slice]:
-        """Runs of windows that fit the memory budget at `cost` elements a window."""
+        """Split the windows into runs that fit the memory budget, at `cost` elements a window."""
         first, last = (within.start, within.stop) if within else (0, self.count)
         for run in chunks((last - first) // PIECE, cost * PIECE, self._device):
             yield slice(first + run.start * PIECE, first + run.stop * PIECE)
 
     def flatten(self, image: Tensor) -> Tensor:
-        """`(B, C, H, W)` to `(C, L)`, mirrored at the borders and long enough for every window."""
+        """Flatten `(B, C, H, W)` to `(C, L)`, mirrored at the borders and long enough for every window."""
         flat = mirror_pad(image, self.size // 2).transpose(0, 1).flatten(1)
         return F.pad(flat, (0, PIECE + self.size * (self.pitch + self.size))).contiguous()
 
     def unflatten(self, values: Tensor) -> Tensor:
-        """One value per window, `(..., count)`, to `(..., B, H, W)`."""
+        """Rearrange one value for each window, `(..., count)`, as `(..., B, H, W)`."""
         images = values[..., : self._pixels].unflatten(-1, self._shape)
         return images[..., : self._height, : self._width]
 
     def neighbours(self, flat: Tensor, run: slice) -> Tensor:
-        """A view `(k, k, C, L)` of the pixels of a run of windows."""
+        """View the pixels of a run of windows as `(k, k, C, L)`."""
         shape = (self.size, self.size, len(flat), run.stop - run.start)
         return flat[:, run.start :].as_strided(shape, (self.pitch, 1, flat.stride(0), 1))
 
     def times(self, weights: Tensor, flat: Tensor, run: slice) -> Tensor:
-        """The pixels of a run of windows times their `(k * k, L)` weights: `(k * k, C * L)`."""
+        """Multiply the pixels of a run of windows by `(k * k, L)` weights, giving `(k * k, C * L)`."""
         neighbours = self.neighbours(flat, run)
         product = neighbours.new_empty(neighbours.shape)
         torch.mul(weights.unflatten(0, (self.size, -1))[:, :, None], neighbours, out=product)
@@ -303,7 +296,7 @@ def enlarge(image: Tensor, scale: int, size: torch.Size) -> Tensor:
 
 
 def block_means(image: Tensor, side: int) -> Tensor:
-    """`F.avg_pool2d(image, side)`, which a CPU computes several times faster as sums of rows."""
+    """Average square blocks, as `F.avg_pool2d` does. A CPU is several times faster with sums of rows."""
     if not is_large_on_a_cpu(image):
         return F.avg_pool2d(image, side)
     height, width = (length // side * side for length in image.shape[2:])
@@ -314,7 +307,7 @@ def block_means(image: Tensor, side: int) -> Tensor:
 
 
 def cell_means(image: Tensor, side: int) -> Tensor:
-    """The means of square cells of `(B, C, H, W)`. The last ones may be cut off."""
+    """Average square cells of `(B, C, H, W)`. The last ones may be cut off by the border."""
     # A lone or cut-off cell would tie a graph to one size, so more are mirrored.
     if is_capturing():
         return reduce(mirror_pad(image, 0, side), side) / side
@@ -357,7 +350,7 @@ def evaluate_fit(fit: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
 
 
 def _neighbours(places: Tensor, length: int) -> list[tuple[Tensor, Tensor, Tensor]]:
-    """For the pixel on each side: its index, the offset from it and its share."""
+    """Return the index, the offset and the bilinear weight of the pixel on each side of some places."""
     before = places.floor()
     sides = ((before, 1 - (places - before)), (before + 1, places - before))
     clamped = [(index.clamp(0, length - 1), share) for index, share in sides]

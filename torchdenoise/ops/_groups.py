@@ -1,6 +1,7 @@
-"""Finding each patch's nearest neighbours.
+"""Non-local stages: finding each patch's nearest neighbours, and filtering those groups.
 
-Filtering groups of similar patches, each with a linear model of its own.
+Reference patches are taken in blocks that share their candidates, so all their distances are one matrix
+product. Each group then gets a linear filter of its own, by ridge regression on a pilot estimate.
 """
 
 import functools
@@ -20,11 +21,11 @@ from ._patches import grid_starts
 
 # References are matched in blocks about this wide in pixels, and this deep, each with one matmul.
 BLOCK_SPAN = 20
+# In a stack, a block of references also spans about 4 frames.
 _BLOCK_FRAMES = 4
 # Candidates are dealt into this many times as many buckets as a group has members, and only the best
 # of each bucket is ranked.
 _BUCKETS_PER_MEMBER = 3
-
 
 # Added to a Gram matrix's diagonal, relative to its trace, where contrast dwarfs the ridge.
 _ROUNDING = 4e-6
@@ -66,7 +67,7 @@ def match_patches(
         size: The side of a patch, in pixels.
         count: The patches in a group.
         stride: The pixels from one reference patch to the next.
-        radius: The search reaches at least this many pixels, and further inward at a border.
+        radius: The search reaches at least this far, in pixels, and further inward at a border.
         exact: If false, only the best of each small set of far-apart candidates is ranked. That is
             much faster, and swaps a few members of a group for the next nearest.
         frames: For a stack: how many frames deep a patch is, the frames from one reference to the
@@ -133,7 +134,7 @@ def match_patches(
 
 
 def _grid(steps: list[Tensor], pitches: tuple[int, int, int]) -> Tensor:
-    """From `(blocks, members)` steps along each of three axes to flat ones, in the same two axes."""
+    """Combine `(blocks, members)` steps along each of three axes into flat steps of the same two axes."""
     frames, rows, columns = (each * pitch for each, pitch in zip(steps, pitches, strict=True))
     flat = (
         frames[:, None, None, :, None, None] + rows[:, None, None, :, None] + columns[:, None, None]
@@ -155,12 +156,12 @@ def _blocks(
 
 
 def _buckets(spans: list[int], count: int) -> tuple[int, int]:
-    """The number of buckets, and their size. A bucket's candidates lie `buckets` apart."""
+    """Choose the number of buckets and their size. A bucket's candidates lie `buckets` apart."""
     (deep, tall, wide), places = spans, math.prod(spans)
     bucket_size = max(places // (_BUCKETS_PER_MEMBER * count), 1)
 
     def is_crowded(buckets: int) -> bool:
-        """Whether one bucket would collect a vertical edge, or one place in several frames."""
+        """Say whether one bucket would collect a vertical edge, or one place in several frames."""
         in_one_column = wide > 4 and not 0.2 <= buckets % wide / wide <= 0.8
         frames_to_a_repeat = buckets // math.gcd(buckets, tall * wide)
         return in_one_column or frames_to_a_repeat < deep
@@ -172,10 +173,10 @@ def _buckets(spans: list[int], count: int) -> tuple[int, int]:
 
 
 def _scores(pixels: Tensor, own: Tensor, spans: list[int], step: int, room: int) -> Tensor:
-    """Minus half the squared distances, up to a constant: `(blocks, references, room)`."""
+    """Compute minus half the squared distances, up to a constant, as `(blocks, references, room)`."""
 
     def candidates(values: Tensor, axis: int) -> Tensor:
-        """The axis becomes a patch's pixels along it, and a new last one the candidates."""
+        """Unfold an axis into a patch's pixels along it, and a new last axis of candidates."""
         every = values.unfold(axis, spans[axis - 2], 1)
         return every[(slice(None),) * axis + (slice(None, None, step if axis > 2 else 1),)]
 
@@ -200,7 +201,7 @@ def _scores(pixels: Tensor, own: Tensor, spans: list[int], step: int, room: int)
 
 
 def group_filters(gram: Tensor, ridge: float, sharpen: tuple[float, float] = (0, 0)) -> Tensor:
-    """The matrices that take each group of k patches to its noise.
+    """Compute the matrix that takes each group of k patches to its noise.
 
     With G the Gram matrix of a pilot of the group, ridge regression finds the noise M = (I + G /
     ridge)⁻¹. The group's mean patch is kept.
@@ -342,7 +343,7 @@ def _gram(patches: Tensor) -> Tensor:
 
 
 def _spread(corners: Tensor, bell: Tensor, depth: int) -> Tensor:
-    """From a weight at each patch's corner, `(B, D, H, W)`, to the weight that each pixel got."""
+    """Spread a weight at each patch's corner, `(B, D, H, W)`, over the patch's pixels."""
     size, (height, width) = len(bell), corners.shape[2:]
     if depth > 1:
         corners = zero_pad_axis(corners, 1, depth - 1, 0).unfold(1, depth, 1).sum(4)

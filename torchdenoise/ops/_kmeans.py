@@ -22,16 +22,20 @@ from ._linalg import (
     seeded,
 )
 
-# It has converged when the centres move, in all, by this share of a feature's variance.
+# Lloyd's iteration has converged when the centres move, in all, by this fraction of a feature's
+# variance.
 _TOLERANCE = 1e-4
+# The default limit, which is scikit-learn's.
 _MOST_ITERATIONS = 300
-# A GPU is asked whether it has converged after so many iterations, as each answer is a wait.
+# A GPU is tested for convergence every 10 iterations, as each test waits for it.
 _ITERATIONS_PER_WAIT = 10
-# Centred features are kept between passes if they fit this share of the memory budget.
-_KEPT_SHARE = 0.25
-# Each step of k-means++ draws so many points, and keeps the best of the first few.
-_DRAWS, _CANDIDATES = 256, 32
-# Distances are rounded to so many steps for sampling, as CUDA sums only integers repeatably.
+# Centred features are kept between passes if they fit this fraction of the memory budget.
+_KEPT_FRACTION = 0.25
+# Each step of k-means++ scores its candidates on this number of drawn points.
+_DRAWS = 256
+# The first 32 of those points are the candidates.
+_CANDIDATES = 32
+# Distances are summed as integers of this resolution, as CUDA adds floats in no fixed order.
 _DISTANCE_STEPS = 1 << 30
 
 
@@ -56,7 +60,7 @@ class Points:
         peak = functools.reduce(torch.maximum, (largest(x, (1, 2)) for x in rough))
         total = functools.reduce(torch.add, ((x / peak).sum(1, keepdim=True) for x in rough))
         points = cls(features, first + peak * (total / features.shape[1]), peak, width)
-        if features.numel() * first.itemsize <= _KEPT_SHARE * memory_budget():
+        if features.numel() * first.itemsize <= _KEPT_FRACTION * memory_budget():
             points._kept = list(points)
         return points
 
@@ -67,8 +71,8 @@ class Points:
         centred = vectors.to(self.middle.dtype) - self.middle
         return centred if self.scale is None else centred.div_(self.scale)
 
-    def mapped(self, function: Callable[[Tensor], Tensor]) -> Tensor:
-        """One value for each point, `(G, N)`, from a `function` of each chunk."""
+    def map_chunks(self, function: Callable[[Tensor], Tensor]) -> Tensor:
+        """Apply a `function` to each chunk, and join its values as `(G, N)`."""
         result = self.middle.new_empty(self.features.shape[:2])
         for run, part in zip(self.runs, self, strict=True):
             result[:, run] = function(part)
@@ -81,13 +85,13 @@ class Points:
 
     @functools.cached_property
     def squares(self) -> Tensor:
-        return self.mapped(lambda part: part.square().sum(2))
+        return self.map_chunks(lambda part: part.square().sum(2))
 
     def uncentred(self, points: Tensor) -> Tensor:
         return self.middle + (points if self.scale is None else points * self.scale)
 
     def at(self, indices: Tensor) -> Tensor:
-        """The `(G, J, n)` points of `(G, J)` indices."""
+        """Gather the `(G, J, n)` points at `(G, J)` indices."""
         groups = torch.arange(len(indices), device=indices.device)[:, None]
         return self.centred(self.features[groups, indices])
 
@@ -126,18 +130,18 @@ def nearest_centre(features: Tensor, centres: Tensor) -> Tensor:
 
 
 def closest(points: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
-    """For each point x, the highest x·c - |c|² / 2 over the centres c, and the index of that centre."""
+    """Return the highest x·c - |c|² / 2 over the centres c for each point x, and that centre's index."""
     scores = inner_products(points, centres)
     return row_maxima(scores.sub_(centres.square().sum(2)[:, None], alpha=0.5))
 
 
 def membership(labels: Tensor, clusters: int, like: Tensor) -> Tensor:
-    """`(B, N)` labels as a `(B, K, N)` matrix of ones and zeros, in the dtype of `like`."""
+    """Convert `(B, N)` labels to a `(B, K, N)` matrix of ones and zeros, in the dtype of `like`."""
     return (labels[:, None] == torch.arange(clusters, device=labels.device)[:, None]).to(like.dtype)
 
 
 def cluster_sums(points: Tensor, labels: Tensor, clusters: int) -> Tensor:
-    """The `(G, K, n)` sums of `(G, N, n)` points by their `(G, N)` labels."""
+    """Sum `(G, N, n)` points by their `(G, N)` labels, giving `(G, K, n)`."""
     if points.device.type != "cpu":  # `index_add_` adds in no fixed order there
         return membership(labels, clusters, points) @ points
     rows = labels + clusters * torch.arange(len(labels), device=labels.device)[:, None]
@@ -212,17 +216,17 @@ def _group_runs(grouped: Tensor, clusters: int) -> Iterator[slice]:
 
 
 def _kmeans_plus_plus(points: Points, draws: Tensor) -> Tensor:
-    """Centres `(G, K, n)`, from `(K, J)` uniform `draws`.
+    """Choose `(G, K, n)` centres by greedy k-means++, from `(K, J)` uniform `draws`.
 
     Each step draws points in proportion to their squared distance to the centres so far. The new centre
-    is the candidate that lowers those points' squared distances by the largest share. That is an
+    is the candidate that lowers those points' squared distances by the largest fraction. That is an
     unbiased estimate of its gain on all the points.
     """
     groups, count = points.features.shape[:2]
     squares = points.squares
 
     def distances_to(centre: Tensor) -> Tensor:
-        products = points.mapped(lambda part: (centre @ part.mT)[:, 0])
+        products = points.map_chunks(lambda part: (centre @ part.mT)[:, 0])
         return torch.add(squares + centre.square().sum(2), products, alpha=-2).clamp_(min=0)
 
     chosen = [points.at((draws[0, :1] * count).long().clamp(max=count - 1).expand(groups, 1))]

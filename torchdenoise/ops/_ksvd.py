@@ -1,10 +1,9 @@
-"""Learning dictionaries by K-SVD (Aharon, Elad and Bruckstein), for many groups of signals at once.
+"""Dictionary learning by K-SVD (Aharon, Elad and Bruckstein, 2006), for many sets of signals at once.
 
-K-SVD as one call: its start, its rounds, and the way out of its local minima.
-
-K-SVD minimises ‖Y - Γ D‖² over atoms D and sparse codes Γ (Aharon, Elad and Bruckstein, 2006). Its usual
-local minimum has one atom that stands for two of the data's, while another is a twin or hardly used.
-So after each round, the atoms that cost least to lose are moved to where a second atom gains most.
+K-SVD minimises ‖Y - Γ D‖² over atoms D and sparse codes Γ, by coding and updating in turn. Its usual
+local minimum has one atom that stands for two of the data's, while another is a duplicate or hardly
+used. So after each round, `ksvd` moves the atoms that cost least to lose to where a second atom gains
+most.
 """
 
 import math
@@ -32,28 +31,36 @@ from ._linalg import (
 from ._omp import check_codes, check_sparsity, checked_tolerance, weighted_atoms
 from ._pursuit import pursue
 
+# Tuned: atoms are updated in 4 interleaved sets, which learns as well as updating one at a time.
 _BLOCKS = 4
 
-
+# Tuned: the default number of rounds.
 _ROUNDS = 32
-# Each round takes so many signals for an atom, and no fewer than so many. The last rounds take more.
-_SIGNALS_PER_ATOM, _FEWEST_SIGNALS, _MORE_AT_THE_END = 12, 2048, 2
-# In the last rounds the atoms settle, and only dead ones and twins are replaced.
+# Each round samples 12 signals for each atom.
+_SIGNALS_PER_ATOM = 12
+# A round has at least this sample size, so that small dictionaries learn well.
+_FEWEST_SIGNALS = 2048
+# The settling rounds take twice the sample.
+_MORE_AT_THE_END = 2
+# In these last rounds the atoms settle, and only unused ones and duplicates are replaced.
 _SETTLING_ROUNDS = 4
-# Up to this share of the atoms is replaced in a round.
-_REPLACED_SHARE = 0.1
-# Two atoms with a higher correlation are twins.
-_TWINS = 0.98
-# A few power steps underestimate the gain of a second atom by about this factor.
-_POWER_STEPS, _UNDERESTIMATE = 3, 2.0
-# An atom is split if its halves would lie this far to either side, as a tangent. Less would make twins.
+# Up to this fraction of the atoms is replaced in a round.
+_REPLACED_FRACTION = 0.1
+# Two atoms with a higher correlation are duplicates.
+_DUPLICATES = 0.98
+# The leading direction of an atom's residuals is found by 3 steps of power iteration.
+_POWER_STEPS = 3
+# Those steps underestimate the gain of a second atom by about this factor.
+_UNDERESTIMATE = 2.0
+# An atom is split if its halves would lie this far to either side, as a tangent. Less would make
+# duplicates.
 _LEAST_SPLIT = 0.3
-# Energies are rounded to so many steps, as CUDA sums only integers repeatably.
+# Energies are summed as integers of this resolution, as CUDA adds floats in no fixed order.
 _ENERGY_STEPS = 1 << 36
 
 
 def overcomplete_dct(size: int, atoms: int, like: Tensor) -> Tensor:
-    """A dictionary of products of cosines, the lowest frequencies first.
+    """Build a dictionary of products of cosines, the lowest frequencies first.
 
     Args:
         size: The side of a patch, in pixels.
@@ -81,7 +88,7 @@ def ksvd_update(
     blocks: int = _BLOCKS,
     inertia: float = 0.0,
 ) -> Tensor:
-    """One K-SVD sweep over the atoms, for G dictionaries at once.
+    """Update every atom once, as a sweep of K-SVD does, for G dictionaries at once.
 
     An atom moves to the best rank-one fit of what the others leave of the signals that use it, with
     one power step in place of the SVD. An atom that no signal uses is redrawn from the signals that
@@ -92,7 +99,7 @@ def ksvd_update(
         dictionary: `(G, K, n)` atoms of norm 1.
         indices: `(G, N, T)` the atoms of each signal's code, from `omp`.
         values: `(G, N, T)` their coefficients.
-        blocks: The atoms move in this many interleaved sets. K is the paper's one at a time.
+        blocks: The number of interleaved sets in which the atoms move. K is the paper's one at a time.
         inertia: Holds an atom back, as a signal of this energy along it would.
 
     Returns:
@@ -102,7 +109,7 @@ def ksvd_update(
     check_codes(indices, check_finite("values", values), dictionary.shape[1])
     blocks, inertia = checks.integer("blocks", blocks), checks.number("inertia", inertia)
     with plain_arithmetic(signals.device):
-        return _swept(signals, dictionary, indices, values, blocks, inertia)
+        return _sweep(signals, dictionary, indices, values, blocks, inertia)
 
 
 def _check_groups(signals: Tensor, dictionary: Tensor) -> None:
@@ -117,7 +124,7 @@ def _check_groups(signals: Tensor, dictionary: Tensor) -> None:
         )
 
 
-def _swept(
+def _sweep(
     signals: Tensor,
     dictionary: Tensor,
     indices: Tensor,
@@ -126,11 +133,11 @@ def _swept(
     inertia: float,
 ) -> Tensor:
     residuals = signals - weighted_atoms(indices, values, dictionary)
-    atoms, unused = updated_atoms(residuals, dictionary, indices, values, blocks, inertia)
+    atoms, unused = update_atoms(residuals, dictionary, indices, values, blocks, inertia)
     return _redraw(atoms, unused, signals, values)
 
 
-def updated_atoms(
+def update_atoms(
     residuals: Tensor,
     dictionary: Tensor,
     indices: Tensor,
@@ -138,7 +145,10 @@ def updated_atoms(
     blocks: int,
     inertia: float = 0.0,
 ) -> tuple[Tensor, Tensor]:
-    """The moved atoms, and which of them no signal uses. Several `blocks` overwrite the residuals."""
+    """Return the updated atoms, and which of them no signal uses.
+
+    Several `blocks` overwrite the residuals.
+    """
     size = dictionary.shape[1]
     atoms, unused = dictionary.clone(), torch.empty_like(dictionary[..., 0], dtype=torch.bool)
     sets, places = indices % blocks, indices // blocks
@@ -161,6 +171,7 @@ def updated_atoms(
 
 
 def _redraw(atoms: Tensor, dead: Tensor, signals: Tensor, values: Tensor) -> Tensor:
+    """Replace each unused atom by one of the signals that needed the most atoms."""
     lengths = values.sign().abs_().sum(2)
     hardest = lengths.sort(dim=1, descending=True, stable=True).indices
     turn = dead.cumsum(1) - 1
@@ -180,7 +191,7 @@ def learn_dictionary(
     sparsity: int | None = None,
     inertia: float = 0.0,
 ) -> Tensor:
-    """K-SVD on signals that come a batch at a time: code them, update the atoms, and repeat.
+    """Run K-SVD on signals that come a batch at a time: code them, update the atoms, and repeat.
 
     For signals that are all at hand, `ksvd` finds better atoms.
 
@@ -211,9 +222,9 @@ def learn_dictionary(
 def ksvd_round(
     signals: Tensor, atoms: Tensor, limits: Tensor | None, sparsity: int | None, inertia: float
 ) -> Tensor:
-    """One round of `learn_dictionary`, without checks."""
+    """Run one round of `learn_dictionary`, without its checks."""
     codes = pursue(signals, atoms, limits, sparsity)
-    return _swept(signals, atoms, *codes, _BLOCKS, inertia)
+    return _sweep(signals, atoms, *codes, _BLOCKS, inertia)
 
 
 def ksvd(
@@ -270,7 +281,7 @@ def ksvd(
             else:
                 start = own.first_atoms(directions)
             start = F.normalize(start.where(start.any(2, keepdim=True), directions), dim=2)
-            result[run] = _learned(own, start, sparsity, rounds, sample)
+            result[run] = _learn(own, start, sparsity, rounds, sample)
 
     with plain_arithmetic(device):
         retrying(learn, device)
@@ -278,7 +289,7 @@ def ksvd(
 
 
 class _Signals:
-    """`(G, N, n)` signals, handed out in a random `order` and scaled to a peak of 1."""
+    """A sampler of `(G, N, n)` signals, in a random `order` and scaled to a peak of 1."""
 
     def __init__(self, values: Tensor, limits: Tensor | None, order: Tensor) -> None:
         self.values, self.limits, self.order, self.taken = values, limits, order, 0
@@ -287,14 +298,14 @@ class _Signals:
         self.scale = torch.stack(peaks).amax(0)
 
     def next(self, count: int) -> tuple[Tensor, Tensor | None]:
-        """So many signals, and their tolerances."""
+        """Return the next `count` signals, and their tolerances."""
         places = torch.arange(self.taken, self.taken + count, device=self.order.device)
         picks, self.taken = self.order[places % len(self.order)], self.taken + count
         limits = None if self.limits is None else self.limits[:, picks] / self.scale[..., 0]
         return as_floats(self.values.index_select(1, picks)) / self.scale, limits
 
     def first_atoms(self, directions: Tensor) -> Tensor:
-        """The mean, and signals less that mean, as an offset would make them all twins."""
+        """Start from the mean and from centred signals. With their offset, all would be nearly alike."""
         signals = self.next(len(directions))[0]
         mean = signals.mean(1, keepdim=True)
         atoms = torch.cat((mean, signals[:, 1:] - mean), 1)
@@ -303,7 +314,7 @@ class _Signals:
         return atoms
 
 
-def _learned(
+def _learn(
     signals: _Signals, atoms: Tensor, sparsity: int | None, rounds: int, sample: int
 ) -> Tensor:
     size, length = atoms.shape[1:]
@@ -318,19 +329,19 @@ def _learned(
         indices, weights = pursue(values, atoms, limits, sparsity or max(longest, 1))
         residuals = values - weighted_atoms(indices, weights, atoms)
         blocks = -(-values.shape[1] * size // room)
-        atoms = updated_atoms(
+        atoms = update_atoms(
             residuals.clone() if blocks > 1 else residuals, atoms, indices, weights, blocks
         )[0]
-        atoms = _with_replacements(atoms, indices, weights, residuals, settles)
+        atoms = _replace_weak_atoms(atoms, indices, weights, residuals, settles)
     return atoms
 
 
-def _with_replacements(
+def _replace_weak_atoms(
     atoms: Tensor, indices: Tensor, values: Tensor, residuals: Tensor, settles: bool
 ) -> Tensor:
     """Move the atoms that cost least to lose to where a second atom gains more than that."""
     size, length = atoms.shape[1:]
-    number = min(int(_REPLACED_SHARE * size) + 1, size // 2)
+    number = min(int(_REPLACED_FRACTION * size) + 1, size // 2)
     energies, misfits = (
         _sums_by_atom(indices, each, size)
         for each in (values.square(), values.abs() * residuals.square().sum(2, keepdim=True))
@@ -355,20 +366,22 @@ def _with_replacements(
 
 
 def _losses(atoms: Tensor, energies: Tensor) -> Tensor:
-    """The energy `(G, K)` that each atom codes and the most similar stronger atom could not."""
+    """Return the energy `(G, K)` that each atom codes and the most similar stronger atom could not."""
     ranks = energies.argsort(dim=1, stable=True).argsort(dim=1)
     likeness = []
     for run in chunks(atoms.shape[1], energies.numel(), atoms.device):
         is_stronger = ranks[:, None] > ranks[:, run, None]
         likeness.append((atoms[:, run] @ atoms.mT).abs_().mul_(is_stronger).amax(2))
     closest = torch.cat(likeness, 1)
-    return energies * (1 - closest.square()) * (closest < _TWINS)
+    return energies * (1 - closest.square()) * (closest < _DUPLICATES)
 
 
 def _residual_directions(
     hosts: Tensor, indices: Tensor, values: Tensor, residuals: Tensor, size: int
 ) -> tuple[Tensor, Tensor]:
-    """For `(G, J)` atoms, the leading direction `(G, J, n)` of their users' residuals, and its energy."""
+    """Find the leading direction `(G, J, n)` of the residuals of `(G, J)` atoms' signals, and its
+    energy.
+    """
     number = hosts.shape[1]
     columns = hosts.new_full((len(hosts), size), number)
     columns.scatter_(1, hosts, torch.arange(number, device=hosts.device).expand_as(hosts))
@@ -385,7 +398,7 @@ def _residual_directions(
 
 
 def _sums_by_atom(indices: Tensor, amounts: Tensor, size: int) -> Tensor:
-    """`(G, K)`, from `(G, N, T)` amounts of at least 0."""
+    """Sum non-negative `(G, N, T)` amounts for each atom, `(G, K)`."""
     step = largest(amounts.flatten(1), 1)
     whole = (amounts.flatten(1) / step * _ENERGY_STEPS).long()
     sums = whole.new_zeros(len(whole), size).scatter_add_(1, indices.flatten(1), whole)

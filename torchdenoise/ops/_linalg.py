@@ -1,9 +1,7 @@
-"""Very many small problems at once, where PyTorch's own batched ops are slow on a CPU.
+"""Linear algebra on very many small problems, and the checks that the stages on plain vectors share.
 
 LAPACK takes systems one at a time. Elimination with the batch as the last axis vectorises across
 systems instead, and needs no pivoting because the matrices are positive definite.
-
-What the stages on plain vectors share: checks at the door, leading axes, and a safe scale.
 """
 
 import math
@@ -17,8 +15,9 @@ from .._core import checks
 from .._core._memory import MOST_MATRICES, even_runs
 from .._core._tensors import as_indexable, concatenated, float_dtype, plain_tensor
 
+# Matrices of up to this side are inverted by elimination, and larger ones by halves.
 _PLANAR_SIZE = 20
-# From so many multiplications, a CPU's convolution beats its matrix product.
+# From this number of multiplications on, a CPU's convolution beats its matrix product.
 _LARGE_PRODUCT = 1 << 22
 
 
@@ -44,7 +43,7 @@ def solve_planar(system: Tensor) -> Tensor:
 
 
 def solve_many(matrices: Tensor, right: Tensor) -> Tensor:
-    """`torch.linalg.solve` for `(..., m, m)` and `(..., m, r)`, in batches that CUDA accepts."""
+    """Solve `(..., m, m)` systems for `(..., m, r)` right-hand sides, in batches that CUDA accepts."""
     if matrices.shape[:-2].numel() <= MOST_MATRICES:
         return torch.linalg.solve_ex(matrices, right)[0]
     flat, sides = matrices.flatten(0, -3), right.flatten(0, -3)
@@ -59,7 +58,7 @@ def invert(matrices: Tensor) -> Tensor:
 
 
 class _Inverse(torch.autograd.Function):
-    """The inverse works in place, which autograd cannot follow. Its derivative is -A⁻¹ dA A⁻¹."""
+    """A matrix inverse with the derivative -A⁻¹ dA A⁻¹, as autograd cannot follow its in-place steps."""
 
     @staticmethod
     def forward(context: Any, matrices: Tensor) -> Tensor:
@@ -106,7 +105,7 @@ def _inverse_factor(matrices: Tensor, out: Tensor) -> None:
 
 
 def take(values: Tensor, index: Tensor) -> Tensor:
-    """`Tensor.take`, which has no kernel on MPS."""
+    """Index a tensor as if it were flat. `Tensor.take` has no kernel on MPS."""
     return values.flatten().index_select(0, index.flatten()).view(index.shape)
 
 
@@ -116,13 +115,13 @@ def where_decomposed(matrices: Tensor) -> Tensor:
 
 
 def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """`torch.linalg.eigh`, on any device."""
+    """Call `torch.linalg.eigh` on any device."""
     values, vectors = torch.linalg.eigh(where_decomposed(matrices))
     return values.to(matrices.device), vectors.to(matrices.device)
 
 
 def weighted_rows(table: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
-    """For `(N, k)` `rows` and `weights`, the N weighted sums of a table's rows."""
+    """Sum the table's `(N, k)` `rows` times their `weights`, for each of the N."""
     if table.device.type == "mps":  # It has no `embedding_bag` in PyTorch 2.9.
         total = table.new_zeros(len(rows), table.shape[1])
         for row, weight in zip(rows.T, weights.T, strict=True):
@@ -132,7 +131,7 @@ def weighted_rows(table: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
 
 
 def argmax_over_rows(scores: Tensor) -> Tensor:
-    """`(J, K, b)` to `(J, 1, b)`. On a CPU, pooling is vectorised and `argmax` is not."""
+    """Take the argmax of `(J, K, b)` over K. On a CPU, pooling is vectorised and `argmax` is not."""
     if scores.device.type != "cpu":
         return scores.argmax(1, keepdim=True)
     planes = scores[:, :, None].permute(0, 3, 1, 2)
@@ -140,7 +139,7 @@ def argmax_over_rows(scores: Tensor) -> Tensor:
 
 
 def row_maxima(scores: Tensor) -> tuple[Tensor, Tensor]:
-    """`scores.max(-1)`, which may overwrite the scores."""
+    """Return each row's maximum and its index. The scores may be overwritten."""
     if _has_quick_argmax(scores):
         return scores.max(-1)
     highest = scores.amax(-1)
@@ -148,7 +147,7 @@ def row_maxima(scores: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def row_peaks(scores: Tensor) -> tuple[Tensor, Tensor]:
-    """The value of the largest magnitude in each row, and its index. It may overwrite the scores."""
+    """Return each row's value of the largest magnitude, and its index. The scores may be overwritten."""
     if _has_quick_argmax(scores):
         places = scores.abs().argmax(-1, keepdim=True)
         return scores.gather(-1, places)[..., 0], places[..., 0]
@@ -158,7 +157,7 @@ def row_peaks(scores: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _has_quick_argmax(scores: Tensor) -> bool:
-    """On a CPU, `amax` is vectorised and `argmax` is not. Float32 counts exactly up to 2²⁴."""
+    """Say whether `argmax` is the best way. On a CPU, only `amax` is vectorised."""
     return scores.device.type != "cpu" or scores.numel() < 1 << 13 or scores.shape[-1] > 1 << 24
 
 
@@ -169,7 +168,7 @@ def _first_place_of(values: Tensor, scores: Tensor) -> Tensor:
 
 
 def inner_products(rows: Tensor, others: Tensor) -> Tensor:
-    """`rows @ others.mT`, for `(G, N, n)` and `(G, K, n)`.
+    """Compute `rows @ others.mT`, for `(G, N, n)` and `(G, K, n)`.
 
     On a CPU, one large product is twice as fast when it is written as a 1 x 1 convolution. The dilation
     changes nothing, but without it PyTorch would hand a single thread's work back to the product.
@@ -243,7 +242,7 @@ def check_finite(name: str, values: object) -> Tensor:
 
 
 def check_vectors(name: str, values: object, rows: str = "N", least: int = 1) -> Tensor:
-    """Refuse anything but finite `(..., rows, n)` with at `least` so many rows."""
+    """Refuse anything but a finite `(..., rows, n)` tensor with `least` rows or more."""
     vectors = check_finite(name, values)
     if vectors.ndim < 2 or vectors.shape[-1] == 0 or vectors.shape[-2] < least:
         raise ValueError(
@@ -254,7 +253,7 @@ def check_vectors(name: str, values: object, rows: str = "N", least: int = 1) ->
 
 
 def common_axes(**named: Tensor) -> torch.Size:
-    """The leading axes that sets of vectors of one length broadcast to."""
+    """Return the leading axes that sets of vectors of one length broadcast to."""
     shapes = " and ".join(f"{name} has shape {tuple(x.shape)}" for name, x in named.items())
     if len({each.shape[-1] for each in named.values()}) > 1:
         raise ValueError(f"{shapes}; pass vectors of one length, one per row.")
@@ -265,7 +264,7 @@ def common_axes(**named: Tensor) -> torch.Size:
 
 
 def check_broadcast(name: str, values: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """`values`, expanded to `shape`."""
+    """Expand `values` to `shape`, or raise an error that names them."""
     try:
         return values.expand(shape)
     except RuntimeError:
@@ -275,7 +274,7 @@ def check_broadcast(name: str, values: Tensor, shape: tuple[int, ...]) -> Tensor
 
 
 def as_groups(vectors: Tensor, leading: torch.Size) -> Tensor:
-    """`(..., N, n)` with no graph, as `(G, N, n)` for these `leading` axes."""
+    """Detach `(..., N, n)` vectors, broadcast them to the `leading` axes, and flatten those."""
     rows = vectors.shape[-2:]
     if as_indexable(vectors).dtype != vectors.dtype:  # PyTorch cannot index wide unsigned integers
         vectors = as_floats(vectors)
@@ -283,23 +282,23 @@ def as_groups(vectors: Tensor, leading: torch.Size) -> Tensor:
 
 
 def as_floats(values: Tensor) -> Tensor:
-    """In float32, or in float64 where that is needed to hold them."""
+    """Convert to float32, or to float64 where that is needed to hold the values."""
     return values.to(float_dtype(values.dtype))
 
 
 def largest(values: Tensor, axes: int | tuple[int, ...]) -> Tensor:
-    """The largest magnitude along the `axes`, which are kept. Dividing by it is always safe."""
+    """Return the largest magnitude along the `axes`, which are kept. It is never zero."""
     peak = torch.maximum(values.amax(axes, keepdim=True), -values.amin(axes, keepdim=True))
     return peak.clamp(min=torch.finfo(values.dtype).tiny)
 
 
 def rows_at(vectors: Tensor, picks: Tensor) -> Tensor:
-    """The `(G, J)` rows of `(G, N, n)`."""
+    """Gather the `(G, J)` rows of `(G, N, n)`."""
     return vectors.gather(1, picks[..., None].expand(-1, -1, vectors.shape[2]))
 
 
 def like_input(name: str, result: Tensor, given: Tensor) -> Tensor:
-    """`result` in the dtype of the `given` floats. One that does not fit there is refused."""
+    """Convert a result to the dtype of the `given` floats, and refuse one that overflows there."""
     result = result.to(given.dtype) if given.is_floating_point() else result
     if result.numel() and not torch.stack((result.amin(), result.amax())).isfinite().all():
         raise ValueError(f"the {name} are too large for {result.dtype}; pass a wider dtype.")
@@ -307,5 +306,5 @@ def like_input(name: str, result: Tensor, given: Tensor) -> Tensor:
 
 
 def seeded(seed: object) -> torch.Generator:
-    """A generator of the call's own. It is on the CPU, so every device gets the same numbers."""
+    """Make a private generator on the CPU, so that every device gets the same numbers."""
     return torch.Generator("cpu").manual_seed(checks.integer("seed", seed, 0, 2**63 - 1))

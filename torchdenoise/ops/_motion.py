@@ -1,11 +1,10 @@
-"""The motion of whole frames, and moving them in ways that keep white noise white, and can be undone.
+"""Motion between frames: global shifts, and dense optical flow.
 
-Frames are `(N, 1, H, W)` with noise of about level 1. Motion that could be chance counts as none.
+Global motion is estimated on `(N, 1, H, W)` frames with noise of about level 1, and motion that could
+be chance counts as none. Frames are moved in ways that keep white noise white and can be undone.
 
-Dense motion between frames that are nearly free of noise.
-
-A flow `(N, 2, h, w)` holds, for each cell of 4 x 4 pixels, how many pixels further across and down a
-second frame shows what the first does.
+Dense flow is estimated on frames that are nearly free of noise. A flow `(N, 2, h, w)` holds, for each
+cell of 4 x 4 pixels, how far across and down the second frame shows what the first does.
 """
 
 import math
@@ -18,30 +17,47 @@ from .._core._shipped import constant
 from ._filters import box_mean, fast_fft_length, reduce
 from ._linalg import solve_many
 
-# A whole frame moves if the peak stands this far above chance, and explains this share of the detail.
-_SIGNIFICANT_PEAK, _LEAST_CORRELATION = 5.0, 0.25
-_SHIFT_SCALE, _DETAIL_WINDOW, _DETAIL_HEIGHT = 2, 7, 4.0
+# A frame has moved if the cross-correlation's peak stands 5 standard deviations above no shift.
+_SIGNIFICANT_PEAK = 5.0
+# The peak must also explain this fraction of the detail's energy.
+_LEAST_CORRELATION = 0.25
+# The shift is sought on frames of half the size, or of a quarter if they are large.
+_SHIFT_SCALE = 2
+# Detail is a frame less its mean in a window of this side.
+_DETAIL_WINDOW = 7
+# It is compressed to 4 sigmas, so that a few strong edges do not decide.
+_DETAIL_HEIGHT = 4.0
+# Smaller frames are taken to be still.
 _SMALLEST_SIDE = 24
-# Frames that lie further apart than this share of their side have too little in common.
+# Frames that lie further apart than this fraction of their side have too little in common.
 _FARTHEST = 0.35
-# Lucas and Kanade's steps are taken on sums of so many pixels a side, and weighed by cells of this side.
-_STEP_SCALES, _CELL = (4, 2, 2), 8
+# Lucas-Kanade takes one step on frames reduced by each of these factors.
+_STEP_SCALES = (4, 2, 2)
+# Its robust weights are shared by cells of this side.
+_CELL = 8
 # A fine motion counts if it explains this much energy, in units of the noise's. Chance gives 4.
 _SIGNIFICANT_FIT = 25.0
 # A shift by part of a pixel leaves the very highest frequencies alone, or it would ring far from an edge.
 _PHASE_TAPER = 9
+# Up to this length, a matrix product beats an FFT whose length has a large prime factor.
 _LONGEST_PRODUCT = 400
 
-
-# A flow is fitted on windows of so many cells. Smaller ones would follow what is left of the noise.
-_FLOW_CELL, _FLOW_WINDOW = 4, 3
-_SMALLEST_LEVEL, _MOST_HALVINGS, _STEPS_A_LEVEL = 12, 3, 2
+# The side of a flow's cells, in pixels.
+_FLOW_CELL = 4
+# A flow is fitted on 3 x 3 cells. A smaller window would follow the remaining noise.
+_FLOW_WINDOW = 3
+# No level of the flow's pyramid has a shorter side.
+_SMALLEST_LEVEL = 12
+# Three halvings let the flow reach about 16 pixels.
+_MOST_HALVINGS = 3
+# Tuned: each level takes two steps.
+_STEPS_A_LEVEL = 2
 # Slopes with less energy than this, in units of the noise's, hardly move the flow.
 _FAINT_SLOPE = 0.01
 
 
 def whole_shift(first: Tensor, second: Tensor) -> Tensor:
-    """`(N, 2)` floats: how far down and across `second` shows what `first` does."""
+    """Estimate how far down and across `second` shows what `first` does, as `(N, 2)` floats."""
     if min(first.shape[2:]) < _SMALLEST_SIDE:
         return first.new_zeros(len(first), 2)
     scale = _SHIFT_SCALE * (1 + (min(first.shape[2:]) >= 512))
@@ -74,8 +90,8 @@ def whole_shift(first: Tensor, second: Tensor) -> Tensor:
     return shift * (scale * (moved & is_near))
 
 
-def rolled(frames: Tensor, shifts: Tensor) -> Tensor:
-    """`(N, C, H, W)`, each moved back by its `(N, 2)` integers. What leaves one side enters the other."""
+def roll_frames(frames: Tensor, shifts: Tensor) -> Tensor:
+    """Shift each of `(N, C, H, W)` back by `(N, 2)` integers. What leaves one side enters the other."""
     height, width = frames.shape[2:]
     rows, columns = (
         (torch.arange(length, device=frames.device) + shift[:, None]) % length
@@ -86,7 +102,7 @@ def rolled(frames: Tensor, shifts: Tensor) -> Tensor:
 
 
 def fine_motion(first: Tensor, second: Tensor) -> Tensor:
-    """`(N, 4)` for `sheared`: the small motion that takes `second` onto `first`.
+    """Estimate the small motion that takes `second` onto `first`, as `(N, 4)` for `shear_frames`.
 
     It is a shift across, its change from the middle to the last row, a shift down, and its change to
     the last column. That holds any slight turn.
@@ -95,12 +111,12 @@ def fine_motion(first: Tensor, second: Tensor) -> Tensor:
     if min(first.shape[2:]) < _SMALLEST_SIDE:
         return motion
     pair = torch.cat((first, second), 1)
-    levels = {2: _halved(pair)}
-    levels[4] = _halved(levels[2])
+    levels = {2: _halve(pair)}
+    levels[4] = _halve(levels[2])
     for scale in _STEP_SCALES:
         one, other = levels[scale].chunk(2, 1)
         if scale != _STEP_SCALES[0]:
-            other = sheared(other, motion / scale)
+            other = shear_frames(other, motion / scale)
         matrix, right = _normal_equations(one, other, _CELL // scale)
         ridge = 1 + 1e-4 * matrix.diagonal(dim1=1, dim2=2).mean(1, keepdim=True)
         step = solve_many(matrix + ridge.expand(-1, 4).diag_embed(), right[..., None])[..., 0]
@@ -112,17 +128,19 @@ def fine_motion(first: Tensor, second: Tensor) -> Tensor:
 
 
 def _misfit(first: Tensor, second: Tensor) -> Tensor:
-    """The `(N, 1)` difference of two frames, on a log scale so that moving objects count little."""
+    """Score the difference of two frames as `(N, 1)`, on a log scale so that moving objects count
+    little.
+    """
     return F.avg_pool2d((first - second).square_(), _CELL).log1p_().mean((2, 3))
 
 
-def _halved(image: Tensor) -> Tensor:
+def _halve(image: Tensor) -> Tensor:
     """Halve the size after smoothing, as aliasing makes the steps overshoot. Noise keeps its level."""
     return F.avg_pool2d(box_mean(image, 3), 2) * 3.4
 
 
 def _normal_equations(first: Tensor, second: Tensor, cell: int) -> tuple[Tensor, Tensor]:
-    """Lucas and Kanade's normal equations. Cells that differ much get a low weight."""
+    """Set up the Lucas-Kanade normal equations. Cells that differ much get a low weight."""
     # The slopes of the mean are free of the noise in the difference.
     total, change = first + second, (first - second)[..., 1:-1, 1:-1]
     across = (total[..., 1:-1, 2:] - total[..., 1:-1, :-2]) / 4
@@ -141,19 +159,21 @@ def _normal_equations(first: Tensor, second: Tensor, cell: int) -> tuple[Tensor,
     return matrix, (torch.stack((x, x, y, y), 1) * terms).sum(2)
 
 
-def sheared(frames: Tensor, motion: Tensor, back: bool = False) -> Tensor:
-    """`(N, C, H, W)` with their rows slid and then their columns, by a `fine_motion`, or the way `back`."""
+def shear_frames(frames: Tensor, motion: Tensor, back: bool = False) -> Tensor:
+    """Shift the rows of `(N, C, H, W)` and then its columns by a `fine_motion`, or undo that with
+    `back`.
+    """
     for axis in (2, 3) if back else (3, 2):
         shift, slope = motion[:, :2].unbind(1) if axis == 3 else motion[:, 2:].unbind(1)
         shifts = shift[:, None] + slope[:, None] * _from_middle(frames.shape[5 - axis], frames)
         lines = frames if axis == 3 else frames.mT.contiguous()
-        slid = _slid(lines, -shifts if back else shifts)
+        slid = _shift_rows(lines, -shifts if back else shifts)
         frames = slid if axis == 3 else slid.mT
     return frames
 
 
-def _slid(lines: Tensor, shifts: Tensor) -> Tensor:
-    """Each row shows what lay `(N, H)` pixels further on. It is a change of phase alone."""
+def _shift_rows(lines: Tensor, shifts: Tensor) -> Tensor:
+    """Shift each row by `(N, H)` pixels, as a change of phase alone."""
     length, whole = lines.shape[3], shifts.round()[:, None, :, None]
     frequency = torch.arange(length // 2 + 1, device=lines.device, dtype=lines.dtype) * (2 / length)
     part = shifts[:, None, :, None] - whole
@@ -171,7 +191,7 @@ def _slid(lines: Tensor, shifts: Tensor) -> Tensor:
 
 @constant
 def _fourier_matrices(length: int) -> Tensor:
-    """`rfft` and `irfft`, with a row for each real and each imaginary part."""
+    """Build `rfft` and `irfft` as matrices, with a row for each real and each imaginary part."""
     forward = torch.view_as_real(torch.fft.rfft(torch.eye(length, dtype=torch.float64))).flatten(1)
     parts = torch.eye(forward.shape[1], dtype=torch.float64).unflatten(1, (-1, 2))
     return torch.stack((forward.T, torch.fft.irfft(torch.view_as_complex(parts), length)))
@@ -182,9 +202,9 @@ def _from_middle(length: int, like: Tensor) -> Tensor:
 
 
 def rough_flow(first: Tensor, second: Tensor, shifts: Tensor) -> Tensor:
-    """A first optical flow between `(N, 1, H, W)` frames that lie about `(N, 2)` pixels apart.
+    """Estimate a first optical flow between `(N, 1, H, W)` frames that lie about `(N, 2)` pixels apart.
 
-    It takes Lucas and Kanade's steps from coarse to fine, and leaves the finest to `stepped_flow`.
+    It takes Lucas-Kanade steps from coarse to fine, and leaves the finest level to `refine_flow`.
     """
     pyramid = [torch.cat((first, second), 1)]
     while len(pyramid) <= _MOST_HALVINGS and min(pyramid[-1].shape[2:]) >= 2 * _SMALLEST_LEVEL:
@@ -193,15 +213,15 @@ def rough_flow(first: Tensor, second: Tensor, shifts: Tensor) -> Tensor:
     flow = start.expand(-1, -1, *_cells_of(pyramid[-1]))
     for finer, pair in zip(pyramid[-2::-1], pyramid[:0:-1], strict=True):
         for _ in range(_STEPS_A_LEVEL):
-            flow = stepped_flow(pair[:, :1], pair[:, 1:], flow)
+            flow = refine_flow(pair[:, :1], pair[:, 1:], flow)
         flow = 2 * _enlarged(flow, 2, _cells_of(finer))
     return flow
 
 
-def stepped_flow(first: Tensor, second: Tensor, flow: Tensor) -> Tensor:
-    """One step, of at most a pixel, towards the flow that fits each window best."""
+def refine_flow(first: Tensor, second: Tensor, flow: Tensor) -> Tensor:
+    """Take one step, of at most a pixel, towards the flow that fits each window best."""
     at_pixels = _enlarged(flow, _FLOW_CELL, first.shape[2:])
-    moved, inside = _sampled(second, at_pixels, "bilinear")
+    moved, inside = _resample(second, at_pixels, "bilinear")
     mean = F.pad((first + moved) / 4, (1, 1, 1, 1), "replicate")
     across = (mean[..., 1:-1, 2:] - mean[..., 1:-1, :-2]).mul_(inside)
     down = (mean[..., 2:, 1:-1] - mean[..., :-2, 1:-1]).mul_(inside)
@@ -218,19 +238,22 @@ def stepped_flow(first: Tensor, second: Tensor, flow: Tensor) -> Tensor:
     return flow + (fitted - flow).clamp_(-1, 1)
 
 
-def chained_flow(first: Tensor, then: Tensor) -> Tensor:
+def compose_flows(first: Tensor, then: Tensor) -> Tensor:
     """Compose the flow from a first frame to a second with that from the second to a third."""
-    return first + _sampled(then, first / _FLOW_CELL, "bilinear")[0]
+    return first + _resample(then, first / _FLOW_CELL, "bilinear")[0]
 
 
-def warped(frames: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
-    """`(N, C, H, W)` brought onto the frames that the `flow` starts from, and 1 where they show those."""
+def warp_frames(frames: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
+    """Warp `(N, C, H, W)` onto the frames that the `flow` starts from.
+
+    Also return a mask of valid pixels.
+    """
     # MPS has long lacked bicubic sampling.
     mode = "bilinear" if frames.device.type == "mps" else "bicubic"
-    return _sampled(frames, _enlarged(flow, _FLOW_CELL, frames.shape[2:]), mode)
+    return _resample(frames, _enlarged(flow, _FLOW_CELL, frames.shape[2:]), mode)
 
 
-def _sampled(frames: Tensor, moves: Tensor, mode: str) -> tuple[Tensor, Tensor]:
+def _resample(frames: Tensor, moves: Tensor, mode: str) -> tuple[Tensor, Tensor]:
     height, width = moves.shape[2:]
     rows, columns = (
         torch.arange(side, device=moves.device, dtype=moves.dtype) + (1 - side) / 2

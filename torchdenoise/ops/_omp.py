@@ -1,6 +1,6 @@
-"""Orthogonal matching pursuit as users call it: checked, at any scale, and with axes that broadcast.
+"""Sparse coding by orthogonal matching pursuit, of any vectors and of an image's patches.
 
-Denoising planes `(G, H, W)` by sparse coding of their patches (Elad and Aharon).
+This module checks and scales the arguments. `_pursuit.py` has the algorithm.
 """
 
 import math
@@ -37,7 +37,7 @@ def omp(
     tolerance: float | Tensor | None = None,
     sparsity: int | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """Orthogonal matching pursuit: code each signal with a few atoms. Leading axes broadcast.
+    """Code each signal with a few atoms, by orthogonal matching pursuit. Leading axes broadcast.
 
     Each step adds the atom that correlates best with the residual, and fits all chosen atoms again by
     least squares.
@@ -47,7 +47,7 @@ def omp(
         dictionary: `(..., K, n)` atoms of any norm.
         tolerance: A signal is done when its residual's norm is at most this, in the signals' units.
             A number, or a tensor that broadcasts against `(..., N)`.
-        sparsity: It is also done when it has this many atoms.
+        sparsity: The most atoms for one signal.
 
     Returns:
         `(indices, values)`, each `(..., N, T)`, in the order chosen and padded with zero values. T
@@ -70,15 +70,17 @@ def omp(
     grouped = grouped.flatten(0, 1)[None] if is_shared else grouped
     limits = None if limits is None else limits.reshape(grouped.shape[:2])
     with plain_arithmetic(signals.device):
-        indices, values = retrying(lambda: _coded(grouped, atoms, limits, sparsity), signals.device)
+        indices, values = retrying(
+            lambda: _code_in_chunks(grouped, atoms, limits, sparsity), signals.device
+        )
         shape = (*leading, count, indices.shape[2])
         return indices.view(shape), like_input("coefficients", values, signals).view(shape)
 
 
-def _coded(
+def _code_in_chunks(
     signals: Tensor, dictionary: Tensor, limits: Tensor | None, sparsity: int | None
 ) -> tuple[Tensor, Tensor]:
-    """In chunks. Each signal and each atom is scaled to a peak of 1, so that no square overflows."""
+    """Code the signals in chunks. Each signal and atom is scaled to a peak of 1, so no square overflows."""
     (groups, count, length), size = signals.shape, dictionary.shape[1]
     dtype, device = float_dtype(signals.dtype), signals.device
     indices = torch.zeros(groups, count, sparsity or 1, dtype=torch.long, device=device)
@@ -116,7 +118,7 @@ def check_sparsity(sparsity: int | None, atoms: int) -> None:
 def checked_tolerance(
     tolerance: float | Tensor | None, signals: Tensor, shape: tuple[int, ...]
 ) -> Tensor | None:
-    """As floats of this `shape`, beside the `signals`."""
+    """Check a tolerance, and return it as floats of this `shape` on the signals' device."""
     dtype = float_dtype(signals.dtype)
     if tolerance is None:
         return None
@@ -129,7 +131,7 @@ def checked_tolerance(
 
 
 def decode(indices: Tensor, values: Tensor, dictionary: Tensor) -> Tensor:
-    """The signals that codes from `omp` stand for. Leading axes broadcast.
+    """Reconstruct the signals that codes from `omp` stand for. Leading axes broadcast.
 
     Args:
         indices: `(..., N, T)` atoms.
@@ -159,7 +161,7 @@ def check_codes(indices: Tensor, values: Tensor, atoms: int) -> None:
 
 
 def weighted_atoms(indices: Tensor, values: Tensor, dictionary: Tensor) -> Tensor:
-    """`decode` without checks."""
+    """Decode sparse codes, without the checks of `decode`."""
     atoms, length = dictionary.shape[-2:]
     table, rows = dictionary.reshape(-1, length), indices
     if dictionary.ndim > 2:
@@ -207,7 +209,7 @@ def code_image(
 def training_patches(
     planes: Tensor, size: int, error: float, centred: bool, count: int, rounds: int
 ) -> Iterator[Tensor]:
-    """For each round, `(G, count, n)` patches, of those that need an atom as far as there are any."""
+    """Yield `(G, count, n)` patches for each round of learning. Those that need an atom come first."""
     energy = box_sum(planes.square(), size)
     energy -= box_sum(planes, size).square_() * (centred / size**2)
     busy = F.pad(energy > (size * error) ** 2, (0, size - 1)).flatten(1)

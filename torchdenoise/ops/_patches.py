@@ -1,8 +1,6 @@
-"""Taking patches out of images and averaging them back.
+"""Extracting patches, averaging them back, and their discrete cosine transform.
 
 A patch is named by its *position*: `row * W + column` of its top-left pixel.
-
-The discrete cosine transform of patches.
 """
 
 import math
@@ -17,12 +15,12 @@ from ._filters import box_sum
 
 
 def grid_starts(length: int, size: int, stride: int, device: torch.device) -> Tensor:
-    """Where patches start along one axis: every `stride` pixels, the last flush with the end."""
+    """List where patches start along one axis: every `stride` pixels, the last flush with the end."""
     return torch.arange(0, length - size + stride, stride, device=device).clamp(max=length - size)
 
 
 def patch_grid(image: Tensor, size: int, stride: int = 1) -> Tensor:
-    """A grid of patches that covers an image, the last ones flush with its borders.
+    """Lay a grid of patches over an image, the last ones flush with its borders.
 
     Args:
         image: `(..., H, W)`.
@@ -41,7 +39,7 @@ def patch_grid(image: Tensor, size: int, stride: int = 1) -> Tensor:
 
 
 def spread_order(total: int, count: int, device: torch.device) -> Tensor:
-    """`count` distinct numbers below `total`, any run of which is spread evenly.
+    """Choose `count` distinct numbers below `total`, of which any run is spread evenly.
 
     They follow the golden-ratio sequence, so no random state is involved and every device agrees.
     """
@@ -52,7 +50,7 @@ def spread_order(total: int, count: int, device: torch.device) -> Tensor:
 
 
 def sample_positions(image: Tensor, size: int, count: int) -> Tensor:
-    """Patches spread evenly over an image, chosen with no random state.
+    """Choose patches that are spread evenly over an image, with no random state.
 
     Args:
         image: `(..., H, W)`.
@@ -144,7 +142,7 @@ class PatchAverage:
             )
 
     def result(self) -> Tensor:
-        """The mean so far.
+        """Return the mean of the patches that have been added.
 
         Returns:
             `(B, C, H, W)`, which is 0 where no patch fell.
@@ -155,7 +153,7 @@ class PatchAverage:
 
 
 def dct_matrix(size: int, like: Tensor) -> Tensor:
-    """The orthonormal DCT-II.
+    """Build the matrix of the orthonormal DCT-II.
 
     Args:
         size: The number of samples.
@@ -170,7 +168,7 @@ def dct_matrix(size: int, like: Tensor) -> Tensor:
 
 
 def dct_basis(size: int, like: Tensor) -> Tensor:
-    """The two-dimensional orthonormal DCT-II.
+    """Build the basis of the two-dimensional orthonormal DCT-II.
 
     Args:
         size: The side of a patch, in pixels.
@@ -192,7 +190,7 @@ def sliding_dct(image: Tensor, size: int = 8, stride: int = 2, threshold: float 
         image: Float `(B, C, H, W)` with white noise of level 1. No side is under `size`.
         size: The side of a patch, in pixels.
         stride: The pixels from one patch to the next.
-        threshold: Coefficients under this many sigmas become 0.
+        threshold: Coefficients under this magnitude, in sigmas, become 0.
 
     Returns:
         The estimate, `(B, C, H, W)`.

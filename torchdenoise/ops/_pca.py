@@ -46,7 +46,7 @@ class PrincipalComponents(NamedTuple):
 def pca(
     features: Tensor, components: int | None = None, *, labels: Tensor | None = None
 ) -> PrincipalComponents:
-    """The principal components of each set of features, or of each of its clusters.
+    """Find the principal components of each set of features, or of each of its clusters.
 
     Args:
         features: `(..., N, n)`.
@@ -77,7 +77,7 @@ def pca(
                 0, owners, torch.ones_like(owners)
             )
             clusters = _Clusters(owners.argsort(stable=True), sizes.cpu().tolist(), features.device)
-        mean, vectors, variances = retrying(lambda: _decomposed(rows, clusters, kept), rows.device)
+        mean, vectors, variances = retrying(lambda: _decompose(rows, clusters, kept), rows.device)
         return PrincipalComponents(
             like_input("means", mean, features).view(*leading, length),
             like_input("components", vectors, features).view(*leading, kept, length),
@@ -86,7 +86,7 @@ def pca(
 
 
 def _checked_labels(labels: Tensor, features: Tensor) -> tuple[Tensor, int]:
-    """Also returns the number of clusters."""
+    """Check the labels, and return them with the number of clusters."""
     if check_finite("labels", labels).is_floating_point():
         raise TypeError(f"labels has dtype {labels.dtype}; pass integers.")
     labels = check_broadcast("labels", labels.to(features.device).long(), features.shape[:-1])
@@ -97,7 +97,10 @@ def _checked_labels(labels: Tensor, features: Tensor) -> tuple[Tensor, int]:
 
 
 class _Clusters:
-    """Runs of these `sizes` in the rows, once they are put in this `order`. The largest come first."""
+    """Clusters as runs of these `sizes` in the rows, once those are in this `order`.
+
+    The largest come first.
+    """
 
     def __init__(self, order: Tensor | None, sizes: list[int], device: torch.device) -> None:
         self.order, self.sizes = order, sorted(sizes, reverse=True)
@@ -106,7 +109,9 @@ class _Clusters:
         self.starts = (counts.cumsum(0) - counts)[self.places]
 
     def members(self, rows: Tensor, run: slice) -> Iterator[tuple[Tensor, Tensor]]:
-        """Chunks `(P, L, n)` of the first P clusters of a `run`, and which rows of them are members."""
+        """Yield chunks `(P, L, n)` of the first P clusters of a `run`, and a mask of the rows that are
+        members.
+        """
         sizes, length, done = self.sizes[run], rows.shape[1], 0
         while active := sum(size > done for size in sizes):
             span = next(chunks(sizes[0] - done, 4 * active * length, rows.device))
@@ -122,7 +127,7 @@ class _Clusters:
             done = stop
 
 
-def _decomposed(rows: Tensor, clusters: _Clusters, kept: int) -> PrincipalComponents:
+def _decompose(rows: Tensor, clusters: _Clusters, kept: int) -> PrincipalComponents:
     total, length, dtype = len(clusters.sizes), rows.shape[1], float_dtype(rows.dtype)
     result = PrincipalComponents(
         *(rows.new_zeros(total, *x, dtype=dtype) for x in ((length,), (kept, length), (kept,)))
@@ -150,7 +155,10 @@ def _decomposed(rows: Tensor, clusters: _Clusters, kept: int) -> PrincipalCompon
 def _mean_and_scale(
     rows: Tensor, clusters: _Clusters, run: slice, counts: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Sums are taken about a member, so that an offset costs no digits."""
+    """Return each cluster's mean and spread.
+
+    Sums are taken about a member, so an offset costs no digits.
+    """
     origin = None
     shift, scale = counts.new_zeros(len(counts), 1, rows.shape[1]), torch.zeros_like(counts)
     for chunk, is_member in clusters.members(rows, run):

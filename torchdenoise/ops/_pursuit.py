@@ -1,14 +1,14 @@
-"""The search of orthogonal matching pursuit: which atom correlates best with each residual.
+"""Orthogonal matching pursuit for very many signals at once.
 
-A signal x is correlated with the atoms D once. With coefficients γ on the chosen atoms I, the residual's
-correlations are then D x - G[I]ᵀ γ, for the Gram matrix G = D Dᵀ. That is a weighted sum of a few rows of
-one table, which `embedding_bag` takes.
+This is Batch-OMP (Rubinstein, Zibulevsky and Elad, 2008). A signal x is correlated with the atoms D
+once. With coefficients γ on the chosen atoms I, the residual's correlations are then
 
-Orthogonal matching pursuit for very many signals at once.
+    D x - G[I]ᵀ γ,  where G = D Dᵀ.
 
-This is Batch-OMP (Rubinstein, Zibulevsky and Elad, 2008). Each step adds the atom that `AtomSearch` finds.
-The inverse of the Cholesky factor of the chosen atoms' Gram matrix then grows by a row, which gives the
-new coefficients. Finished signals are dropped, so the cost follows the codes' total length.
+That is a weighted sum of a few rows of one table, which `AtomSearch` takes by `embedding_bag`. Each
+step adds the best atom. The inverse of the Cholesky factor of the chosen atoms' Gram matrix then grows
+by a row, which gives the new coefficients. Finished signals are dropped, so the cost follows the codes'
+total length.
 
 The state has the signals on its last axis, where elementwise ops vectorise.
 """
@@ -25,26 +25,26 @@ from ._linalg import inner_products, row_maxima, row_peaks, take, weighted_rows
 
 # The Gram matrix may take this fraction of the memory budget.
 _GRAM_FRACTION = 0.2
-# A CPU searches chunks that are this many times smaller than usual, which stay in a core's own cache.
+# A CPU searches chunks of a quarter of the usual size, which stay in a core's own cache.
 _CACHE_FACTOR = 4
-# From this many atoms on, a CPU waits for its memory, and screens the atoms in float16 first.
+# From this size of dictionary on, a CPU is bound by memory, and screens the atoms in float16 first.
 _FEWEST_SCREENED_ATOMS = 512
-# The float16 table is stored in panels of this many atoms, each of which stays in a core's cache.
+# The float16 table is stored in panels of this width, each of which stays in a core's cache.
 _PANEL = 256
-# The screen passes strips of this many atoms, whose correlations are then summed in float32.
+# The screen passes strips of this width, whose correlations are then summed in float32.
 _STRIP = 64
-# The largest relative error of rounding to float16, and the largest absolute one.
+# The largest relative error of rounding to float16.
 _FLOAT16_ROUNDING = 2.0**-11
+# The largest absolute error.
 _FLOAT16_UNDERFLOW = 2.0**-24
 # Screening stops paying once it passes this fraction of the strips, as it does for tiny residuals.
 _MOST_PASSED = 0.4
 
-
 # An atom with less than this fraction of its energy outside the chosen ones' span adds only rounding.
 _DEPENDENT = {torch.float32: 1e-5, torch.float64: 1e-12}
-# A residual under this many machine epsilons of the signal's norm is rounding error.
+# A residual under 8 machine epsilons of the signal's norm is rounding error.
 _ROUNDING = 8
-# The state first has room for this many atoms, and then doubles. At σ = 25, most patches need fewer.
+# The state first has room for 4 atoms, and then doubles. At σ = 25, most patches need fewer.
 _FIRST_ROOM = 4
 # Finished signals are dropped once the others are down to this fraction.
 _STILL_RUNNING = 0.8
@@ -110,7 +110,7 @@ class AtomSearch:
         return slots
 
     def _grow(self, rows: int, kept: int) -> None:
-        """Make room for this many `rows`, and keep the first ones."""
+        """Enlarge the table to a number of `rows`, and keep the first ones."""
 
         def grown(old: Tensor, axis: int = 0) -> Tensor:
             new = old.new_empty(*old.shape[:axis], rows, *old.shape[axis + 1 :])
@@ -247,7 +247,7 @@ class _State(NamedTuple):
         return _State(*(x.gather(-1, signals.expand(*x.shape[:-1], -1)) for x in self))
 
     def with_room(self, signals: slice, atoms: int) -> "_State":
-        """Take some of the signals, and pad their state to this many atoms."""
+        """Take some of the signals, and pad their state to a number of `atoms`."""
         *vectors, rows, weights, inverse = (x[..., signals] for x in self)
         more = (0, 0, 0, atoms - len(inverse))
         grown = F.pad(rows, more), F.pad(weights, more), F.pad(inverse, more + more[2:])

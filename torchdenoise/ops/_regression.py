@@ -1,9 +1,8 @@
-"""Local polynomial regression (Takeda, Farsiu and Milanfar, Eq. 4 to 15).
+"""Local polynomial regression (Takeda, Farsiu and Milanfar, Eq. 4 to 15), and filling a grid from
+samples.
 
-A fit has the coefficients of `1, x, y, x², xy, y²` about each pixel, up to its order: 1, 3 or 6
-terms. x runs along a row and y down a column, in pixels.
-
-Values on a whole grid from values at some places.
+A fit has the coefficients of `1, x, y, x², xy, y²` about each pixel, up to its order: 1, 3 or 6 terms.
+x runs along a row and y down a column, in pixels.
 """
 
 import math
@@ -25,15 +24,24 @@ LOWEST_EXPONENT = -30.0
 # Added to the diagonal, relative to the total weight, for all terms but the constant.
 # At a sharp edge the weights lie on one line, and the system would be singular without it.
 RIDGE = 1e-4
-# From a kernel that changes nothing to one of 4 pixels, in steps too fine to matter to the error.
-_NARROWEST, _WIDTH_RATIO, _WIDTHS_TRIED = 0.3, 1.12, 24
-# The risk is estimated on a sample of the pixels.
-_PIXELS_PER_SAMPLE, _FEWEST_SAMPLES, _MOST_SAMPLES = 8, 512, 16_384
+# The narrowest bandwidth that is tried, in pixels. It leaves an image almost as it is.
+_NARROWEST = 0.3
+# Each further one is wider by this ratio, which is too fine to matter to the error.
+_WIDTH_RATIO = 1.12
+# The widest is then 4 pixels.
+_WIDTHS_TRIED = 24
+# The risk is estimated on one pixel in 8.
+_PIXELS_PER_SAMPLE = 8
+# With fewer samples, the estimate would be too noisy.
+_FEWEST_SAMPLES = 512
+# More samples would not change the choice.
+_MOST_SAMPLES = 16_384
 
-
+# Tuned: the membrane is relaxed 4 times at each level of its pyramid.
 _SWEEPS = 4
-# A sample reaches this many bandwidths.
+# A scattered sample is ignored beyond 3.5 bandwidths.
 _REACH = 3.5
+# Tuned: the ridge where a grid point has a total weight of 1 or more.
 _SCATTERED_RIDGE = 1e-5
 # Grid points with less weight than one sample gives at 3 bandwidths count as empty.
 _LEAST_WEIGHT = 0.011
@@ -44,7 +52,7 @@ def term_count(order: int) -> int:
 
 
 def polynomial_basis(x: Tensor, y: Tensor, order: int) -> Tensor:
-    """The monomials up to `order`, stacked on a new first axis."""
+    """Stack the monomials up to `order` on a new first axis."""
     powers = [(degree - of_y, of_y) for degree in range(order + 1) for of_y in range(degree + 1)]
     return torch.stack([x**of_x * y**of_y for of_x, of_y in powers])
 
@@ -106,7 +114,7 @@ def fit_windows(
 
 @torch.no_grad()
 def equivalent_kernels(h: Tensor, kernel_size: int, order: int) -> Tensor:
-    """The linear filters that classic regression amounts to (Eq. 11).
+    """Compute the linear filters that classic regression amounts to (Eq. 11).
 
     Args:
         h: A tensor of any shape with the Gaussian kernel's standard deviations, in pixels.
@@ -127,7 +135,7 @@ def equivalent_kernels(h: Tensor, kernel_size: int, order: int) -> Tensor:
 
 
 def best_bandwidth(image: Tensor, kernel_size: int, order: int) -> Tensor:
-    """The `h` of least error for classic regression, by Stein's unbiased risk estimate.
+    """Choose the `h` of least error for classic regression, by Stein's unbiased risk estimate.
 
     Args:
         image: Float `(B, C, H, W)` with white noise of level 1.
@@ -153,7 +161,7 @@ def best_bandwidth(image: Tensor, kernel_size: int, order: int) -> Tensor:
 
 
 def classic_regression(image: Tensor, h: float, kernel_size: int, order: int = 2) -> Tensor:
-    """Regression with one Gaussian kernel (Eq. 7). The border is mirrored.
+    """Fit a polynomial about each pixel, under one Gaussian kernel (Eq. 7). The border is mirrored.
 
     Args:
         image: Float `(B, C, H, W)`.
@@ -178,7 +186,7 @@ def classic_regression(image: Tensor, h: float, kernel_size: int, order: int = 2
 def bilateral_regression(
     image: Tensor, h: float, h_range: float, kernel_size: int, order: int = 0
 ) -> Tensor:
-    """Regression with a Gaussian in distance times one in the first channel's value (Eq. 14).
+    """Fit polynomials under a Gaussian in distance times one in the first channel's value (Eq. 14).
 
     The border is mirrored.
 
@@ -212,7 +220,7 @@ def bilateral_regression(
 
 
 def _bilateral_mean(image: Tensor, h: float, h_range: float, size: int) -> Tensor:
-    """Order 0, one offset at a time: two pixels weight each other alike, which halves the work."""
+    """Compute order 0 one offset at a time. Two pixels weight each other alike, which halves the work."""
     margin, (height, width) = size // 2, image.shape[2:]
     padded = mirror_pad(image, margin)
     values = padded.flatten(2)
@@ -238,7 +246,7 @@ def check_window(h: float, kernel_size: int, order: int) -> None:
 
 
 def fill_smoothly(image: Tensor, known: Tensor) -> Tensor:
-    """Span an image's gaps with a membrane, which stays within the known values.
+    """Fill an image's gaps with a membrane, which stays within the range of the known values.
 
     Args:
         image: Float `(B, C, H, W)`. What the unknown pixels hold is ignored.
@@ -271,7 +279,7 @@ def fill_smoothly(image: Tensor, known: Tensor) -> Tensor:
 def scattered_regression(
     points: Tensor, values: Tensor, size: tuple[int, int], h: float = 1.5, order: int = 2
 ) -> Tensor:
-    """Classic kernel regression from samples anywhere onto a grid.
+    """Interpolate samples from anywhere onto a grid, by classic kernel regression.
 
     Where no sample is in reach, the grid is filled smoothly.
 

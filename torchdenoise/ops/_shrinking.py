@@ -1,10 +1,9 @@
-"""Shrinking an image's coefficients in a dictionary, by gains that a small fitted function gives.
+"""One stage of the shrinkage network: coefficients of overlapping patches, scaled by predicted gains.
 
-A stage looks at patches that overlap by half: 8 x 8 in an image, and 4 x 4 x 4 in a volume. With c
-the coefficients of the estimate and r those of what has been removed so far, it adds S (g r - h c)
-to the estimate. The gains g and h lie between 0 and 1. They follow from the energies log(1 + c²) of
-the patch and its neighbours, through a few features for each patch, which each stage hands on to
-the next.
+Patches overlap by half: 8 x 8 in an image, and 4 x 4 x 4 in a volume. With c the coefficients of the
+estimate and r those of what has been removed so far, a stage adds S (g r - h c) to the estimate. The
+gains g and h lie between 0 and 1. They follow from the energies log(1 + c²) of the patch and its
+neighbours, through a few features for each patch, which each stage hands on to the next.
 """
 
 import math
@@ -21,13 +20,13 @@ from .._core._shipped import resident, shipped_arrays
 from .._core._tensors import concatenated
 from ._filters import cut, mirror_pad_axis
 
-# By the number of axes. Either kind of patch has 64 values.
+# The stride between patches, by the number of axes. Either kind of patch has 64 values.
 STRIDES = {2: 4, 3: 2}
 # Energies are kept in bits, as some CPUs take log2 in half the time of log.
 _NATS_PER_BIT = math.log(2)
 # Beyond 150 sigmas, all coefficients are alike to the features.
 _LARGEST_ENERGY = 10 / _NATS_PER_BIT
-# A stage's scratch tensors hold about this many elements for each pixel, at one time.
+# A stage's scratch tensors hold about 12 elements for each pixel at one time.
 _SCRATCH_PER_PIXEL = 12
 # Rows of a wide image count as no more than this, as thinner strips would be mostly overlap.
 _MOST_ROW_COST = 1 << 17
@@ -89,7 +88,7 @@ def shrink(
     weights: Mapping[str, Tensor],
     shift: tuple[int, ...],
 ) -> tuple[Tensor, Tensor]:
-    """One stage on padded `(B, C, H, W)` or `(B, C, D, H, W)`. An `estimate` of None is `noisy`.
+    """Run one stage on padded `(B, C, H, W)` or `(B, C, D, H, W)`. An `estimate` of None is `noisy`.
 
     `features` are `(B, h, w, F)` or `(B, d, h, w, F)`, or None for none yet. Returns the new
     estimate and features.
@@ -98,7 +97,7 @@ def shrink(
     before = noisy if estimate is None else estimate
     removed = None if estimate is None else (noisy - estimate)[window]
     cells, features = _in_chunks(before[window], removed, features, weights)
-    return _subtracted(before, cells, shift), features
+    return _subtract_cells(before, cells, shift), features
 
 
 def _covered(image: Tensor, shift: tuple[int, ...]) -> tuple[Any, ...]:
@@ -174,7 +173,9 @@ def _correction(
 
 
 def _analyse(image: Tensor, analysis: Tensor, stride: int, dtype: torch.dtype) -> Tensor:
-    """`(B, C, H, W)` to `(B, h, w, C * atoms)` of this `dtype`, and a volume likewise."""
+    """Transform the patches of `(B, C, H, W)` to `(B, h, w, C * atoms)` coefficients, or a volume's
+    likewise.
+    """
     if _convolves_faster(image):
         coefficients = _analyse_by_convolution(image, analysis, stride)
         return coefficients.to(dtype, memory_format=torch.contiguous_format).flatten(-2)
@@ -205,12 +206,12 @@ def _linear(values: Tensor, weights: Tensor, bias: Tensor) -> Tensor:
 
 
 def _convolves_faster(values: Tensor) -> bool:
-    """A CPU takes half the time of the same product. CUDA would round away the image's contrast."""
+    """Say whether to take a product as a convolution, which halves a CPU's time. CUDA would round it."""
     return not is_capturing() and values.device.type == "cpu" and values.ndim == 4
 
 
 def _synthesise(coefficients: Tensor, synthesis: Tensor, channels: int) -> Tensor:
-    """Each cell of pixels, a stride on a side, gets its share of the patches that cover it."""
+    """Sum the patches that cover each cell of pixels, which is one stride on a side."""
     if channels == 1:
         return _convolve(coefficients, synthesis)[:, None]
     atoms = coefficients.shape[-1] // channels
@@ -219,8 +220,8 @@ def _synthesise(coefficients: Tensor, synthesis: Tensor, channels: int) -> Tenso
     return cells.unflatten(0, (coefficients.shape[0], channels))
 
 
-def _subtracted(image: Tensor, cells: Tensor, shift: tuple[int, ...]) -> Tensor:
-    """Less `(B, C, ..., pixels)` cells, of which the first begins at `shift`."""
+def _subtract_cells(image: Tensor, cells: Tensor, shift: tuple[int, ...]) -> Tensor:
+    """Subtract `(B, C, ..., pixels)` cells from an image. The first cell begins at `shift`."""
     stride = STRIDES[len(shift)]
     if is_capturing():  # writing into a view would tie the graph to one size
         pixels = F.pixel_shuffle(cells.movedim(-1, 2).contiguous().flatten(1, 2), stride)

@@ -1,8 +1,6 @@
-"""Steering matrices and kernels (Takeda, Farsiu and Milanfar, Eq. 16 to 21).
+"""Steering matrices and kernels (Takeda, Farsiu and Milanfar, Eq. 16 to 21), and image derivatives.
 
 A field of symmetric 2 x 2 matrices is stored as `(B, 3, H, W)`: xx, xy and yy.
-
-What the regression's coefficients say about an image: derivatives and orientation.
 """
 
 import math
@@ -19,23 +17,29 @@ from ._regression import LOWEST_EXPONENT, RIDGE, check_window, equivalent_kernel
 
 # The noise level that the paper's constants suit. Scale an image to it, and `h` suits any noise.
 PAPER_SIGMA = 25.0
-# Where there is no noise to scale by, they suit a picture of about this mean deviation.
+# Where there is no noise to scale by, the constants suit an image of this mean absolute deviation.
 _PAPER_CONTRAST = 50.0
-# One pixel in so many of an 8-bit picture has a slope within these bounds, and usually about this one.
-_STEEPEST, _LEAST_SLOPE, _MOST_SLOPE, _USUAL_SLOPE = 1000, 12.0, 200.0, 70.0
-# In a smooth picture, neighbouring gradients differ by less than this share of their size.
+# An image's range is judged by the gradient that one pixel in 1,000 exceeds.
+_STEEPEST = 1000
+# In an 8-bit image that gradient is at least this, in grey levels per pixel.
+_LEAST_SLOPE = 12.0
+# It is at most this.
+_MOST_SLOPE = 200.0
+# It is usually about this.
+_USUAL_SLOPE = 70.0
+# In a smooth image, neighbouring gradients differ by less than this fraction of their size.
 _SMOOTH = 0.25
-# An outlier lies this many times the range of the middle 80% beyond it, in a sample of this side.
+# An outlier lies beyond the middle 80% of the values by 1,000 times their range.
 _OUTLYING = 1000.0
+# That range is taken on a grid of at most this side.
 _SAMPLE_SIDE = 64
 
-
-# Enough to keep an image of under three pixels a side solvable.
+# This ridge keeps the derivatives solvable in an image of under three pixels a side.
 _RIDGE = 1e-7
 
 
 def steering_scale(image: Tensor) -> tuple[Tensor, Tensor]:
-    """The centre and the unit that bring `(B, C, H, W)` to the contrast of the paper's pictures."""
+    """Return the offset and the unit that bring `(B, C, H, W)` to the contrast of the paper's images."""
     centre = image.mean((2, 3), keepdim=True)
     return centre, steering_unit((image - centre).abs_().mean((1, 2, 3), keepdim=True))
 
@@ -51,12 +55,12 @@ def without_outliers(image: Tensor) -> Tensor:
 
 
 def steering_unit(deviation: Tensor) -> Tensor:
-    """That unit, from the mean absolute `deviation` of the pixels."""
+    """Convert an image's mean absolute `deviation` to the unit of `steering_scale`."""
     return (deviation / _PAPER_CONTRAST).clamp(min=torch.finfo(deviation.dtype).tiny)
 
 
 def pilot_gradients(image: Tensor) -> Tensor:
-    """Gradients of the first channel, by a narrow classic regression.
+    """Estimate the gradients of the first channel, by a narrow classic regression.
 
     Args:
         image: Float `(B, C, H, W)`.
@@ -74,12 +78,12 @@ def _gradient_filters() -> Tensor:
 
 
 def _disk(radius: int, across: int, down: int) -> float:
-    """How far the pixel at this offset lies within the disk."""
+    """Return the fraction of the pixel at this offset that lies within the disk."""
     return min(max(radius + 0.5 - math.hypot(across, down), 0), 1)
 
 
 def structure_tensor(gradients: Tensor, radius: int = 5) -> Tensor:
-    """The sum of the outer products of gradients, each scaled by a disk (Eq. 19).
+    """Sum the outer products of the gradients in a disk around each pixel (Eq. 19).
 
     Args:
         gradients: `(B, 2, H, W)` along x and y.
@@ -115,7 +119,7 @@ def structure_tensor(gradients: Tensor, radius: int = 5) -> Tensor:
 
 
 def principal_axes(tensor: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Both eigenvalues of each matrix, and cos and sin of twice the leading direction."""
+    """Return each matrix's two eigenvalues, and the cosine and sine of twice its leading direction."""
     xx, xy, yy = tensor.unbind(1)
     mean, half_difference = (xx + yy) / 2, (xx - yy) / 2
     spread = (half_difference * half_difference + xy * xy).sqrt()
@@ -129,7 +133,9 @@ def principal_axes(tensor: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
 
 
 def _grey_level(gradients: Tensor) -> Tensor:
-    """The size `(B, 1, 1, 1)` of one of the paper's 255 grey levels, judged by the steepest slopes."""
+    """Estimate the size `(B, 1, 1, 1)` of one of the paper's 255 grey levels from the steepest
+    gradients.
+    """
     slopes = gradients.detach().abs().amax(1).flatten(1)
     steepest = slopes.topk(slopes.shape[1] // _STEEPEST + 1).values[:, -1].view(-1, 1, 1, 1)
     level = (steepest / _USUAL_SLOPE).where(steepest > 0, 1)
@@ -148,7 +154,7 @@ def _grey_level(gradients: Tensor) -> Tensor:
 def steering_matrices(
     gradients: Tensor, radius: int = 5, exponent: float = 0.5, *, unit: float | None = None
 ) -> Tensor:
-    """The steering matrices C = γ (ρ v₁v₁ᵀ + v₂v₂ᵀ / ρ) (Eq. 20).
+    """Compute the steering matrices C = γ (ρ v₁v₁ᵀ + v₂v₂ᵀ / ρ) (Eq. 20).
 
     With s₁ ≥ s₂ and v₁, v₂ the singular values and vectors of the gradients in a disk of area M,
     the elongation is ρ = (s₁ + 1) / (s₂ + 1) and the scale γ = ((s₁s₂ + 10⁻⁷) / M) ^ `exponent`.
@@ -186,7 +192,7 @@ def with_log_height(matrices: Tensor) -> Tensor:
 
 
 def exponent_factors(x: Tensor, y: Tensor, h: float) -> Tensor:
-    """What multiplies each plane of `with_log_height` at offsets `(x, y)`, on a new last axis."""
+    """Return the factor on each plane of `with_log_height` at offsets `(x, y)`, on a new last axis."""
     spread = -1 / (2 * h**2)
     return torch.stack((spread * x * x, 2 * spread * x * y, spread * y * y, torch.ones_like(x)), -1)
 
@@ -198,7 +204,7 @@ def _window_factors(size: int, h: float) -> Tensor:
 
 
 def steering_kernels(matrices: Tensor, positions: Tensor, h: float, size: int) -> Tensor:
-    """The steering kernels of some patches (Eq. 18).
+    """Compute the steering kernels of some patches (Eq. 18).
 
     A neighbour's weight is √det C exp(-dᵀCd / 2h²), with the neighbour's own C.
 
@@ -231,7 +237,7 @@ def steering_regression(
     confidence: Tensor | None = None,
     ridge: float = RIDGE,
 ) -> Tensor:
-    """Regression with steering kernels (Eq. 7 and 18). The border is mirrored.
+    """Fit a polynomial about each pixel, under steering kernels (Eq. 7 and 18). The border is mirrored.
 
     Args:
         image: Float `(B, C, H, W)`.
@@ -271,7 +277,7 @@ def steering_regression(
 
 
 def round_matrices(like: Tensor) -> Tensor:
-    """Identity matrices for a `(B, C, H, W)` image, which make `steering_regression` classic."""
+    """Return identity matrices for a `(B, C, H, W)` image, which make `steering_regression` classic."""
     ones = torch.ones_like(like[:, :1])
     return torch.cat((ones, torch.zeros_like(ones), ones), 1)
 
@@ -279,7 +285,7 @@ def round_matrices(like: Tensor) -> Tensor:
 def derivatives(
     image: Tensor, h: float = 1.0, kernel_size: int = 7, matrices: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
-    """The gradient and the Hessian, from a quadratic fit about each pixel.
+    """Estimate the gradient and the Hessian, from a quadratic fit about each pixel.
 
     The order is x (along a row), then y (down a column). Only pixels inside the image count, so a
     quadratic is exact up to the border.
@@ -319,7 +325,7 @@ def derivatives(
 
 
 def orientation(image: Tensor, h: float = 1.0, radius: int = 5) -> tuple[Tensor, Tensor]:
-    """The direction and the coherence of the gradients in a disk. The channels are pooled.
+    """Estimate the direction and the coherence of the gradients in a disk. The channels are pooled.
 
     Args:
         image: Float `(B, C, H, W)`.

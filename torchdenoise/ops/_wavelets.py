@@ -76,14 +76,14 @@ def inverse_wavelet_transform(
 
 
 def _responses(wavelet: str, image: Tensor) -> Tensor:
-    """The four filters on the grid of `rfft2`."""
+    """Return the four filters' responses on the grid of `rfft2`."""
     down, across = (_filter_pair(wavelet, length, image) for length in image.shape[-2:])
     across = across[..., : image.shape[-1] // 2 + 1]
     return (down[:, None, :, None] * across[None, :, None]).flatten(0, 1)
 
 
 def _filter_pair(wavelet: str, length: int, like: Tensor) -> Tensor:
-    """The low-pass and the high-pass response at `length` frequencies."""
+    """Return the low-pass and the high-pass response at `length` frequencies."""
     angles = torch.fft.fftfreq(length, device=like.device, dtype=like.dtype) * (2 * math.pi)
     if wavelet == "meyer":
         t = (3 / math.pi * angles.abs() - 1).clamp(0, 1)

@@ -20,7 +20,7 @@ from ..._core._tensors import as_indexable, index_for
 from ...ops import mirror_pad
 from ...ops._filters import box_mean
 from ...ops._linalg import solve_many
-from ...ops._motion import fine_motion, rolled, sheared, whole_shift
+from ...ops._motion import fine_motion, roll_frames, shear_frames, whole_shift
 from .._findings import Findings
 from .._model import NoiseModel
 from .._planes import BLOCK_SIDE
@@ -234,9 +234,9 @@ def frame_noise(frames: Tensor, partners: Tensor, unit: Tensor) -> Tensor:
 def _aligned(first: Tensor, second: Tensor) -> Tensor:
     """`second`, after the shift and the slight turn of the whole frame."""
     plane = first.mean(1, keepdim=True)
-    second = rolled(second, whole_shift(plane, second.mean(1, keepdim=True)).round().long())
+    second = roll_frames(second, whole_shift(plane, second.mean(1, keepdim=True)).round().long())
     motion = fine_motion(plane, second.mean(1, keepdim=True))
-    return sheared(second, motion).where((motion != 0).any(1).view(-1, 1, 1, 1), second)
+    return shear_frames(second, motion).where((motion != 0).any(1).view(-1, 1, 1, 1), second)
 
 
 def _without_local_motion(difference: Tensor, total: Tensor) -> Tensor:
