@@ -16,7 +16,7 @@ from synthetic.photographs import add_folder_argument
 from synthetic.stacks import any_clip, synthetic_cube, synthetic_volume
 
 from torchdenoise.denoisers._passes import RECIPES_FILE, Recipe, first_estimate, recipes, run_passes
-from torchdenoise.denoisers._stacks import denoise_bands, lifted_estimate, refined
+from torchdenoise.denoisers._stacks import denoise_bands, estimate_by_lifting, refined
 from torchdenoise.denoisers._video import common_shifts, shifted
 
 # How fast each number moves. Those in BY_RATIO stay positive, and are fitted as logarithms.
@@ -91,7 +91,7 @@ def before_and_after(recipe, noisy):
 def before_and_after_in_clips(recipe, noisy):
     shifts = common_shifts(noisy)
     aligned = shifted(noisy, shifts)
-    lifted = lifted_estimate(recipe, aligned, shifts)
+    lifted = estimate_by_lifting(recipe, aligned, shifts)
     return shifted(lifted.estimate, -shifts), refined(recipe, aligned, lifted, shifts)
 
 

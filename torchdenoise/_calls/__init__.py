@@ -1,1 +1,1 @@
-"""The calls that take any kind of image."""
+"""The public functions, which accept any type of image."""

@@ -1,11 +1,4 @@
-"""The one call.
-
-The call that fills missing pixels.
-
-The call that enlarges.
-
-Running a task on whichever kind of image a call is given.
-"""
+"""`denoise`, `inpaint` and `upscale`, and the choice of a source for any type of image."""
 
 from typing import Any, TypeVar
 
@@ -30,6 +23,7 @@ from ..io._masks import as_file, mask_over
 from ..io._sources import FileSource
 from ..noise._sigma import Sigma
 
+# A larger factor is taken for a typing error.
 LARGEST_FACTOR = 256
 
 
@@ -214,6 +208,7 @@ def run_on(
     axis: StackAxis | None = None,
     mask: Any = None,
 ) -> Any:
+    """Wrap an image of any supported type in its source, and apply the task to it."""
     mask = as_file(mask)
     if not isinstance(image, ImageFile) and isinstance(mask, ImageFile):
         mask = mask_over(mask, None, ())
@@ -229,7 +224,7 @@ def run_on(
 
 
 def _check_axes_of(file: ImageFile, channel_axis: ChannelAxis, axis: StackAxis | None) -> None:
-    """A file says by itself where its axes are, but a number must be that of one which it has."""
+    """Check the axis arguments against a file, which itself records where its axes are."""
     outline = outline_of(file)
     if isinstance(channel_axis, int):
         checks.integer("channel_axis", channel_axis, -outline.axes, outline.axes - 1)

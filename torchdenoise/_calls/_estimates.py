@@ -1,7 +1,4 @@
-"""Measuring the noise and the blur of any kind of image.
-
-How far each pixel of a result can be trusted.
-"""
+"""The public functions that estimate an image's noise, its blur, and the error of its denoised pixels."""
 
 from dataclasses import replace
 from typing import Any
@@ -117,7 +114,7 @@ def estimate_noise(
 
 
 def estimate_sigma(image: Any, *, channel_axis: ChannelAxis = ...) -> Tensor:
-    """The standard deviation of white noise.
+    """Estimate the standard deviation of white noise.
 
     The flattest patches are chosen by their low frequencies and measured at their high ones, so the
     choice does not bias the level. For camera noise, which is not white, use `estimate_noise`.
@@ -186,7 +183,9 @@ def estimate_blur(
 def _frames(
     image: Any, channel_axis: ChannelAxis, axis: StackAxis | None, box: Box | None = None
 ) -> Tensor:
-    """The image or its `box` as `(D, ..., H, W)`, with NaN in its gaps. Without an `axis`, D is 1.
+    """Convert an image or its `box` to `(D, ..., H, W)`, with NaN in its gaps.
+
+    Without an `axis`, D is 1.
 
     Of a Dask array, only the part that is measured is computed.
     """
@@ -229,7 +228,7 @@ def estimate_error(
     progress: bool = False,
     **options: Any,
 ) -> Any:
-    """The standard error of each pixel of what `denoise` returns for the same arguments.
+    """Estimate the standard error of each pixel of what `denoise` returns for the same arguments.
 
     It trusts the noise model, so it cannot see texture that was taken for noise. Neighbouring errors
     are correlated. It takes about five times as long as `denoise`, and is the same on every call.

@@ -106,7 +106,7 @@ def flat_area(arguments: Namespace) -> Box | None:
 def given_noise(arguments: Namespace) -> GivenNoise:
     """Return the noise that the flags give, or `Findings` if it is to be measured."""
     findings = stated_findings(arguments)
-    stated = findings._stated()
+    stated = findings._overrides()
     if arguments.noise is not None:
         model = NoiseModel.load(arguments.noise)
     elif arguments.sigma is None:

@@ -208,7 +208,7 @@ class Overflow:
             warn(
                 advice(
                     f"{count:,.0f} values, up to {1 + highest:.3g} times what {name} can hold, were "
-                    f"clipped, which loses {lost / max(light, lost):.1%} of the flux "
+                    f"clipped, which loses {lost / max(flux, lost):.1%} of the flux "
                     "above the mean; pass ",
                     "the image as float32.",
                     "--dtype float32.",

@@ -1,1 +1,1 @@
-"""One loop, with a denoiser as its prior, and the tasks that it solves."""
+"""Deblurring, filling and enlarging, by a plug-and-play loop around a denoiser."""

@@ -1,4 +1,4 @@
-"""Measuring a mild blur as a Gaussian, from the slopes of a picture's sharpest edges."""
+"""Blind estimation of a mild Gaussian blur, from the gradients of an image's sharpest edges."""
 
 import math
 
@@ -8,22 +8,35 @@ from torch import Tensor
 from ..ops import mirror_pad
 from ..ops._filters import box_sum, fast_fft_length
 
+# Gradients are measured in 6 directions, twice as many as a covariance needs.
 _DIRECTIONS = 6
-# Polyblur (Delbracio et al., 2021): in a picture from 0 to 1, width² = (0.352 / steepest slope)² - 0.768².
-_SLOPE_AT_UNIT_WIDTH, _NATURAL_WIDTH = 0.352, 0.768
-# The edges of a sharp picture fall from scale 1 to scale 2 as if they were this wide.
+# Polyblur (Delbracio et al., 2021): in an image from 0 to 1, width² = (0.352 / steepest gradient)² -
+# 0.768².
+_SLOPE_AT_UNIT_WIDTH = 0.352
+# The second constant of that formula, which is the width of a sharp image's own edges.
+_NATURAL_WIDTH = 0.768
+# From scale 1 to scale 2, the gradients of a sharp image fall as if its edges had this width.
 _NATURAL_EDGE = 0.6
-_STEEPEST_SHARE = 0.002
-# A narrower blur is a sharp picture's own, and a wider one is no longer mild.
-_SHARP, _MILD, WIDEST = 0.65, 3.0, 3.5
-# Camera shake draws a thin line, whose width across is under this share of that along it.
-_STREAK, _SHORTEST_STREAK = 0.5, 1.05
+# Tuned: the sharpest edges are this fraction of the pixels.
+_STEEPEST_FRACTION = 0.002
+# A narrower blur is a sharp image's own.
+_SHARP = 0.65
+# A wider one is not mild, and is not undone.
+_MILD = 3.0
+# No measured width exceeds this.
+WIDEST = 3.5
+# Camera shake draws a thin line, whose width is under this fraction of its length.
+_STREAK = 0.5
+# A blur that is shorter than this does not count as a streak.
+_SHORTEST_STREAK = 1.05
 REACH = math.ceil(3.5 * WIDEST)
+# Edges within 8 pixels of a border or of padding are ignored.
 _BORDER = 8
 
 
 def blur_covariance(plane: Tensor, usable: Tensor) -> Tensor:
-    """The blur of a denoised `(B, 1, H, W)`, from the edges that lie well inside its `usable` pixels.
+    """Estimate the blur of a denoised `(B, 1, H, W)`, from the edges that lie well inside its `usable`
+    pixels.
 
     Returns the variances across and down, and their covariance, `(B, 3)`. They are 0 if it is sharp.
     """
@@ -41,7 +54,7 @@ def blur_covariance(plane: Tensor, usable: Tensor) -> Tensor:
     )
 
     by_height = (_SLOPE_AT_UNIT_WIDTH / sharp.amax(2).clamp(min=1e-6)).square() - _NATURAL_WIDTH**2
-    count = max(int(_STEEPEST_SHARE * fine.shape[2]), 8)
+    count = max(int(_STEEPEST_FRACTION * fine.shape[2]), 8)
     steepest, places = fine.topk(count, 2, sorted=False)
     # The slope of an edge of width w, seen at scale s, is in proportion to 1 / √(w² + s²).
     fall = (
@@ -62,7 +75,9 @@ def blur_covariance(plane: Tensor, usable: Tensor) -> Tensor:
 
 
 def principal_widths(covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The arguments of `psf.gaussian` for a covariance: the two widths, and the larger's angle."""
+    """Convert a covariance to the arguments of `psf.gaussian`: the two widths, and the larger one's
+    angle.
+    """
     xx, yy, xy = covariance.unbind(1)
     mean, spread = (xx + yy) / 2, torch.hypot((xx - yy) / 2, xy)
     angle = torch.rad2deg(torch.atan2(-2 * xy, xx - yy)) / 2
@@ -70,13 +85,15 @@ def principal_widths(covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def is_not_mild(covariance: Tensor, fits_poorly: Tensor) -> Tensor:
-    """Whether a blur is too wide, too much of a streak or too poorly fitted for a Gaussian to undo it."""
+    """Say whether a blur is too wide, too much of a streak or too poorly fitted for a Gaussian to undo
+    it.
+    """
     long, short, _ = principal_widths(covariance)
     return (long > _MILD) | ((long > _SHORTEST_STREAK) & ((short < _STREAK * long) | fits_poorly))
 
 
 def gaussian_of(covariance: Tensor) -> Tensor:
-    """The Gaussian PSFs `(B, 1, k, k)` with the `(B, 3)` covariances of `blur_covariance`."""
+    """Build the Gaussian PSFs `(B, 1, k, k)` with the `(B, 3)` covariances of `blur_covariance`."""
     xx, yy, xy = covariance[:, :, None, None, None].unbind(1)
     xx, yy = xx + 0.01, yy + 0.01
     across = torch.arange(-REACH, REACH + 1, device=covariance.device, dtype=covariance.dtype)
@@ -87,7 +104,9 @@ def gaussian_of(covariance: Tensor) -> Tensor:
 
 
 def _slopes(plane: Tensor, scale: float, angles: Tensor) -> Tensor:
-    """The absolute slopes `(B, A, N)` in each direction, by Gaussian derivatives at this `scale`."""
+    """Compute the absolute gradients `(B, A, N)` in each direction, by Gaussian derivatives at this
+    `scale`.
+    """
     height, width = plane.shape[2:]
     size = [fast_fft_length(side + 2 * _BORDER) for side in (height, width)]
     padded = mirror_pad(plane, _BORDER, (size[0] - height - _BORDER, size[1] - width - _BORDER))

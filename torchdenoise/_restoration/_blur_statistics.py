@@ -1,6 +1,5 @@
-"""What is settled once for each image before it is deblurred: its range, its PSF, and that PSF's fit.
-
-A measured blur, or the score of a given one, as users see it.
+"""What is measured once for each image before it is deblurred: its range, its PSF, and how well that
+fits.
 """
 
 from dataclasses import dataclass
@@ -12,35 +11,43 @@ from torch import Tensor
 
 from .._core._tensors import float_dtype
 from .._run._task import Tile
-from ..denoisers._pipeline import Denoise, denoised_at
-from ..noise._planes import PICTURE_BANDS
+from ..denoisers._pipeline import Denoise, denoise_at_level
+from ..noise._planes import SIGNAL_BANDS
 from ..noise._removal import Description, Noise, WhiteNoise
 from ..noise.components._bias import saturation_level
 from ..noise.components._layout import blanks_of
 from ..noise.estimation._sample import LARGEST_SIDE, STRIP
 from ..noise.estimation._white_level import channel_levels
 from ._blind import blur_covariance, gaussian_of, is_not_mild, principal_widths
-from ._loop import BRIGHTEST, Contrast, Sample
+from ._loop import BRIGHTEST, Contrast, ContrastSample
 from ._psf import PsfFit, fit_psf, periodogram
 
-# No picture is known better than to this share of its contrast, or to the rounding of its integers.
-_LEAST_NOISE, _ROUNDING = 2e-3, 0.29
-# Texture adds a little to the level of the finest grain.
-_SHARE_OF_WHITE = 0.95
-# Light is a point source only if it is also this many sigmas above the mean.
+# The noise level is at least this fraction of the contrast.
+_LEAST_NOISE = 2e-3
+# For integers, it is also at least the standard deviation of rounding, 1 / √12.
+_ROUNDING = 0.29
+# A measured level is at least this fraction of the finest detail's, to which texture adds a little.
+_FRACTION_OF_WHITE = 0.95
+# A point source lies at least 12 sigmas above the mean.
 _FAINTEST_POINT = 12.0
-# The periodogram's cells are half the image wide, within these bounds, and up to so many lie along a side.
-_SMALLEST_CELL, _LARGEST_CELL, _MOST_CELLS = 32, 192, 6
-# A cell is left out if more than this share of it is padding or clipped.
+# The periodogram's cells are half the image wide, but at least this.
+_SMALLEST_CELL = 32
+# They are at most this wide.
+_LARGEST_CELL = 192
+# Up to 6 cells lie along a side.
+_MOST_CELLS = 6
+# A cell is left out if more than this fraction of it is padding or clipped.
 _MOST_UNUSABLE = 0.002
-# The noise that the spectrum shows replaces the model's if it is between so many times as strong.
-_CLEARLY_NOISIER, _MOST_NOISE = 1.1, 4.0
+# The noise that the spectrum shows replaces the model's if it is this much stronger.
+_CLEARLY_NOISIER = 1.1
+# It raises the level by at most this factor.
+_MOST_NOISE = 4.0
 # The detail of a field of points has more skew than this.
 _SKEW_OF_POINTS = 2.0
 
 
 class Verdict(IntEnum):
-    """What is done with an image."""
+    """The decision of whether and how an image is deblurred."""
 
     DEBLURRED = 0
     # A given PSF does not fit.
@@ -57,12 +64,12 @@ class BlurStatistics(Contrast):
     The first five attributes are `(B, C)`, and all but the multiplier are in the image's units.
 
     Attributes:
-        ceiling: Light above this is that of point sources.
+        ceiling: Intensity above this belongs to point sources.
         white: The value at which the channel is clipped, or ∞.
         floor: 0 if no value is negative, and else -∞.
         least_noise: The lowest level that the data term may assume.
         noise_multiplier: How much more noise the image has than its model, where the PSF passes little.
-        has_padding: `(B,)` whether its constant regions are no data.
+        has_padding: `(B,)` whether its constant regions are padding.
         psf: `(B, 1 or C, ...)`, given or measured.
         misfit: `(B,)` that of the PSF, in dB. It is NaN for an image that is too small.
         verdict: `(B,)` a `Verdict`.
@@ -89,7 +96,7 @@ def blur_statistics(
     `psf` is `(B, 1 or C, ...)`, or None to measure it. `is_measured` says whether the noise was
     measured.
     """
-    sample, (count, length) = Sample.of(tile), tile.values.shape[:2]
+    sample, (count, length) = ContrastSample.of(tile), tile.values.shape[:2]
     (mean, contrast), middle = sample.moments(), sample.values.shape[1] // 2
     frames = sample.values[:, middle]
     noise = (tile.noise or WhiteNoise(0.0)).select(range(length // 2, count * length, length))
@@ -98,7 +105,7 @@ def blur_statistics(
     least = (_LEAST_NOISE * contrast).clamp(min=_ROUNDING * tile.is_rounded)
     # Noise that is too faint to be worth removing is measured as none, but would be amplified.
     if is_measured:
-        least = least.maximum(_SHARE_OF_WHITE * channel_levels(frames))
+        least = least.maximum(_FRACTION_OF_WHITE * channel_levels(frames))
     quietest = least.maximum(noise.typical(frames)[:, None].minimum(described.sigma))
     ceiling = mean + torch.maximum(BRIGHTEST * contrast, _FAINTEST_POINT * quietest)
     if tile.layout.kind == "time":  # a flash is no point source, though it is brief
@@ -131,7 +138,9 @@ def blur_statistics(
 
 
 def _away_from_joins(frames: Tensor, tile: Tile) -> Tensor:
-    """False where two strips of a large image's sample meet, as that looks like a sharp edge."""
+    """Mask out the places where two strips of a large image's sample meet, as they look like sharp
+    edges.
+    """
     down, across = (
         (torch.arange(side, device=frames.device) % STRIP != 0) | (whole <= LARGEST_SIDE)
         for side, whole in zip(frames.shape[2:], tile.place[:2], strict=True)
@@ -149,18 +158,21 @@ def _measured_blur(
     device: torch.device,
 ) -> Tensor:
     frames = noise.without_defects(frames)
-    level = (level * described.spectrum[:, :1, PICTURE_BANDS].amax(2).clamp(min=1)).mean(1)
+    level = (level * described.spectrum[:, :1, SIGNAL_BANDS].amax(2).clamp(min=1)).mean(1)
     unit = (frames - frames.mean((2, 3), keepdim=True)) / level.view(-1, 1, 1, 1)
     unit = unit.float().to(device)
     chroma = unit.new_ones(len(unit), 3) if described.colours else None
-    clean = denoised_at(prior, unit, unit.new_ones(()), 0, chroma)
+    clean = denoise_at_level(prior, unit, unit.new_ones(()), 0, chroma)
     return blur_covariance(clean.mean(1, keepdim=True), usable.to(device))
 
 
 def _fit(
     tile: Tile, psf: Tensor, level: Tensor, described: Description, white: Tensor, padded: Tensor
 ) -> PsfFit:
-    """A volume is fitted by its projection along the depth, and a clip by its middle frame."""
+    """Score the PSF against the spectrum.
+
+    A volume is fitted by its projection, and a clip by its middle frame.
+    """
     shortest = min(tile.values.shape[3:])
     side = min(max(shortest // 2, min(2 * shortest // 3, STRIP)) // 8 * 8, _LARGEST_CELL)
     spans = [each - side for each in tile.values.shape[3:]]
@@ -233,7 +245,10 @@ class BlurEstimate:
         return cls(statistics.psf, statistics.misfit, verdicts, gaussian)
 
     def summary(self) -> str:
-        """Returns one line on the first image, such as "blur 1.8 by 1.2 pixels at 30°, misfit 2.10 dB"."""
+        """Describe the first image's blur in one line.
+
+        Returns a text such as "blur 1.8 by 1.2 pixels at 30°, misfit 2.10 dB".
+        """
         words = []
         if self.verdict[0] == "sharp":
             return "no blur"

@@ -1,10 +1,4 @@
-"""Deblurring as a task.
-
-The check of a deblurred result: a place that denoising leaves flat must stay flat.
-
-Where the noise is a little above what the loop assumes, the loop turns it into worms or speckle. They
-explain the data as well as the truth does, so no residual shows them.
-"""
+"""The deblurring task, and the check that its result has no more grain than its input in flat areas."""
 
 from dataclasses import dataclass, replace
 
@@ -17,25 +11,28 @@ from .._core._messages import advice, warn
 from .._core._tensors import index_for
 from .._core._tiles import MARGIN
 from .._run._task import Layout, Task, Tile, Tiling
-from ..denoisers._pipeline import Denoising, with_colours_of, with_grain
+from ..denoisers._pipeline import Denoising, add_grain, restore_colours
 from ..noise import Findings
 from ..noise.estimation._sample import masked_quantiles
 from ..ops._filters import box_mean
 from ._blind import REACH
 from ._blur_statistics import BlurStatistics, Verdict, blur_statistics
-from ._deconvolution import Observation, Solution, deconvolved, grown, observe
-from ._loop import by_kind
+from ._deconvolution import Observation, Solution, deconvolve, dilate, observe
+from ._loop import by_batch_key
 from ._psf import psf_for
 
-# When a result fails its check, the noise is multiplied by a factor in this range, up to so often.
-_RETRY_FACTORS, _MOST_RETRIES = (1.4, 2.2), 4
-# A measured blur is never exact.
+# When a result fails its check, the noise level is multiplied by a factor in this range.
+_RETRY_FACTORS = (1.4, 2.2)
+# After 4 retries, the result is kept with a warning.
+_MOST_RETRIES = 4
+# A measured blur is never exact, so the noise level is raised by this factor.
 _BLIND_MULTIPLIER = 1.3
-# Under a PSF that does not fit, more noise alone does not stop the ringing. So most of the result is then
-# the denoised input.
-_HELD_BACK_MULTIPLIER, _HELD_BACK_SHARE = 3.0, 0.8
-# Its scene, its spectra and its solver's vectors make a tile this much smaller than a denoiser's.
-_TILE_SHARE = 0.5
+# Under a PSF that does not fit, the noise level is raised by this factor.
+_HELD_BACK_MULTIPLIER = 3.0
+# That alone does not stop the ringing, so this fraction of the result is then the denoised input.
+_HELD_BACK_FRACTION = 0.8
+# The scene, its spectra and the solver's vectors make a tile half the size of a denoiser's.
+_TILE_FRACTION = 0.5
 
 _SWITCH_OFF = "pass hold_back=False.", "pass --no-hold-back."
 _WARNINGS = {
@@ -54,16 +51,25 @@ _WARNINGS = {
 
 
 # Detail is a picture less its mean in this window. Its amplitude is taken in cells of this side.
-_WINDOW, _CELL = 5, 16
-# The flat cells are this share of all, in which denoising has left the least of the detail.
+_WINDOW = 5
+# Flatness is judged in cells of this side.
+_CELL = 16
+# The flat cells are this fraction of all: those in which denoising has left the least of the detail.
 _FLATTEST = 0.2
-# A cell with detail of more than so many sigmas is never flat, and fewer cells than these are no evidence.
-_MOST_SIGMAS, _FEWEST_CELLS = 5.0, 3
-# The result may have this many times the denoised detail, plus this share of the input's.
-_SHARPENING, _NOISE_SHARE = 3.6, 0.18
-# At each pixel, the structure that deblurring adds within this window is limited to so many times that of
-# the denoised image, plus so many sigmas.
-_WIDE_WINDOW, _MOST_GAIN, _MOST_ADDED = 21, 8.0, 0.3
+# A cell whose detail exceeds 5 sigmas is never flat.
+_MOST_SIGMAS = 5.0
+# Fewer flat cells are no evidence.
+_FEWEST_CELLS = 3
+# Tuned: in a flat cell, the result may have 3.6 times the detail of the denoised image.
+_SHARPENING = 3.6
+# Tuned: it may also keep this fraction of the input's detail.
+_NOISE_FRACTION = 0.18
+# The structure that deblurring adds at each pixel is measured in a window of this side.
+_WIDE_WINDOW = 21
+# That structure is limited to 8 times the denoised image's.
+_MOST_GAIN = 8.0
+# The limit is raised by this level, in sigmas.
+_MOST_ADDED = 0.3
 
 
 @dataclass
@@ -90,14 +96,14 @@ class Deblurring(Task):
 
     def tiling(self, layout: Layout, device: torch.device) -> Tiling:
         if self.psf is None:
-            return Tiling(MARGIN + REACH, _TILE_SHARE)
+            return Tiling(MARGIN + REACH, _TILE_FRACTION)
         _, length, channels, height, width = layout.shape
         *deep, tall, wide = psf_for(self.psf, (length, height, width)).shape[1:]
         depth, reach = deep[0] if deep else 1, max(tall, wide)
         frames = min(length, 2 * depth)
         # The scene exceeds a tile by the PSF on every side, and it is the scene that must fit.
-        side = (_TILE_SHARE * tile_budget(device) / (channels * (frames + depth - 1))) ** 0.5
-        share = _TILE_SHARE * frames / (frames + depth - 1) * (max(side - reach, 1) / side) ** 2
+        side = (_TILE_FRACTION * tile_budget(device) / (channels * (frames + depth - 1))) ** 0.5
+        share = _TILE_FRACTION * frames / (frames + depth - 1) * (max(side - reach, 1) / side) ** 2
         return Tiling(MARGIN + reach // 2, max(share, 1e-3), 2 * depth - 1, depth // 2)
 
     def prepare(self, sample: Tile) -> BlurStatistics:
@@ -131,35 +137,35 @@ class Deblurring(Task):
     def apply(self, tile: Tile) -> Tensor:
         images = tile if tile.statistics.psf.ndim == 5 else tile.as_images()
         verdicts = images.statistics.verdict.cpu().tolist()
-        result = images.by_label(verdicts, lambda alike: by_kind(alike, self._restored))
+        result = images.by_label(verdicts, lambda alike: by_batch_key(alike, self._restore))
         return result.view_as(tile.values)
 
-    def _restored(self, tile: Tile) -> Tensor:
-        """Restore images that are of one kind and have one verdict."""
+    def _restore(self, tile: Tile) -> Tensor:
+        """Restore images that need the same transforms and have the same verdict."""
         verdict = int(tile.statistics.verdict[0].cpu())
         if verdict == Verdict.DEBLURRED:
-            return self._deblurred(tile, 1 if self.psf is not None else _BLIND_MULTIPLIER)
+            return self._deblur(tile, 1 if self.psf is not None else _BLIND_MULTIPLIER)
         if verdict == Verdict.HELD_BACK:
-            deblurred = self._deblurred(tile, _HELD_BACK_MULTIPLIER)
-            return deblurred.lerp(self.denoising.apply(tile), _HELD_BACK_SHARE)
+            deblurred = self._deblur(tile, _HELD_BACK_MULTIPLIER)
+            return deblurred.lerp(self.denoising.apply(tile), _HELD_BACK_FRACTION)
         return self.denoising.apply(tile)
 
-    def _deblurred(self, tile: Tile, noise_multiplier: float) -> Tensor:
+    def _deblur(self, tile: Tile, noise_multiplier: float) -> Tensor:
         seen, denoiser = observe(tile, self.denoising.preview(tile)), self.denoising.denoiser
         if seen.chroma is not None and denoiser.chroma > 1:
             luminance, chrominances = seen.chroma.split((1, 2), 1)
             seen = replace(seen, chroma=torch.cat((luminance, chrominances * denoiser.chroma), 1))
-        scene, points, residual = self._checked(seen, noise_multiplier * self.strength)
+        scene, points, residual = self._deconvolve_and_check(seen, noise_multiplier * self.strength)
         if self.hold_back:
-            scene = without_ghosts(scene, seen).maximum(seen.floor)
+            scene = limit_ringing(scene, seen).maximum(seen.floor)
         scene = scene + points
         if denoiser.grain:
-            scene = with_grain(scene, residual, denoiser.grain, seen.chroma is not None)
+            scene = add_grain(scene, residual, denoiser.grain, seen.chroma is not None)
         # A weaker prior would amplify the colour noise, so a `chroma` under 1 is applied afterwards.
         if seen.chroma is not None and denoiser.chroma < 1:
-            scene = with_colours_of(seen.values, scene, 1 - denoiser.chroma)
-        if tile.is_rounded:  # a lamp that was clipped stays so, which is no loss to report
-            scene = torch.where(grown(seen.clipped), scene.minimum(seen.white), scene)
+            scene = restore_colours(seen.values, scene, 1 - denoiser.chroma)
+        if tile.is_rounded:  # a clipped highlight stays clipped, which is not a loss to report
+            scene = torch.where(dilate(seen.clipped), scene.minimum(seen.white), scene)
 
         def as_stacks(values: Tensor) -> Tensor:
             return values.transpose(1, 2) if values.ndim == 5 else values[:, None]
@@ -169,13 +175,13 @@ class Deblurring(Task):
         result = torch.where(as_stacks(seen.padding).to(result.device), tile.values, result)
         return tile.failures.mend(result, tile.values).contiguous()
 
-    def _checked(self, seen: Observation, noise_multiplier: float) -> Solution:
+    def _deconvolve_and_check(self, seen: Observation, noise_multiplier: float) -> Solution:
         """Deconvolve, and repeat that with a higher noise level for images that fail the flatness check."""
         denoiser = self.denoising.denoiser
         prior = denoiser._quick().denoise_unit
         finish = denoiser.denoise_unit if self.thorough else prior
         multipliers = torch.full_like(seen.contrast, noise_multiplier)
-        solution = deconvolved(seen, multipliers, prior, finish)
+        solution = deconvolve(seen, multipliers, prior, finish)
         for retry in range(_MOST_RETRIES + 1 if self.hold_back else 0):
             excess = excess_grain(solution.scene, seen)
             fails = excess > 1
@@ -190,14 +196,14 @@ class Deblurring(Task):
             factors = excess.pow(1 / 4).clamp(*_RETRY_FACTORS)
             multipliers = torch.where(fails, multipliers * factors, multipliers)
             rows = index_for(images, fails.device)
-            again = deconvolved(seen.select(images), multipliers[rows], prior, finish)
+            again = deconvolve(seen.select(images), multipliers[rows], prior, finish)
             for whole, new in zip(solution, again, strict=True):
                 whole[rows] = new
         return solution
 
 
 def excess_grain(scene: Tensor, seen: Observation) -> Tensor:
-    """The median detail of a result in the flat cells, over what is allowed. Above 1 it fails.
+    """Divide a result's median detail in the flat cells by what is allowed. Above 1, it fails.
 
     It has the axes of `seen.contrast`. Faint texture that is really there exceeds the limit in some
     cells, and amplified noise in most.
@@ -211,12 +217,12 @@ def excess_grain(scene: Tensor, seen: Observation) -> Tensor:
     usable &= given < _MOST_SIGMAS * (levels if seen.chroma is None else levels[:, :1])
     kept = denoised / given
     flat = usable & (kept <= masked_quantiles(kept, usable, (_FLATTEST,)))
-    ratios = result / (_SHARPENING * denoised + _NOISE_SHARE * given)
+    ratios = result / (_SHARPENING * denoised + _NOISE_FRACTION * given)
     excess = masked_quantiles(ratios, flat, (0.5,))[..., 0] * (flat.sum(2) >= _FEWEST_CELLS)
     return excess.view(len(scene), -1, *seen.contrast.shape[2:]).expand_as(seen.contrast)
 
 
-def without_ghosts(scene: Tensor, seen: Observation) -> Tensor:
+def limit_ringing(scene: Tensor, seen: Observation) -> Tensor:
     """Limit what a result shows where the denoised image has next to nothing.
 
     The errors of a PSF ring far into such places, but they fail too few cells to count as grain.
@@ -233,7 +239,10 @@ def without_ghosts(scene: Tensor, seen: Observation) -> Tensor:
 
 
 def _detail(values: Tensor, seen: Observation) -> Tensor:
-    """The root mean square `(B, C, cells)` of the detail in each cell. Colours are taken together."""
+    """Measure the root mean square `(B, C, cells)` of the detail in each cell.
+
+    Colours are taken together.
+    """
     energy = _in_cells((values - box_mean(values, _WINDOW)).square())
     return (energy if seen.chroma is None else energy.mean(1, keepdim=True)).sqrt()
 

@@ -1,8 +1,4 @@
-"""The data term of deblurring: a valid convolution, so that nothing is assumed beyond the borders.
-
-A blurred tile as the data term sees it: in units of its noise, with the level at each pixel.
-
-Deconvolution as a problem for the plug-and-play loop, in units of the noise.
+"""Deconvolution as a problem for the plug-and-play loop, in units of the noise.
 
 The data term is ‖M (y - H x) / s‖² / 2, with the blur H, the level s of each pixel, and a mask M of the
 usable ones. Let S be that level over the scene, and A = M H S / s. The proximal step from v is
@@ -11,8 +7,8 @@ usable ones. Let S be that level over the scene, and A = M H S / s. The proximal
 
 which conjugate gradients solve. For white noise, s and S are 1.
 
-A denoiser is no prior for a star or a bead, whose ringing it would keep. So light above the picture's
-ceiling is deconvolved first, by Richardson-Lucy, and the loop takes the rest.
+A denoiser is a poor prior for a star or a bead, as it would keep their ringing. So intensity above the
+image's ceiling is deconvolved first, by Richardson-Lucy, and the loop takes the rest.
 """
 
 import math
@@ -26,7 +22,7 @@ from torch import Tensor
 
 from .._run._task import Statistics, Tile
 from ..denoisers._pipeline import Denoise
-from ..noise._planes import PICTURE_BANDS
+from ..noise._planes import SIGNAL_BANDS
 from ..noise._removal import WhiteNoise
 from ..noise.components._layout import blanks_of
 from ..ops import fill_smoothly
@@ -34,32 +30,43 @@ from ..ops._filters import box_mean, box_sum, fast_fft_length, zero_pad_axis
 from ._blur_statistics import BlurStatistics
 from ._loop import Problem, Schedule, are_colours, restore, shared_by_colours
 
-_FEWEST_STEPS, _MOST_STEPS = 2, 40
+# Conjugate gradients take at least 2 steps before convergence is tested.
+_FEWEST_STEPS = 2
+# They stop after 40, converged or not, as the next step of the loop goes on from there.
+_MOST_STEPS = 40
 
-
-# A JPEG is known no better than to this share of its lowest steps.
+# A JPEG's error is at least this fraction of its lowest quantisation steps.
 _JPEG_ERROR = 0.4
-# The data is also dropped so many pixels around clipped ones, and around padding.
+# Data within 2 pixels of a clipped pixel or of padding is dropped too.
 _RIM = 2
 
-
-# ρ is this over the square of the level: for white noise, for photons, and for photons in a volume.
-_WEIGHT, _PHOTON_WEIGHT, _VOLUME_WEIGHT = 0.24, 0.14, 0.07
-# The last level is this times the geometric mean of the noise and the contrast.
+# Tuned: ρ is this over the square of the level, for white noise.
+_WEIGHT = 0.24
+# Tuned: the same for photon noise.
+_PHOTON_WEIGHT = 0.14
+# Tuned: the same for photon noise in a volume.
+_VOLUME_WEIGHT = 0.07
+# Tuned: the last level is this times the geometric mean of the noise and the contrast.
 _LAST_LEVEL = 0.5
-# But it is no more than this times the noise that the last step lets through.
+# The last level is also at most this times the noise that the last step lets through.
 _MOST_OF_PASSED = 1.05
-_STEPS, _MOMENTUM = 11, 0.4
-# A step is solved until its error is this share of the level. With much more, the borders diverge.
+# Tuned: the loop's number of steps.
+_STEPS = 11
+# Tuned together with the number of steps.
+_MOMENTUM = 0.4
+# A step is solved until its error is this fraction of the level. With much more, the borders diverge.
 _SOLVER_ERROR = 0.25
 # Behind clipped pixels, the prior's variance is this much larger.
 _CLIPPED_FREEDOM = 8.0
-# What exceeds white by more than this is a lamp, which the denoiser is not shown.
+# Intensity above this multiple of the clipping level is subtracted before denoising, and added back.
 _BRIGHTEST_DENOISED = 1.2
-_LUCY_STEPS, _LUCY_OFFSET = 30, 10.0
-# The image of a point source is known only to this share of its light, as no PSF is exact.
+# Tuned: the number of Richardson-Lucy iterations for point sources.
+_LUCY_STEPS = 30
+# Their offset b, in sigmas.
+_LUCY_OFFSET = 10.0
+# No PSF is exact, so the image of a point source is uncertain by this fraction of its intensity.
 _PSF_ERROR = 0.25
-# The light is held to the denoised data's in apertures of about twice this side.
+# The result's flux is matched to the denoised data's in apertures of about twice this side.
 _APERTURE = 5
 
 
@@ -187,9 +194,9 @@ def observe(tile: Tile, denoised: Tensor) -> Observation:
     def per_channel(each: Tensor) -> Tensor:
         return each.to(values.device).to(values.dtype).view(count, -1, *[1] * len(axes))
 
-    # The data term takes white noise that is as strong as the real one where a picture has its power.
+    # The data term assumes white noise that is as strong as the real noise at the signal's frequencies.
     spectrum = described.spectrum[::length]
-    flat, peak = spectrum.square().mean(2).sqrt(), spectrum[..., PICTURE_BANDS].amax(2)
+    flat, peak = spectrum.square().mean(2).sqrt(), spectrum[..., SIGNAL_BANDS].amax(2)
     gains, chroma = peak.maximum(flat), None
     if described.colours:
         luminance = gains[:, :1].clamp(min=1)
@@ -209,7 +216,7 @@ def observe(tile: Tile, denoised: Tensor) -> Observation:
 
     clipped = values >= per_channel(known.white)
     padding = arranged(blanks_of(frames)) & (per_channel(known.has_padding) > 0)
-    usable = ~grown(clipped | padding)
+    usable = ~dilate(clipped | padding)
     if tile.known is not None:
         usable &= arranged(tile.known.flatten(0, 1))
     shares = ~padding / (~padding).sum(axes, keepdim=True).clamp(min=1).to(values.dtype)
@@ -243,7 +250,7 @@ def observe(tile: Tile, denoised: Tensor) -> Observation:
     )
 
 
-def grown(mask: Tensor) -> Tensor:
+def dilate(mask: Tensor) -> Tensor:
     planes = mask.flatten(0, -3)[:, None].float()
     return box_sum(F.pad(planes, (_RIM,) * 4), 2 * _RIM + 1).view(mask.shape) > 0
 
@@ -300,20 +307,22 @@ class _Deconvolution(Problem):
     def denoised(self, denoise: Denoise, estimate: Tensor, level: Tensor, turn: int) -> Tensor:
         if self.uniform:
             return super().denoised(denoise, estimate, level, turn).maximum(self.seen.floor)
-        lamps = (estimate - self._brightest).clamp_(min=0)
-        clean = super().denoised(denoise, (estimate - lamps) / self._spread, level, turn)
-        return (clean * self._spread).maximum(self.seen.floor) + lamps
+        highlights = (estimate - self._brightest).clamp_(min=0)
+        clean = super().denoised(denoise, (estimate - highlights) / self._spread, level, turn)
+        return (clean * self._spread).maximum(self.seen.floor) + highlights
 
 
 class Solution(NamedTuple):
-    """The `scene` without its `points` of light, and the `residual` that both leave of the data."""
+    """The `scene` without its point sources, those `points`, and the `residual` that both leave of the
+    data.
+    """
 
     scene: Tensor
     points: Tensor
     residual: Tensor
 
 
-def deconvolved(
+def deconvolve(
     seen: Observation, noise_multiplier: Tensor, prior: Denoise, finish: Denoise
 ) -> Solution:
     """Run the plug-and-play loop on an observation.
@@ -326,18 +335,18 @@ def deconvolved(
     has_points, has_padding, varies = torch.stack(signs).cpu().tolist()
     points = None
     if has_points:
-        points, seen = _without_point_sources(blur, seen, excess)
+        points, seen = _split_point_sources(blur, seen, excess)
 
-    # The photons' weight holds where the picture's own light makes the noise, and not a bright sky.
-    own_light = 2 * seen.contrast / seen.denoised.mean(axes, keepdim=True).clamp(min=1e-3)
+    # The photons' weight applies where the scene itself makes the noise, and not a bright sky.
+    own_flux = 2 * seen.contrast / seen.denoised.mean(axes, keepdim=True).clamp(min=1e-3)
     gap = _WEIGHT - (_VOLUME_WEIGHT if len(axes) == 3 else _PHOTON_WEIGHT)
-    weight = (_WEIGHT - gap * own_light.clamp(max=1) * seen.photons) * noise_multiplier**2
+    weight = (_WEIGHT - gap * own_flux.clamp(max=1) * seen.photons) * noise_multiplier**2
     problem = _Deconvolution(blur, seen, weight, uniform=not varies)
     last = torch.maximum(noise_multiplier, _LAST_LEVEL * (noise_multiplier * seen.contrast).sqrt())
     passed = blur.power.sqrt() / (blur.power + problem.weight / last.square())
     last = torch.minimum(last, _MOST_OF_PASSED * noise_multiplier * passed.amax(axes, keepdim=True))
     schedule = Schedule(torch.maximum(seen.contrast, last), last, _STEPS, _MOMENTUM)
-    start = filled(seen.values, ~grown(seen.padding)) if has_padding else seen.values
+    start = filled(seen.values, ~dilate(seen.padding)) if has_padding else seen.values
     scene = restore(problem, blur.extended(start), schedule, prior, finish)
 
     if len(axes) == 2:  # a volume's slices are denoised one by one, which is too poor a guide
@@ -357,22 +366,22 @@ def deconvolved(
     )
 
 
-def _without_point_sources(
+def _split_point_sources(
     blur: Blur, seen: Observation, excess: Tensor
 ) -> tuple[Tensor, Observation]:
-    """The scene of the point sources, and the data without their light.
+    """Deconvolve the point sources, and return them and the data without their flux.
 
-    Richardson-Lucy runs on the light y above the local background: x ← x Hᵀ((y + b) / (H x + b)) / Hᵀ1.
-    It starts from the `excess` over the ceiling, and stays zero wherever that is. The offset b keeps the
-    noise in a PSF's faint wings from counting as light.
+    Richardson-Lucy runs on the flux y above the local background: x ← x Hᵀ((y + b) / (H x + b)) / Hᵀ1.
+    It starts from the `excess` over the ceiling, and stays zero wherever that is zero. The offset b
+    keeps the noise in a PSF's faint wings from counting as flux.
     """
     scene = blur.extended(excess)
     background = filled(seen.denoised, (blur.forward(scene) < seen.levels) & ~seen.padding)
-    light = (seen.denoised - background + _LUCY_OFFSET).clamp_(min=0)
-    coverage = blur.adjoint(torch.ones_like(light)).clamp_(min=1e-3)
+    flux = (seen.denoised - background + _LUCY_OFFSET).clamp_(min=0)
+    coverage = blur.adjoint(torch.ones_like(flux)).clamp_(min=1e-3)
     for _ in range(_LUCY_STEPS):
         expected = blur.forward(scene).clamp_(min=0) + _LUCY_OFFSET
-        scene = scene * blur.adjoint(light / expected).clamp_(min=0) / coverage
+        scene = scene * blur.adjoint(flux / expected).clamp_(min=0) / coverage
     # Under a bright source, the rest is mostly the PSF's error, so the background stands in for it.
     explained = blur.forward(scene).clamp_(min=0)
     share = 1 / (1 + (_PSF_ERROR * explained / seen.levels).square())

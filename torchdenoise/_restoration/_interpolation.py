@@ -1,8 +1,6 @@
-"""Inpainting as a task. The runner has filled the holes by kernel regression, and the loop refines that.
+"""The tasks of filling holes and of enlarging.
 
-Between an image's grid and a finer one, at any factor and for any part of the image.
-
-Enlarging as a task: by the loop, or by evaluating a steering kernel regression on a finer grid.
+Both refine a first interpolation by the plug-and-play loop.
 """
 
 import math
@@ -24,34 +22,48 @@ from ..ops import evaluate_fit, pilot_gradients, steering_matrices, steering_reg
 from ..ops._steering import steering_scale, without_outliers
 from ._loop import (
     Contrast,
+    ContrastSample,
     Problem,
-    Sample,
     Schedule,
     are_colours,
-    by_kind,
+    by_batch_key,
     restore,
     shared_by_colours,
 )
 
-# In units of the picture's contrast.
-_FILLING_FIRST_LEVEL, _FILLING_LAST_LEVEL = 0.3, 0.06
-_FILLING_STEPS, _FILLING_MOMENTUM = 24, 0.7
+# Tuned: the loop's first level when it fills holes, in units of the image's contrast.
+_FILLING_FIRST_LEVEL = 0.3
+# Tuned: its last level.
+_FILLING_LAST_LEVEL = 0.06
+# Tuned: its number of steps.
+_FILLING_STEPS = 24
+# Tuned: its momentum.
+_FILLING_MOMENTUM = 0.7
 # Noise under this fraction of the contrast is removed after the loop, and heavier noise before it.
 _LIGHT_NOISE = 0.17
-
 
 # Keys' cubic, as in Pillow.
 _CUBIC_SLOPE = -0.5
 
-
-# In units of the picture's contrast.
-_ENLARGING_FIRST_LEVEL, _ENLARGING_LAST_LEVEL = 0.36, 0.08
-_ENLARGING_STEPS, _ENLARGING_MOMENTUM = 10, 0.65
+# Tuned: the loop's first level when it enlarges.
+_ENLARGING_FIRST_LEVEL = 0.36
+# Tuned: its last level.
+_ENLARGING_LAST_LEVEL = 0.08
+# Tuned: its number of steps.
+_ENLARGING_STEPS = 10
+# Tuned: its momentum.
+_ENLARGING_MOMENTUM = 0.65
 # Beyond this factor the loop finds nothing new, and its result is interpolated.
 _FINEST = 4
-# The image is clean by now, so the kernel is narrow, and its size follows the contrast only a little.
-_BANDWIDTH, _KERNEL_SIZE, _GRADIENT_RADIUS, _SCALE_EXPONENT = 0.8, 7, 3, 0.09
-# A fit holds six terms for each pixel, so its tiles are at least this many times smaller.
+# The image is clean by the last interpolation, so its kernel is narrow.
+_BANDWIDTH = 0.8
+# The side of that kernel's window.
+_KERNEL_SIZE = 7
+# The radius of the disk of gradients that steers it.
+_GRADIENT_RADIUS = 3
+# Tuned: its width follows the local contrast only a little.
+_SCALE_EXPONENT = 0.09
+# A fit holds six terms for each pixel, so its tiles are at least 3 times smaller.
 _FIT_COST = 3
 # The fit smooths the curvature away in part, so its correction is taken more than once.
 _SHARPENING = 2.5
@@ -98,15 +110,17 @@ class Inpainting(Task):
         return measure_filled(filled, known, tile.device, findings)
 
     def prepare(self, sample: Tile) -> Contrast:
-        return Contrast(Sample.of(sample).moments()[1])
+        return Contrast(ContrastSample.of(sample).moments()[1])
 
     def apply(self, tile: Tile) -> Tensor:
         images = tile.as_images()
-        filled = images.by_label(_has_light_noise(images), lambda x: by_kind(x, self._filled))
+        filled = images.by_label(_has_light_noise(images), lambda x: by_batch_key(x, self._filled))
         return filled.view_as(tile.values)
 
     def _filled(self, images: Tile) -> Tensor:
-        """Denoise and refine images that are of one kind, and alike in the weight of their noise."""
+        """Denoise and refine images that need the same transforms, and the same order of those two
+        steps.
+        """
         if images.known is None:
             return self.denoising.apply(images)
         known, noise = images.known[:, 0], images.noise
@@ -172,7 +186,9 @@ def resampled(image: Tensor, taps: tuple[Taps, Taps]) -> Tensor:
 
 
 def finer_places(span: slice, factor: float, like: Tensor) -> Tensor:
-    """Where in a tile of this `span` the pixels of its enlargement lie, with its own at whole numbers."""
+    """Locate the pixels of an enlargement in a tile of this `span`, whose own pixels lie at whole
+    numbers.
+    """
     large = scaled(span, factor)
     steps = torch.arange(large.stop - large.start, device=like.device, dtype=like.dtype)
     return steps / factor + ((large.start + 0.5) / factor - 0.5 - span.start)
@@ -187,7 +203,9 @@ def cubic_taps(places: Tensor, length: int) -> Taps:
 
 
 def area_taps(span: slice, factor: float, like: Tensor) -> Taps:
-    """Each pixel of a tile as the mean of its enlargement over the pixel's area."""
+    """Build the filter that gives each pixel of a tile as the mean of its enlargement over the pixel's
+    area.
+    """
     large = scaled(span, factor)
     steps = torch.arange(span.stop - span.start, device=like.device, dtype=like.dtype)
     starts = steps * factor + (span.start * factor - large.start)
@@ -237,13 +255,16 @@ class Upscaling(Task):
         return Tiling(budget_fraction=1 if self.factor == 1 else 1 / max(finest**2, _FIT_COST))
 
     def prepare(self, sample: Tile) -> Contrast:
-        sampled = Sample.of(sample)
+        sampled = ContrastSample.of(sample)
         if self.steering:
             return Contrast(steering_scale(sampled.values[:, 0])[1].flatten(1))
         return Contrast(sampled.moments()[1])
 
     def apply(self, tile: Tile) -> Tensor | Strips:
-        """The last interpolation goes strip by strip, as its result can be 65,536 times the tile."""
+        """Enlarge a tile.
+
+        The last interpolation goes strip by strip, as it can be 65,536 times as large.
+        """
         images = tile.as_images()
         if images.statistics is None:
             return self.denoising.apply(images).view_as(tile.values)
@@ -251,7 +272,7 @@ class Upscaling(Task):
         return Strips(lambda rows: last(rows).unflatten(0, tile.values.shape[:2]))
 
     def _normalised(self, images: Tile) -> tuple[Tensor, Tensor, Tensor]:
-        """The denoised images in units of their contrast, and that unit and their mean."""
+        """Return the denoised images in units of their contrast, with that unit and their mean."""
         clean = self.denoising.apply(images)[:, 0]
         unit = shared_by_colours(images.statistics.contrast.to(clean), are_colours(images))
         unit, centre = unit[..., None, None], clean.mean((2, 3), keepdim=True)
@@ -264,7 +285,7 @@ class Upscaling(Task):
         return lambda run: evaluate_fit(fit, rows[run], columns) * unit + centre
 
     def _by_the_loop(self, images: Tile) -> Callable[[slice], Tensor]:
-        large = by_kind(images, self._restored)
+        large = by_batch_key(images, self._restored)
         if self.factor <= _FINEST:
             return lambda run: large[:, :, run]
         rows, columns = (

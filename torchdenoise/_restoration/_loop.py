@@ -6,9 +6,8 @@ To minimise f(x) + λ R(x), with a data term f and an implicit prior R, it alter
     xₖ = D(zₖ, σₖ)                           (a denoiser, as the proximal operator of σₖ² R)
     vₖ₊₁ = xₖ + momentum (xₖ - xₖ₋₁)
 
-The levels σₖ fall geometrically. The image is flipped or transposed another way for each denoising.
-
-The statistics of an image that all its tiles share. They are taken on the noise's own sample.
+The levels σₖ fall geometrically, and are counted in the image's contrast, which all its tiles share.
+The image is flipped or transposed another way for each denoising.
 """
 
 from abc import ABC, abstractmethod
@@ -22,17 +21,18 @@ from torch import Tensor
 from .._core._memory import evenly_spaced
 from .._core._tensors import float_dtype
 from .._run._task import Statistics, Tile
-from ..denoisers._pipeline import Denoise, denoised_at
+from ..denoisers._pipeline import Denoise, denoise_at_level
 from ..noise.components._layout import blanks_of, has_padding
 from ..noise.estimation._sample import cut_strips
 
 # The first steps change so much that momentum would overshoot.
 _STEPS_AT_REST = 2
 
-
+# A stack's contrast is measured on at most 16 frames.
 _MOST_FRAMES = 16
-# A picture's values lie within this many standard deviations of their mean. Stars and beads do not.
+# An image's values lie within 8 standard deviations of their mean. Stars and beads do not.
 BRIGHTEST = 8.0
+# Each round of clipping shrinks a lone outlier at least tenfold, so 8 rounds remove any.
 _CLIPPING_ROUNDS = 8
 # The contrast is at least this fraction of the largest departure from the mean.
 _LEAST_CONTRAST = 1e-9
@@ -41,7 +41,7 @@ _MOST_CONTRAST_RATIO = 4.0
 
 
 class Schedule(NamedTuple):
-    """So many `steps`, at levels that fall evenly in ratio from `first` to `last`."""
+    """A number of `steps`, at levels that fall geometrically from `first` to `last`."""
 
     first: Tensor
     last: Tensor
@@ -57,10 +57,10 @@ class Problem(ABC):
 
     @abstractmethod
     def data_prox(self, estimate: Tensor, level: Tensor) -> Tensor:
-        """The proximal step of the data term, from an `estimate` whose errors have this `level`."""
+        """Take the proximal step of the data term, from an `estimate` whose errors have this `level`."""
 
     def denoised(self, denoise: Denoise, estimate: Tensor, level: Tensor, turn: int) -> Tensor:
-        return denoised_at(denoise, estimate, level, turn, self.chroma)
+        return denoise_at_level(denoise, estimate, level, turn, self.chroma)
 
 
 def restore(
@@ -70,7 +70,10 @@ def restore(
     prior: Denoise,
     finish: Denoise | None = None,
 ) -> Tensor:
-    """The last denoised estimate. `finish` stands in for the `prior` in the last two steps."""
+    """Run the loop and return its last denoised estimate.
+
+    `finish` replaces the `prior` in the last two steps.
+    """
     estimate = before = start
     for step in range(schedule.steps):
         level = schedule.first * (schedule.last / schedule.first) ** (step / (schedule.steps - 1))
@@ -90,15 +93,15 @@ class Contrast(Statistics):
     contrast: Tensor
 
 
-class Sample(NamedTuple):
-    """Float `values` `(B, d, C, h, w)`, of which the `usable` ones are no padding."""
+class ContrastSample(NamedTuple):
+    """Float `values` `(B, d, C, h, w)` to measure a contrast on. The `usable` ones are not padding."""
 
     values: Tensor
     usable: Tensor
     has_padding: Tensor
 
     @classmethod
-    def of(cls, tile: Tile) -> "Sample":
+    def of(cls, tile: Tile) -> "ContrastSample":
         def sampled(values: Tensor) -> Tensor:
             return cut_strips(values[:, evenly_spaced(values.shape[1], _MOST_FRAMES)].flatten(0, 1))
 
@@ -111,13 +114,13 @@ class Sample(NamedTuple):
             usable = ~(blanks_of(frames) & in_padded_images)
         return cls(frames.unflatten(0, (count, -1)), usable.unflatten(0, (count, -1)), padded)
 
-    def by_frame(self) -> "Sample":
+    def by_frame(self) -> "ContrastSample":
         """Return this sample with each frame as a stack of its own."""
         values, usable = (each.flatten(0, 1)[:, None] for each in (self.values, self.usable))
-        return Sample(values, usable, self.has_padding)
+        return ContrastSample(values, usable, self.has_padding)
 
     def moments(self) -> tuple[Tensor, Tensor]:
-        """The mean and the standard deviation of each channel, `(B, C)`. The latter is never 0.
+        """Return each channel's mean and standard deviation, `(B, C)`. The latter is never 0.
 
         Outliers are clipped in turns, so that a few stars or a hot pixel do not set the contrast.
         """
@@ -145,13 +148,13 @@ def shared_by_colours(values: Tensor, colours: bool) -> Tensor:
     return ((values / peak).square().mean(1, keepdim=True).sqrt() * peak).expand_as(values)
 
 
-def by_kind(tile: Tile, function: Callable[[Tile], Tensor]) -> Tensor:
-    """As `Tile.by_kind`, and also apart for the images that have a dim channel."""
-    return tile.by_label(_has_a_dim_channel(tile), lambda alike: alike.by_kind(function))
+def by_batch_key(tile: Tile, function: Callable[[Tile], Tensor]) -> Tensor:
+    """Call `Tile.by_batch_key`, and also keep the images that have a dim channel apart."""
+    return tile.by_label(_has_a_dim_channel(tile), lambda alike: alike.by_batch_key(function))
 
 
 def are_colours(tile: Tile) -> bool:
-    """Whether the loop takes the channels together, for a tile whose images are of one kind."""
+    """Say whether the loop takes the channels together, for a tile of like images."""
     frames = tile.values.flatten(0, 1)
     if frames.shape[1] != 3 or any(_has_a_dim_channel(tile)):
         return False
@@ -159,7 +162,9 @@ def are_colours(tile: Tile) -> bool:
 
 
 def _has_a_dim_channel(tile: Tile) -> list[bool]:
-    """Colours share the loop's level, which would erase a channel of far lower contrast."""
+    """Find the images with a channel of far lower contrast, which a level shared by all colours would
+    erase.
+    """
     if tile.statistics is None or tile.values.shape[2] != 3:
         return []
     contrast = tile.statistics.contrast

@@ -1,15 +1,13 @@
-"""A PSF as people have it: checked, cleaned, and laid out for an image.
+"""A user's PSF: checking and cleaning it, and testing how well it explains an image.
 
-How well a PSF explains an image's power spectrum.
-
-A scene's spectrum is close to a power law. So the periodogram of a blurred image is fitted, on a
+A scene's power spectrum is close to a power law. So the periodogram of a blurred image is fitted, on a
 logarithmic scale, by
 
     P(f) = |H(f)|² a(θ) |f|^-b + N(f),
 
-with the PSF's transfer function H, an amplitude a for each direction θ, and a smooth spectrum N of noise.
-The misfit is the root mean square of what remains, in dB. It is lowest where the dips of H are those of
-the image, so unlike the residual of a deconvolution it does not favour a narrow PSF.
+with the PSF's transfer function H, an amplitude a for each direction θ, and a smooth spectrum N of
+noise. The misfit is the root mean square of what remains, in dB. It is lowest where the dips of H are
+those of the image, so unlike the residual of a deconvolution it does not favour a narrow PSF.
 """
 
 import math
@@ -31,38 +29,58 @@ from ..noise._planes import FREQUENCIES
 from ..noise.estimation._sample import MEDIAN_DEVIATION
 from ..ops._filters import box_mean
 
-# Subtracting a background leaves negative values. With more than this share of the light, it is no PSF.
+# Subtracting a background leaves negative values. An array with more than this fraction of negative
+# flux is refused.
 _MOST_NEGATIVE = 0.35
-# Its centre of mass is plainly off the middle beyond a pixel, this share of its side and so many widths.
-_OFF_CENTRE, _OFF_IN_WIDTHS = 0.12, 1.5
-# A level that the whole rim has is a background, if it holds this share of the light.
+# A PSF is off-centre if its centre of mass lies over a pixel, and over this fraction of its side, from
+# the middle.
+_OFF_CENTRE = 0.12
+# That distance must also exceed 1.5 of the PSF's widths.
+_OFF_IN_WIDTHS = 1.5
+# A level that the whole rim shares is a background, if it holds this fraction of the flux.
 _BACKGROUND = 0.1
-# The noise on the rim is cleared if its upper quartile would hold this share.
+# The noise on the rim is cleared if its upper quartile would hold this fraction of the flux.
 _NOISE = 0.03
-# A pixel holds light if the mean in this window is so many sigmas. That of clipped noise is 0.4.
-_LIGHT_WINDOW, _LEAST_LIGHT = 3, 1.3
-# Rows and columns at the rim that hold less than this share of the light are cut off.
+# To tell signal from noise, a PSF is averaged in windows of this side.
+_SIGNAL_WINDOW = 3
+# A pixel is signal if that mean exceeds 1.3 σ. The mean of clipped noise is 0.4 σ.
+_LEAST_SIGNAL = 1.3
+# Rows and columns at the rim that hold less than this fraction of the flux are cut off.
 _NEGLIGIBLE = 1e-6
-# A PSF is refused if the middle half of its light spans more than the image, and more than this.
+# A PSF is refused if the middle half of its flux spans more than the image, and more than 32 pixels.
 _ALWAYS_ACCEPTED = 32
 
-
-# Each hypothesis scales the PSF's width, and fills a share of its dips. The first two are the PSF itself,
-# as exact as a real one can be. A PSF is rejected if one of the others fits clearly better.
+# Each hypothesis scales the PSF's width by one of these factors. A PSF is rejected if another
+# hypothesis fits clearly better.
 _SCALES = (1, 1, 0.85, 0.85, 0.7, 0.7, 1, 1)
+# Each also fills this fraction of the dips of its transfer function.
 _FILLED = (0, 0.03, 0, 0.03, 0, 0.03, 0.3, 1)
+# The first two hypotheses are the PSF itself, as exact as a real one can be.
 _OWN = 2
-# Clearly better is by this much in the squared misfit, in dB², and by so many standard errors.
-_CLEAR_GAIN, _CLEAR_ERRORS = 0.5, 1.5
+# A clearly better fit has a squared misfit that is lower by this, in dB².
+_CLEAR_GAIN = 0.5
+# It must also be lower by 1.5 standard errors.
+_CLEAR_ERRORS = 1.5
 # Under its own PSF, a picture's misfit is mostly below this.
 _HIGH_MISFIT = 2.65
 # The exponent b is about 2.5 in photographs, and 0 in a field of points.
-_USUAL_EXPONENT, _LOWEST_EXPONENT, _HIGHEST_EXPONENT = 2.5, 1.5, 3.5
-_SECTORS, _NOISE_TERMS, _STEPS = 8, 3, 10
+_USUAL_EXPONENT = 2.5
+# A photograph's fitted exponent is at least this.
+_LOWEST_EXPONENT = 1.5
+# It is at most this.
+_HIGHEST_EXPONENT = 3.5
+# The amplitude a is fitted in 8 sectors of direction.
+_SECTORS = 8
+# The noise's log spectrum is a parabola.
+_NOISE_TERMS = 3
+# The number of Gauss-Newton steps.
+_STEPS = 10
 # The ridges that hold the sectors together, the exponent, and the noise's level, slope and curvature.
 _RIDGES = (1e-5,) * _SECTORS + (1e-4, 0.002, 0.002, 0.002)
-# The noise is read at this frequency, if the PSF passes less than this power there.
-_MIDDLE_FREQUENCY, _MOST_PASSED = 0.2, 0.2
+# The noise level is read at this frequency, in cycles per pixel.
+_MIDDLE_FREQUENCY = 0.2
+# That is only possible if the PSF passes less than this fraction of the power there.
+_MOST_PASSED = 0.2
 _DECIBELS = 10 / math.log(10)
 
 
@@ -104,7 +122,7 @@ def checked_psf(psf: Any, has_depth: bool) -> Tensor:
 
 
 def psf_for(psf: Tensor, size: Sequence[int]) -> Tensor:
-    """The part of a checked PSF that matters to an image or a volume of this `(D, H, W)` size."""
+    """Cut out the part of a checked PSF that matters to an image or a volume of this `(D, H, W)` size."""
     sides = size[1 - psf.ndim :]
     if all(
         reach <= max(side, _ALWAYS_ACCEPTED)
@@ -146,7 +164,7 @@ def _as_tensor(psf: Any) -> Tensor:
 
 
 def _as_planes(channels: Tensor) -> Tensor:
-    """A picture's `(C, h, w)` channels without an opaque alpha, or one plane if they are all equal."""
+    """Drop an opaque alpha from a PSF's `(C, h, w)` channels, and merge them if they are all equal."""
     if len(channels) in (2, 4) and (channels[-1] == channels[-1, 0, 0]).all():
         channels = channels[:-1]
     return channels[0] if (channels == channels[:1]).all() else channels
@@ -157,7 +175,7 @@ def _normalised(psf: Tensor) -> Tensor:
 
 
 def _profiles(psf: Tensor) -> list[Tensor]:
-    """The light along each axis."""
+    """Sum the flux along each axis."""
     return [psf.sum([x for x in range(psf.ndim) if x != axis]).double() for axis in range(psf.ndim)]
 
 
@@ -194,7 +212,7 @@ def _without_background(psf: Tensor) -> Tensor:
         )
     )
     psf = psf - offset
-    is_light = box_mean(psf.clamp(min=0), _LIGHT_WINDOW) > _LEAST_LIGHT * noise
+    is_light = box_mean(psf.clamp(min=0), _SIGNAL_WINDOW) > _LEAST_SIGNAL * noise
     return psf * (is_light | ~is_cleaned)
 
 
@@ -295,7 +313,10 @@ def fit_psf(power: Tensor, side: int, psf: Tensor, noise: Tensor, of_points: Ten
 def _fitted(
     side: int, power: Tensor, psf: Tensor, noise: Tensor, lowest: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The squared errors `(N, hypotheses, bins)` in dB² after Gauss-Newton steps, and the noise ratio."""
+    """Fit the model by Gauss-Newton.
+
+    Return the squared errors `(N, hypotheses, bins)` in dB², and the noise ratio.
+    """
     geometry = _geometry(power, side)
     weights, radius, scene_terms = geometry[0], geometry[1], geometry[2 : 3 + _SECTORS]
     noise_terms, bands = geometry[3 + _SECTORS :].split((_NOISE_TERMS, len(FREQUENCIES)))
@@ -336,7 +357,7 @@ def _fitted(
 
 
 def _transfer_powers(psf: Tensor, side: int) -> Tensor:
-    """|H|² of `(N, h, w)` under each hypothesis, as the window's leakage shows it."""
+    """Compute |H|² of `(N, h, w)` under each hypothesis, as the window's leakage shows it."""
     scales, filled = (as_table(psf, each).view(-1, 1, 1) for each in (_SCALES, _FILLED))
     # Narrowing a PSF stretches its transfer function, which is evaluated on a grid twice as fine.
     frequencies = torch.fft.fftfreq(2 * side, device=psf.device, dtype=psf.dtype)
@@ -366,7 +387,7 @@ def _hann(side: int) -> Tensor:
 
 
 def _polar_grid(side: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The radius and the angle of the bins that are fitted, and their flat indices in a real FFT."""
+    """Return the radius and the angle of the bins that are fitted, and their flat indices in a real FFT."""
     down = torch.fft.fftfreq(side, dtype=torch.float64)[:, None]
     across = torch.fft.rfftfreq(side, dtype=torch.float64)
     radius, angle = torch.hypot(down, across).flatten(), torch.atan2(down, across).flatten()
@@ -391,7 +412,9 @@ def _bins(side: int) -> Tensor:
 
 @constant
 def _geometry(side: int) -> Tensor:
-    """Rows over the bins: their weights, their radii, the scene's terms, the noise's, and its bands."""
+    """Tabulate the bins' weights, their radii, and the terms of the scene, of the noise and of its
+    bands.
+    """
     radius, angle, _ = _polar_grid(side)
     # Low frequencies have few bins and most of the evidence.
     weights = radius**-1.5 / (radius**-1.5).sum()

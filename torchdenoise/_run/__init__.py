@@ -1,1 +1,1 @@
-"""The one path: `run` takes any task through any source."""
+"""The runner, which applies any task to any source of images."""

@@ -1,9 +1,4 @@
-"""The axis of a stack, and bringing it to the front, so that what remains is read as an image is.
-
-Tensors, NumPy arrays and PIL images as a source.
-
-Images with an alpha channel. The colours under clear pixels are no data, and must not leak out.
-"""
+"""Tensors, NumPy arrays and PIL images as a source, with their stack axis, mask and alpha channel."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -34,7 +29,9 @@ AXIS_OPTIONS = ("time_axis", "depth_axis", "band_axis")
 
 
 class FramesFirst(NamedTuple):
-    """An image with the stack's axis at 0, where its channels now are, and the way back."""
+    """An image whose stack axis is first, the new place of its channels, and a function that undoes
+    that.
+    """
 
     image: Any
     channel_axis: ChannelAxis
@@ -42,7 +39,7 @@ class FramesFirst(NamedTuple):
 
 
 class StackAxis(NamedTuple):
-    """The axis along which images belong together. `kind` is "time", "depth" or "band"."""
+    """The axis along which images belong together. `stack_type` is "time", "depth" or "band"."""
 
     kind: str
     place: int
@@ -58,7 +55,7 @@ class StackAxis(NamedTuple):
         return None
 
     def among(self, axes: int) -> int:
-        """Its place in an image of so many axes, counted from the front."""
+        """Return the axis's index from the front, in an image with this number of `axes`."""
         name = f"{self.kind}_axis"
         if axes < 3:
             raise ValueError(
@@ -116,7 +113,7 @@ class ArraySource(Source):
         kind, gaps = self.axis and self.axis.kind, may_have_gaps(self.image)
         work = plan(Layout(tuple(stacks.shape), tuple(frames.shape[1:-3]), kind, gaps))
         if isinstance(self.image, Image.Image) and (alpha := alpha_of(self.image)) is not None:
-            result, alpha = with_alpha(work, batch, alpha[None, None], mask)
+            result, alpha = process_with_alpha(work, batch, alpha[None, None], mask)
             picture = pack(result.view(*tensor.shape[:-2], *result.shape[-2:]))
             picture.putalpha(Image.fromarray(alpha[0, 0].numpy()))
             return picture
@@ -125,7 +122,7 @@ class ArraySource(Source):
 
 
 def mask_for(mask: Any, image: Any, tensor: Tensor, channel_axis: ChannelAxis) -> Tensor:
-    """The mask of an `image`, whose unpacked form is `tensor`, as `(B, 1 or C, H, W)`."""
+    """Convert a user's mask to `(B, 1 or C, H, W)`, for an `image` whose unpacked form is `tensor`."""
     given = (plain_tensor(mask) if isinstance(mask, Tensor) else from_array(np.asarray(mask))) != 0
     if given.shape == tensor.shape[-2:]:
         return given.expand(tensor.shape[:-3].numel(), 1, -1, -1)
@@ -153,10 +150,13 @@ def check_mask_shape(shape: tuple[int, ...], full: tuple[int, ...], size: tuple[
         )
 
 
-def with_alpha(
+def process_with_alpha(
     work: Work, pixels: Tensor, alpha: Tensor, mask: Tensor | None, first: int = 0
 ) -> tuple[Tensor, Tensor]:
-    """The result for `(B, C, H, W)`, and its `(B, 1, H, W)` alpha. A `mask` is `(B, 1, 1 or C, H, W)`."""
+    """Process `(B, C, H, W)` and its `(B, 1, H, W)` alpha. A `mask` is `(B, 1, 1 or C, H, W)`.
+
+    The colours under transparent pixels are not data, so they are kept from leaking into visible ones.
+    """
     clear = alpha == 0
     # An alpha that is zero everywhere is one that its program has left unused.
     clear &= ~clear.flatten(1).all(1).view(-1, 1, 1, 1)

@@ -1,4 +1,7 @@
-"""A Dask array as a source: chunk by chunk, with overlap, and one noise for all of an image's chunks."""
+"""A Dask array as a source.
+
+Chunks are processed with overlap, and those of one image share a noise model.
+"""
 
 import functools
 import itertools
@@ -20,11 +23,14 @@ from ._arrays import FramesFirst, StackAxis, check_mask_shape
 from ._runner import Plan, Source, Work
 from ._task import Block, Layout
 
+# The noise of a long stack is measured on at most 256 frames, which bounds the memory.
 _MOST_SAMPLED = 256
 
 
 class _Span(NamedTuple):
-    """Along one axis: what a chunk `holds` with its overlap, and what is its `own`."""
+    """A chunk's extent along one axis: all that it `holds` with its overlap, and the part that is its
+    `own`.
+    """
 
     holds: slice
     own: slice
@@ -87,7 +93,8 @@ class DaskSource(Source):
         return tuple(self._as_planes(self.array)[0].shape[-2:])
 
     def sample(self, area: Box | None = None) -> Any:
-        """The strips that noise is measured on, or an `area`, as a NumPy array `(D, ..., C, H, W)`.
+        """Compute the strips that noise is measured on, or an `area`, as a NumPy array `(D, ..., C, H,
+        W)`.
 
         Of a long clip or volume, it has only the middle frames or evenly spaced slices.
         """
@@ -99,7 +106,10 @@ class DaskSource(Source):
         return (area.of(planes) if area else _strips(*_with_overlap(planes, None))).compute()
 
     def _as_planes(self, array: Any) -> tuple[Any, Any]:
-        """Rearrange as `(D, ..., C, H, W)` with the channels in one chunk. Also returns the inverse."""
+        """Rearrange an array as `(D, ..., C, H, W)` with the channels in one chunk.
+
+        Also return the inverse.
+        """
         import dask.array as da
 
         moved = FramesFirst(array, self.channel_axis, lambda result: result)
@@ -140,7 +150,7 @@ class DaskSource(Source):
 
 
 def _overview(planes: Any, mask: Any) -> Any:
-    """The `Block.overview` of each image, so that the chunks agree on a hole that crosses them."""
+    """Compute the `Block.overview` of each image, so that chunks agree on a hole that crosses them."""
     import dask.array as da
 
     values = da.ma.filled(planes.astype(np.float64), np.nan)
@@ -175,7 +185,7 @@ def _with_overlap(planes: Any, margins: list[int] | None) -> tuple[Any, list[lis
 
 
 def _strips(padded: Any, spans: list[list[_Span]]) -> Any:
-    """What the noise is measured on, so that a very large image need not be held, or read twice."""
+    """Cut out the strips that noise is measured on, so that a very large image is never held whole."""
     import dask.array as da
 
     for axis in (padded.ndim - 2, padded.ndim - 1):
@@ -212,7 +222,7 @@ def _as_block(chunk: Any, mask: Any, work: Work, own: list[_Span]) -> tuple[Bloc
 def _measure_strips(
     strips: Any, mask: Any, work: Work, spans: list[list[_Span]], block_id: tuple[int, ...]
 ) -> Any:
-    """What is measured, as the one element of an array."""
+    """Measure the strips, and wrap the result in an array of one object, as Dask needs."""
     own = [along[at] for along, at in zip(spans, block_id, strict=True)]
     block, box = _as_block(strips, mask, work, own)[0], np.empty((1,) * strips.ndim, object)
     box[(0,) * strips.ndim] = work.measure(block)

@@ -1,6 +1,7 @@
-"""A block's missing pixels: gaps, which stay missing, and those that a task is to fill.
+"""Missing pixels: finding them, and filling them before a task runs.
 
-Filling missing pixels: a smooth membrane first, then passes of steering kernel regression.
+Gaps are missing in the input and stay missing in the result. Masked pixels get a value for good. Both
+are filled by a smooth membrane, and then by passes of steering kernel regression.
 """
 
 from collections.abc import Callable
@@ -18,17 +19,30 @@ from ..ops._filters import box_mean, box_sum
 from ..ops._steering import steering_scale, steering_unit, without_outliers
 from ._task import Block, Task
 
+# Tuned: the number of passes, each of which is steered by the last one's result.
 _PASSES = 3
 # The weight of a filled pixel beside a known one. It carries the fit across a wide hole.
 _GUESS_WEIGHT = 0.025
-# The kernel suits the paper's 15% of known pixels, and widens as far as suits 3%.
-_DENSITY_WINDOW, _PAPER_DENSITY, _LOWEST_DENSITY = 11, 0.15, 0.03
-# Gradients of a guess are unsure, so many are pooled, and their size sways the kernel only a little.
-_GRADIENT_BANDWIDTH, _GRADIENT_RADIUS, _SCALE_EXPONENT = 0.75, 7, 0.16
-# The ridge keeps a quadratic through a few samples from overshooting.
-_BANDWIDTH, _KERNEL_SIZE, _RIDGE = 2.3, 13, 0.0075
-# A fit holds six terms for each pixel, so its tiles are smaller than a denoiser's.
-_TILE_SHARE = 0.5
+# The density of known pixels is measured in a window of this side.
+_DENSITY_WINDOW = 11
+# The paper's kernel suits this density.
+_PAPER_DENSITY = 0.15
+# The kernel widens as the density falls, down to this one.
+_LOWEST_DENSITY = 0.03
+# Tuned: the bandwidth of the regression that gives the gradients, in pixels.
+_GRADIENT_BANDWIDTH = 0.75
+# Gradients of filled pixels are unreliable, so they are pooled over a wide disk.
+_GRADIENT_RADIUS = 7
+# For the same reason, their size changes the kernel's width far less than the paper's 0.5.
+_SCALE_EXPONENT = 0.16
+# Tuned: the paper's h.
+_BANDWIDTH = 2.3
+# The side of the regression's window, which holds about 25 samples at the paper's density.
+_KERNEL_SIZE = 13
+# Tuned: this ridge keeps a quadratic through a few samples from overshooting.
+_RIDGE = 0.0075
+# A fit holds six terms for each pixel, so its tiles are half the size of a denoiser's.
+_TILE_FRACTION = 0.5
 # A tile fills a hole by itself up to this far from the known pixels.
 _SHALLOW = 20
 
@@ -48,7 +62,7 @@ class Missing(NamedTuple):
         return filled.view(block.values.shape)
 
     def restore(self, values: Tensor, own: slice, result: Tensor) -> None:
-        """Put the gaps of the `own` frames of `values` into their result."""
+        """Copy the gaps of the `own` frames of `values` into their result."""
         if self.stays is None:
             return
         stays, values = self.stays[:, own], values[:, own]
@@ -101,11 +115,11 @@ def fill_missing(
     place: Placement,
     cells: Tensor | None = None,
 ) -> Tensor:
-    """`(B, C, H, W)` with a value wherever `known`, `(B, 1 or C, H, W)`, is false.
+    """Fill `(B, C, H, W)` wherever `known`, `(B, 1 or C, H, W)`, is false.
 
     If the batch is only a part of its images, at `place`, `cells` may give their `Block.overview`.
     """
-    if batch.shape[1] not in (1, 3):  # channels that are no colours do not steer each other
+    if batch.shape[1] not in (1, 3):  # channels that are not colours do not steer each other
         planes, held = (x.expand_as(batch).flatten(0, 1)[:, None] for x in (batch, known))
         cells = None if cells is None else cells.flatten(0, 1)[:, None]
         return fill_missing(planes, held, device, place, cells).view(batch.shape)
@@ -141,13 +155,13 @@ def fill_missing(
         return torch.where(held, values, failures.mend(fitted, smooth).clamp(low, high))
 
     canvas = Canvas(batch.new_empty(batch.shape), Placement(*batch.shape[2:]))
-    process_tiles(batch, canvas, device, _TILE_SHARE, fill_tile)
+    process_tiles(batch, canvas, device, _TILE_FRACTION, fill_tile)
     failures.report("were filled smoothly, without a fit")
     return canvas.result
 
 
 def _cell_means(image: Tensor, known: Tensor) -> Tensor:
-    """A large image in cells of `MARGIN` pixels, which are NaN where no pixel is known."""
+    """Average a large image's known pixels in cells of `MARGIN` pixels. A cell with none is NaN."""
     sums, weights = [], []
     cells = -(-image.shape[2] // MARGIN)
     for run in row_strips(image[:, :, :1].expand(MARGIN, -1, cells, -1)):
@@ -159,7 +173,7 @@ def _cell_means(image: Tensor, known: Tensor) -> Tensor:
 
 
 def _unit_of_known(image: Tensor, known: Tensor) -> Tensor:
-    """One contrast for all the tiles of an image, so that their kernels agree."""
+    """Measure one contrast for all the tiles of an image, so that their kernels agree."""
     dtype, strips = float_dtype(image.dtype), list(row_strips(image))
     share = 1 / known.sum((2, 3), keepdim=True).clamp(min=1).to(dtype)
 
@@ -186,7 +200,7 @@ def _fill_part(values: Tensor, held: Tensor, overview: Tensor, place: Placement)
 
 
 def _regress(start: Tensor, known: Tensor) -> Tensor:
-    """Passes of regression on the known pixels, each steered by the last one's picture."""
+    """Run passes of regression on the known pixels, each steered by the result of the last."""
     apart = known.shape[1]  # channels with masks of their own are fitted as images of their own
     shape = (-1, start.shape[1] // apart, *start.shape[2:])
     weights = known.flatten(0, 1)[:, None].float()

@@ -1,6 +1,5 @@
-"""The runner. It alone knows gaps, when to measure, windows and tiles.
-
-Windows over a run of frames that may be too long to hold.
+"""The runner: it fills gaps, measures the noise, and cuts the work into windows of frames and into
+tiles.
 """
 
 import itertools
@@ -24,7 +23,7 @@ from ..noise.estimation._known_noise import with_flat_area
 from ._missing import Missing, find_missing
 from ._task import Block, Layout, Statistics, Task, Tile
 
-# It is told each block's values, their result, and what was measured.
+# A callback that gets each block's values, their result, and what was measured.
 Observer: TypeAlias = Callable[[Tensor, Tensor, "Measured"], None]
 Plan: TypeAlias = Callable[[Layout], "Work"]
 
@@ -33,11 +32,11 @@ T = TypeVar("T")
 
 
 class Source(ABC):
-    """A source knows its values and how to take their result, and not what is done to them."""
+    """An adapter that reads an array, a file or a video as tensors, and writes the result back."""
 
     @abstractmethod
     def mapped(self, plan: Plan) -> Any:
-        """The result, of the source's own kind. `plan` gives the work for values of a layout."""
+        """Process all values, and return the source's own type. `plan` gives the work for a `Layout`."""
 
 
 def run(
@@ -47,7 +46,7 @@ def run(
     progress: bool = False,
     observe: Observer | None = None,
 ) -> Any:
-    """Do a task. A `device` of None is where the values are."""
+    """Apply a task to a source. With a `device` of None, it runs where the values are."""
     return source.mapped(lambda layout: Work.planned(task, layout, device, progress, observe))
 
 
@@ -65,7 +64,7 @@ class Measured(NamedTuple):
 
 @dataclass(frozen=True)
 class Work:
-    """A task, made ready for one layout. It can be sent to another process."""
+    """A task that has been prepared for one layout. It can be sent to another process."""
 
     task: Task
     layout: Layout
@@ -92,7 +91,7 @@ class Work:
         return isinstance(self.given, Findings) or not self.task.only_denoises
 
     def window(self, device: torch.device) -> tuple[int, int]:
-        """How many frames to take at once, and how many of them at each end are only a margin."""
+        """Choose the number of frames to take at once, and how many at each end are only a margin."""
         _, length, *frame = self.layout.shape
         tiling = self.task.tiling(self.layout, device)
         fewest, margin = tiling.fewest_frames, tiling.frame_margin
@@ -108,7 +107,7 @@ class Work:
         return even_window(length, longest, margin), margin
 
     def on_all(self, block: Block) -> Tensor:
-        """The result for a block with any number of frames."""
+        """Process a block with any number of frames, one window at a time."""
         result, done = self._new_result(block, len(block.frames)), 0
         for frames, own in sliding_windows(block.frames, *self.window(self._device_of(block))):
             span = slice(frames[0], frames[-1] + 1)
@@ -120,10 +119,12 @@ class Work:
     def on_stream(
         self, frames: Iterable[Tensor], mask: Tensor | None = None, first: int = 0
     ) -> Iterator[Tensor]:
-        """Runs of results, for `(B, C, H, W)` frames of the images from `first` on."""
+        """Process a stream of `(B, C, H, W)` frames of the images from `first` on, and yield runs of
+        results.
+        """
         device, done = check_device(self.device or "cpu"), 0
         for window, own in sliding_windows(frames, *self.window(device)):
-            block = Block.whole(_stacked(window), mask, first)
+            block = Block.whole(_stack_frames(window), mask, first)
             start = done - own.start
             yield self.on_window(replace(block, frames=range(start, start + len(window))), own)
             done += own.stop - own.start
@@ -132,7 +133,7 @@ class Work:
         """Measure a sample, for a source whose blocks are only parts of their images."""
         devices = sample.values.device, self._device_of(sample)
         with plain_arithmetic(*devices), half_precision_if(not self.task.mixes_pixels):
-            return self._measured(sample, self._filled(sample)[0])[0]
+            return self._measure_shared(sample, self._fill(sample)[0])[0]
 
     def on_window(
         self,
@@ -141,7 +142,7 @@ class Work:
         measured: Measured | None = None,
         into: Tensor | None = None,
     ) -> Tensor:
-        """The result for the `own` frames of a block. Every image goes through these steps."""
+        """Process a block, and return the result for its `own` frames. Every image takes these steps."""
         task, device = self.task, self._device_of(block)
         result = self._new_result(block, own.stop - own.start) if into is None else into
         if len(block.values) == 0:
@@ -151,23 +152,23 @@ class Work:
             plain_arithmetic(block.values.device, device),
             half_precision_if(not task.mixes_pixels),
         ):
-            # 1. Missing pixels are filled, so that they sway no neighbour.
-            tile, missing = self._filled(block)
-            # 2. The noise that is not given is measured, and whatever else the tiles must share.
-            measured, tile = self._measured(block, tile, measured)
-            # 3. The task is applied to tiles that fit the memory, and they are joined in the image's dtype.
+            # 1. Fill the missing pixels, so that they do not affect their neighbours.
+            tile, missing = self._fill(block)
+            # 2. Measure the noise unless it is given, and whatever else the tiles must share.
+            measured, tile = self._measure_shared(block, tile, measured)
+            # 3. Apply the task to tiles that fit the memory, and join them in the image's dtype.
             if tile.noise is None and task.only_denoises:
                 result.copy_(tile.values[:, own])
             else:
                 self._apply_by_tiles(tile, own, result)
                 tile.failures.report(task.on_failure)
-            # 4. Gaps are gaps again.
+            # 4. Mark the gaps as missing again.
             missing.restore(block.values, own, result)
         if self.observe:
             self.observe(block.values[:, own], result, measured)
         return result
 
-    def _filled(self, block: Block) -> tuple[Tile, Missing]:
+    def _fill(self, block: Block) -> tuple[Tile, Missing]:
         device, missing = self._device_of(block), find_missing(self.task, block, self.layout.gaps)
         is_a_copy = self.given is None and self.task.only_denoises and missing.to_fill is None
         values = block.values if is_a_copy else missing.filled(block, device)
@@ -184,7 +185,7 @@ class Work:
         )
         return tile, missing
 
-    def _measured(
+    def _measure_shared(
         self, block: Block, tile: Tile, measured: Measured | None = None
     ) -> tuple[Measured, Tile]:
         model, statistics = measured or (None, None)
@@ -192,7 +193,7 @@ class Work:
         if self.given is not None or tile.known is None:
             low, high = finite_range(tile.values.flatten(0, 1))
         if isinstance(self.given, Findings):
-            model = self._measured_noise(tile, self.given) if model is None else model
+            model = self._measure_noise(tile, self.given) if model is None else model
             noise = ModelledNoise(model)
             if measured is None:
                 noise.warn_if_guessed()
@@ -206,7 +207,7 @@ class Work:
             statistics = self.task.prepare(tile)
         return Measured(model, statistics), replace(tile, statistics=statistics)
 
-    def _measured_noise(self, tile: Tile, findings: Findings) -> NoiseModel:
+    def _measure_noise(self, tile: Tile, findings: Findings) -> NoiseModel:
         model, box = self.task.measure(tile, findings), self.task.flat
         if box is None:
             return model
@@ -252,14 +253,14 @@ class Work:
         return block.values.new_empty(length, count, channels, *size).transpose(0, 1)
 
 
-def _stacked(frames: list[Tensor]) -> Tensor:
+def _stack_frames(frames: list[Tensor]) -> Tensor:
     """Stack frames. If gaps have turned some into floats, all become floats."""
     dtype = next((each.dtype for each in frames if each.is_floating_point()), frames[0].dtype)
     return torch.stack([each.to(dtype) for each in frames], 1)
 
 
 def even_window(length: int, longest: int, margin: int) -> int:
-    """The size, up to `longest`, at which the last of the windows is as long as the others.
+    """Choose a window size, up to `longest`, at which the last window is as long as the others.
 
     >>> even_window(130, 128, 0)
     65
@@ -274,7 +275,7 @@ def even_window(length: int, longest: int, margin: int) -> int:
 def sliding_windows(
     items: Iterable[T], longest: int, margin: int
 ) -> Iterator[tuple[list[T], slice]]:
-    """Windows of about `longest` items, and the part of each that is its own.
+    """Yield windows of about `longest` items, each with the slice that is its own.
 
     The own parts follow each other, and have `margin` more items on either side, where there are any.
 

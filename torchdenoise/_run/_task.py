@@ -1,4 +1,4 @@
-"""What a task, a source and the runner tell each other. An image is a stack of one frame."""
+"""The types that a task, a source and the runner exchange. An image is a stack of one frame."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
@@ -20,13 +20,13 @@ from ..noise.estimation._stacks import measure_stacks
 
 
 class Quantisation(NamedTuple):
-    """How JPEG has rounded an image: the 64 `steps` of each plane, and the chromas' `subsampling`."""
+    """A JPEG's quantisation: the 64 `steps` of each plane, and the `subsampling` of the chroma planes."""
 
     steps: tuple[tuple[int, ...], ...]
     subsampling: tuple[int, int] = (1, 1)
 
     def lowest_step(self, plane: int = 0) -> float:
-        """The mean over the 3 x 3 lowest frequencies, which hold most of a picture."""
+        """Average the steps of the 3 x 3 lowest frequencies, which hold most of an image's energy."""
         return (
             sum(self.steps[plane][8 * row + column] for row in range(3) for column in range(3)) / 9
         )
@@ -34,10 +34,11 @@ class Quantisation(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """A source's values as `shape` `(B, D, C, H, W)`, of which B was `leading` in the caller's image.
+    """The shape and the meaning of a source's values.
 
-    `kind` is "time", "depth" or "band" for stacks. With `gaps`, NaN is missing data. A source may
-    hold no more than `most_frames` at once.
+    `shape` is `(B, D, C, H, W)`, and `leading` holds the caller's axes that were flattened into B.
+    `stack_type` is "time", "depth" or "band", or None for separate images. With `gaps`, NaN is missing
+    data. A source can hold at most `most_frames` at once.
     """
 
     shape: tuple[int, ...]
@@ -67,7 +68,7 @@ class Block:
 
     @classmethod
     def whole(cls, values: Tensor, mask: Tensor | None = None, first: int = 0) -> "Block":
-        """Whole images, from the source's `first` on."""
+        """Make a block of whole images, the first of which has the index `first` in its source."""
         count, length, _, height, width = values.shape
         return cls(
             values, range(first, first + count), range(length), Placement(height, width), mask
@@ -79,7 +80,7 @@ Own = TypeVar("Own", bound="Statistics")
 
 @dataclass(frozen=True)
 class Statistics:
-    """What all the tiles of an image must agree on. Each task adds tensors with a row for each image."""
+    """Values that all tiles of an image must share. Each task adds tensors with a row for each image."""
 
     def map(self: Own, function: Callable[[Tensor], Tensor]) -> Own:
         own = {each.name: getattr(self, each.name) for each in fields(self)}
@@ -90,7 +91,7 @@ class Statistics:
 
 
 class Tiling(NamedTuple):
-    """How a task's input may be cut up.
+    """The limits on how a task's input may be cut into tiles and windows.
 
     Attributes:
         margin: How far a pixel's result reaches, in pixels.
@@ -107,7 +108,7 @@ class Tiling(NamedTuple):
 
 @dataclass(frozen=True)
 class Tile:
-    """What a task is given: finite `(B, D, C, H, W)` values, to be worked on `device`.
+    """The input of a task: finite `(B, D, C, H, W)` values, and the `device` to process them on.
 
     Pixels that are not `known` have been filled. `noise` has a row for each frame, and is None
     where there is none. `statistics` come from `Task.prepare`. A tile `is_rounded` if its source
@@ -157,16 +158,16 @@ class Tile:
         order = [image for images in groups for image in images]
         return results[index_for(sorted(range(len(order)), key=order.__getitem__), results.device)]
 
-    def by_kind(self, function: Callable[["Tile"], Tensor]) -> Tensor:
-        """Apply `function` apart to each group of images whose noise takes the same steps."""
+    def by_batch_key(self, function: Callable[["Tile"], Tensor]) -> Tensor:
+        """Apply `function` separately to each group of images whose noise needs the same transforms."""
         _, length, channels = self.values.shape[:3]
         return self.by_label(self.noise.kinds(channels, length) if self.noise else (), function)
 
 
 class Task(ABC):
-    """An operation on images.
+    """An operation on images, such as denoising. It is independent of where the images come from.
 
-    It knows its margins, how to measure and what to do to a tile, but not its source.
+    It states its margins, measures what its tiles share, and processes one tile at a time.
     """
 
     sigma: Sigma
@@ -174,28 +175,28 @@ class Task(ABC):
     flat: Box | None = None
     # What the user is told of pixels that a numerical failure has hit.
     on_failure = "keep their noise"
-    # Whether it moves light between pixels, and does not only remove noise.
+    # Whether it moves intensity between pixels, as well as removing noise.
     mixes_pixels = True
 
     @property
     def scale(self) -> float:
-        """How many times larger the result is, along each side."""
+        """Return the factor by which the result is larger, along each side."""
         return 1
 
     @property
     def only_denoises(self) -> bool:
-        """Whether it needs no statistics, and has nothing to do if there is no noise."""
+        """Say whether the task needs no statistics, and has nothing to do if there is no noise."""
         return False
 
     def tiling(self, layout: Layout, device: torch.device) -> Tiling:
         return Tiling()
 
     def to_fill(self, gaps: Tensor | None, mask: Tensor | None) -> Tensor | None:
-        """Which missing pixels get a value for good. The other gaps stay gaps."""
+        """Choose the missing pixels that are to get a value. The other gaps stay missing."""
         return mask
 
     def measure(self, tile: Tile, findings: Findings) -> NoiseModel:
-        """A model with a row for each frame. The slices of a volume share theirs."""
+        """Measure a noise model with a row for each frame. The slices of a volume share theirs."""
         count, length = tile.values.shape[:2]
         batch = tile.values.flatten(0, 1)
         if tile.known is not None:
@@ -210,4 +211,4 @@ class Task(ABC):
 
     @abstractmethod
     def apply(self, tile: Tile) -> Tensor | Strips:
-        """The result for one tile, whose values are floats."""
+        """Process one tile, whose values are floats."""

@@ -1,4 +1,4 @@
-"""The methods, and the contract that they keep.
+"""The denoising methods.
 
 Importing a method's class here registers it: as `td.Name`, as `method=`, and in the command, which
 reads its flags from the class's signature and docstring.

@@ -1,7 +1,4 @@
-"""The contract that every denoiser keeps.
-
-From the `method` of a call to its module.
-"""
+"""The base class of all denoisers, and their construction from the `method` of a call."""
 
 import copy
 import inspect
@@ -23,7 +20,9 @@ from ._pipeline import Denoising
 
 
 class _OptionsOfInit:
-    """Shows `help` and editors a class's options, which its `__new__` would hide."""
+    """A descriptor that shows a class's options to `help` and to editors, as its `__new__` would hide
+    them.
+    """
 
     def __get__(self, module: object, owner: Any) -> inspect.Signature | None:
         if module is not None:
@@ -99,11 +98,12 @@ class Denoiser(nn.Module):
         self.chroma = checks.number("chroma", chroma)
 
     def denoise_unit(self, image: Tensor) -> Tensor:
-        """The method itself, which a subclass defines.
+        """Denoise an image at unit noise. Each subclass defines this.
 
         Args:
-            image: Float `(B, C, H, W)` with white noise of level 1. C is 1, or 3 for luminance and
-                two chrominances. H and W may be as small as 1.
+            image: Float `(B, C, H, W)` with white noise of level 1. Correlated noise arrives partly
+                whitened, at a somewhat lower level. C is 1, or 3 for luminance and two chrominances.
+                H and W may be as small as 1.
 
         Returns:
             The estimate, of the same shape.
@@ -119,13 +119,13 @@ class Denoiser(nn.Module):
         return None
 
     def _quick(self) -> "Denoiser":
-        """A copy for a loop that calls it many times. It may be of a lower quality."""
+        """Return a copy for a loop that calls it many times. The copy may be of a lower quality."""
         quick = copy.copy(self)
         quick.grain, quick.chroma = 0.0, 1.0
         return quick
 
     def _denoise_stack(self, stack: Tensor, kind: str) -> Tensor:
-        """`denoise_unit` for `(B, C, D, H, W)`, in a method that `_takes_stacks`."""
+        """Denoise `(B, C, D, H, W)` at unit noise, in a method that `_takes_stacks`."""
         raise NotImplementedError
 
     def forward(self, image: Tensor, sigma: Sigma = None) -> Tensor:
@@ -163,7 +163,9 @@ def _brief(value: object) -> str:
 
 
 def denoiser_classes() -> dict[str, type[Denoiser]]:
-    """The classes that this package's `__init__` imports, by each of their `method_names`."""
+    """Map each of the `method_names` to its class, for the classes that this package's `__init__`
+    imports.
+    """
     offered = vars(sys.modules[__package__]).values()
     classes = [each for each in offered if isinstance(each, type) and issubclass(each, Denoiser)]
     return {name: each for each in classes for name in each.method_names}
@@ -178,7 +180,7 @@ def build_denoiser(
     chroma: float = 1.0,
     **options: Any,
 ) -> Denoiser:
-    """A named method with these options, or a module on top of whose own they apply."""
+    """Build a named method with these options, or copy a given module and apply them on top of its own."""
     if quality is not None:
         options["quality"] = quality
     if isinstance(method, Denoiser):

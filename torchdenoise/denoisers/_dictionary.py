@@ -15,6 +15,7 @@ from .._core._atomic import atomic_write
 from ..ops import WAVELETS
 
 _FORMAT = "torchdenoise dictionary"
+# The version of the `.npz` file. Raise it with any change of the format.
 _VERSION = 1
 
 
@@ -69,7 +70,7 @@ class Dictionary:
 
     @property
     def levels(self) -> int:
-        """The wavelet levels that `bands` covers; 0 without it."""
+        """Return the number of wavelet levels that `bands` covers, or 0 without it."""
         return 0 if self.bands is None else len(self.bands) // 3
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -121,5 +122,5 @@ class Dictionary:
 
 @functools.cache
 def shipped_dictionary() -> Dictionary:
-    """The start that scripts/train_dictionaries.py makes."""
+    """Load the dictionary that K-SVD starts from, which the script train_dictionaries.py makes."""
     return Dictionary.load(Path(__file__).parents[1] / "data" / "photographs.npz")

@@ -24,19 +24,29 @@ from ..noise._sigma import Sigma, check_sigma
 from ..ops._filters import at_pixels, box_mean, cell_means
 from ._pipeline import Denoising, UnitDenoiser
 
-_DRAWS, _STEP = 4, 0.25
-# Not a seed that people use: a draw that equals the image's own noise would inflate the error.
+# Tuned: 4 draws of the noise are enough once their result is smoothed.
+_DRAWS = 4
+# Tuned: the ε of the finite difference, as a fraction of the noise.
+_STEP = 0.25
+# This is not a seed that people use. A draw that equalled the image's own noise would inflate the
+# error.
 _SEED = 0x9E3779B9
-# Noise in the estimate would leave holes, and beside a bright object a dark place is less certain than its
-# own noise suggests. So the variance is kept above this share of its mean in a window of so many cells.
-_FLOOR, _FLOOR_CELL, _FLOOR_WINDOW = 0.25, 16, 9
-# The least variance, as a share of the noise's.
+# The variance is kept above this fraction of its local mean. The noisy estimate would otherwise have
+# holes, and a dark place beside a bright object is less certain than its own noise suggests.
+_FLOOR = 0.25
+# That mean is taken on cells of this side.
+_FLOOR_CELL = 16
+# It spans 9 x 9 cells.
+_FLOOR_WINDOW = 9
+# The least variance, as a fraction of the noise's.
 _LEAST_VARIANCE = 1e-3
-# No method quite reaches the least error, and under correlated noise each assumes a higher level than the
-# true one. scripts/fit_error_margin.py measures this factor on the error, and this slope of k.
-_MARGIN, _CORRELATED_MARGIN = 1.05, 3.0
-# It holds a few more images than its denoiser does.
-_BUDGET_SHARE = 0.8
+# No method quite reaches the least error, so errors are raised by this factor. The script
+# fit_error_margin.py measures it.
+_MARGIN = 1.05
+# The same script measures this slope of k against the spectrum's departure from white.
+_CORRELATED_MARGIN = 3.0
+# The task holds a few more images than its denoiser does, so its tiles are smaller.
+_BUDGET_FRACTION = 0.8
 
 
 @dataclass
@@ -54,12 +64,12 @@ class ErrorEstimation(Task):
 
     def tiling(self, layout: Layout, device: torch.device) -> Tiling:
         tiling = Denoising(self.denoiser).tiling(layout, device)
-        return tiling._replace(budget_fraction=tiling.budget_fraction * _BUDGET_SHARE)
+        return tiling._replace(budget_fraction=tiling.budget_fraction * _BUDGET_FRACTION)
 
     def apply(self, tile: Tile) -> Tensor:
         if tile.noise is None:
             return torch.zeros_like(tile.values)
-        return Denoising(self.denoiser).on_each_kind(tile, self._errors)
+        return Denoising(self.denoiser).on_each_group(tile, self._errors)
 
     def _errors(self, tile: Tile) -> Tensor:
         assert tile.noise is not None
@@ -87,7 +97,10 @@ class ErrorEstimation(Task):
         return errors.view_as(tile.values)
 
     def _level_ratio(self, noise: Noise, given: Tensor) -> Tensor:
-        """The k of each channel, `(B, C or 1, 1, 1)`. It rises as the spectrum departs from white."""
+        """Return the k of each channel, `(B, C or 1, 1, 1)`.
+
+        It rises as the spectrum departs from white.
+        """
         described = noise.description(given)
         spectrum = described.spectrum
         if given.shape[1] == 3:
@@ -99,7 +112,7 @@ class ErrorEstimation(Task):
 
 
 def _smoothed_errors(variance: Tensor, level: Tensor) -> Tensor:
-    """From each pixel's raw `variance`, relative to that of the noise's `level`, to its standard error."""
+    """Convert each pixel's raw `variance`, relative to that of the noise, to its standard error."""
     variance = box_mean(box_mean(variance, 5), 5).clamp_(min=_LEAST_VARIANCE)
     # In units of the highest level, no square overflows.
     unit = level.amax((2, 3), keepdim=True)

@@ -20,9 +20,11 @@ from ._multiscale import MultiScaleKSVD
 
 # The residual that joint coding stops at, in sigmas a pixel.
 _JOINT_ERROR = 0.09
-# β falls from 1 towards _BUSY_BETA, and is half-way where the picture varies by this many sigmas.
+# β falls from 1 as the local contrast rises, and is half-way where the contrast is 0.3 sigmas.
 _HALF_CONTRAST = 0.3
+# Tuned: β tends to this in texture, where the single-scale result is the better one.
 _BUSY_BETA = -0.4
+# The local contrast is measured in a window of this side.
 _CONTRAST_WINDOW = 11
 
 

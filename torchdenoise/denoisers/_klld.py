@@ -46,37 +46,56 @@ from ._shrinkage import shrink_image
 
 # The paper's value of r in Eq. 10.
 _PAPER_R = 2.5
-# Gradients of the noisy image need a wider disk than those of an estimate.
-_FIRST_RADIUS, _LATER_RADIUS = 4, 3
-# From the noisy image, the error stops falling after this many passes.
+# The radius of the disk of gradients on the noisy image, which needs a wide one.
+_FIRST_RADIUS = 4
+# The same on an estimate.
+_LATER_RADIUS = 3
+# Starting from the noisy image, the error stops falling after 3 passes.
 _PASSES = 3
-# Larger samples move neither the centres nor the atoms.
-_KMEANS_SAMPLE, _PCA_SAMPLE, _SMALLEST_PCA_SAMPLE = 4096, 1 << 16, 4096
+# k-means runs on this number of kernels. A larger sample does not move the centres.
+_KMEANS_SAMPLE = 4096
+# The atoms are learned from at most this number of patches, for the same reason.
+_PCA_SAMPLE = 1 << 16
+# A small image gives at least this number, if it has them.
+_SMALLEST_PCA_SAMPLE = 4096
+# Tuned: the clusters need not converge.
 _KMEANS_ITERATIONS = 10
-# An image too small to give each cluster enough patches to learn from gets few, larger clusters.
-_FEWEST_PIXELS_PER_CLUSTER, _PIXELS_PER_CLUSTER = 1024, 1536
-# Only the last pass's estimate is seen, so the others fit fewer patches.
-_STRIDE, _LAST_STRIDE = 4, 3
+# An image with fewer pixels than this for each cluster has too few patches to learn from.
+_FEWEST_PIXELS_PER_CLUSTER = 1024
+# It gets fewer clusters instead, of about this size.
+_PIXELS_PER_CLUSTER = 1536
+# The stride between patches in the early passes, whose estimates only steer the next.
+_STRIDE = 4
+# The stride in the last pass, whose estimate is the result.
+_LAST_STRIDE = 3
 # Atoms beyond these hold little but noise.
 _MOST_ATOMS = 40
 # The fits stop this close to their least error, in units of the noise's variance. Tuned: going on
 # gains under 0.01 dB.
 _FIT_TOLERANCE = 1e-3
-# A whole patch is kept, so its kernel must cover it; for the centre alone, a narrow one is better.
-# After a good first estimate, the kernels are sure enough to be narrower.
-_WHOLE_PATCH_H, _PILOTED_H, _CENTRE_H = 14.0, 8.0, 4.0
+# The kernels' h when a whole patch is kept. The kernel must then cover the patch.
+_WHOLE_PATCH_H = 14.0
+# The same after a good first estimate, whose kernels are reliable enough to be narrower.
+_PILOTED_H = 8.0
+# The h when only the centre is kept, as in the paper. A narrow kernel is then better.
+_CENTRE_H = 4.0
 # Averaging with the kernel to this power trusts a patch most near its centre, and along its edge.
 _AVERAGING_POWER = 3
 # A rare patch needs atoms that its cluster hardly uses, so none is given less variance than this.
 _LEAST_VARIANCE = 0.1
-# In later passes, how far a patch's own last coefficients replace its cluster's variances. The
-# floor lets a coefficient that was shrunk to nothing come back.
-_OWN_SHARE, _LEAST_OWN_VARIANCE = 0.7, 0.02
-# With Eq. 10: a narrow kernel sees too few pixels to fix many atoms, so even the kept ones get a
-# ridge from their variance. A dropped one gets a variance that makes its coefficient 0.
-_LEAST_KEPT_VARIANCE, _DROPPED_VARIANCE = 1e-3, 1e-8
-# These keep every system solvable and every pixel covered.
-_LEAST_RIDGE, _LEAST_WEIGHT = 1e-7, 1e-6
+# In later passes, a patch's own last coefficients replace this fraction of its cluster's variances.
+_OWN_FRACTION = 0.7
+# This floor lets a coefficient that was shrunk to nothing come back.
+_LEAST_OWN_VARIANCE = 0.02
+# With Eq. 10, even kept atoms get a ridge from at least this variance. A narrow kernel sees too few
+# pixels to fix many atoms.
+_LEAST_KEPT_VARIANCE = 1e-3
+# A dropped atom gets this variance, which makes its coefficient 0.
+_DROPPED_VARIANCE = 1e-8
+# This keeps every system solvable.
+_LEAST_RIDGE = 1e-7
+# This keeps every pixel covered.
+_LEAST_WEIGHT = 1e-6
 
 
 class KLLDAnalysis(NamedTuple):
@@ -99,7 +118,7 @@ class KLLDAnalysis(NamedTuple):
     cluster_h: float
 
     def kernels(self, rows: Tensor, columns: Tensor) -> Tensor:
-        """The kernels that were clustered.
+        """Compute the kernels that were clustered.
 
         Args:
             rows: `(N,)` the row of each kernel's centre.
@@ -300,7 +319,7 @@ class KLLD(Denoiser):
             if guide is not None and self.r is None:
                 last = (self._patches(guide, blocks) - mean) @ basis.mT
                 own = last.square_().add_(_LEAST_OWN_VARIANCE)
-                variances = variances * (own / variances).pow_(_OWN_SHARE)
+                variances = variances * (own / variances).pow_(_OWN_FRACTION)
 
             # Eq. 3: the weights W.
             weights = kernels_from_planes(clusters.steering, blocks.positions, h, size)
@@ -327,7 +346,9 @@ class KLLD(Denoiser):
         return average.result()
 
     def _choose_atoms(self, dictionaries: ClusterDictionaries) -> tuple[Tensor, Tensor]:
-        """The atoms to fit with, `(B, C, K, m, n)`, and the picture's variance along each."""
+        """Choose the atoms to fit with, `(B, C, K, m, n)`, and return the signal's variance along each
+        too.
+        """
         variances = signal_variances(
             dictionaries.variances, dictionaries.counts, self.patch_size**2
         )

@@ -34,21 +34,31 @@ from ._pipeline import unit_noise_image
 
 DictionaryOption: TypeAlias = Dictionary | Tensor | str | os.PathLike[str] | None
 
-# The residual to stop at (ε of Eq. 1), in sigmas a pixel. The paper's 1.15 suits an unweighted mean.
+# Coding stops at this residual (ε of Eq. 1), in sigmas a pixel. The paper's 1.15 suits an unweighted
+# mean.
 _ERROR = 1.1
-# Learning stops sooner, so that less noise gets into the atoms.
+# Learning stops at this multiple of that, so that less noise gets into the atoms.
 _LEARNING_ERROR = 1.08
-# While learning, a code has at most this many atoms for each pixel. The few longer ones teach little.
+# While learning, a code has at most one atom for 8 pixels. The few longer codes teach little.
 _LEARNING_SPARSITY = 1 / 8
-# Each round learns on one patch in eight, within these bounds. More cost time and gain nothing.
-_PIXELS_PER_PATCH, _FEWEST_PATCHES, _PATCHES_PER_ROUND = 8, 512, 8000
-# Atoms would learn the noise of a plane with fewer pixels. So it gets fewer rounds, in proportion,
-# and up to this much inertia holds its atoms back.
-_PIXELS_FOR_ALL_ROUNDS, _MOST_INERTIA = 128 * 128, 400.0
-# What `learn` keeps of each band of a whole set of images, and the most atoms for a patch there.
-_POOL, _POOL_SPARSITY = 1 << 17, 8
-# The size of the dictionary that ships.
-_ATOMS, _PATCH_SIZE = 256, 8
+# Tuned: each round learns on one patch for 8 pixels. More cost time and gain nothing.
+_PIXELS_PER_PATCH = 8
+# A round has at least this sample size.
+_FEWEST_PATCHES = 512
+# It has at most this one.
+_PATCHES_PER_ROUND = 8000
+# Atoms would learn the noise of a smaller plane, so it gets fewer rounds, in proportion.
+_PIXELS_FOR_ALL_ROUNDS = 128 * 128
+# Tuned: up to this inertia also holds a small plane's atoms back.
+_MOST_INERTIA = 400.0
+# `learn` keeps at most this number of patches of each band.
+_POOL = 1 << 17
+# It codes each with at most 8 atoms.
+_POOL_SPARSITY = 8
+# The size of the dictionary that ships, which is the paper's.
+_ATOMS = 256
+# The side of its patches.
+_PATCH_SIZE = 8
 
 
 @dataclass(eq=False, repr=False)
@@ -166,7 +176,7 @@ class KSVD(Denoiser):
     def _code(
         self, planes: Tensor, start: Tensor, error: float, centred: bool, learn: bool = True
     ) -> tuple[Tensor, Tensor]:
-        """Learn on `(G, H, W)` planes and code them. Returns them and their `(G, K, n)` atoms.
+        """Learn on `(G, H, W)` planes, and return them coded, with their `(G, K, n)` atoms.
 
         `start` repeats along the planes.
         """
@@ -197,7 +207,7 @@ class KSVD(Denoiser):
         return mirror_pad(planes, 0, (below, beside))
 
     def _start(self, part: str, like: Tensor) -> Tensor:
-        """The first atoms `(1 or 3, K, n)` of "single", "approximation" or a level, from "0"."""
+        """Return the first atoms `(1 or 3, K, n)` for "single", "approximation" or a level, from "0"."""
         source = self.dictionary
         if source is None and (self.atoms, self._side) == (_ATOMS, _PATCH_SIZE):
             source = shipped_dictionary()
@@ -219,7 +229,9 @@ class KSVD(Denoiser):
         return 0
 
     def _training_bands(self, planes: Tensor, levels: int) -> Iterator[tuple[str, Tensor, bool]]:
-        """Each part of a dictionary: its name, its `(G, 1 or 3, h, w)` data, and if it is centred."""
+        """Yield each part of a dictionary: its name, its `(G, 1 or 3, h, w)` data, and whether it is
+        centred.
+        """
         yield "single", planes[:, None], True
 
     def _sample(self, bands: Tensor, centred: bool) -> Tensor:
@@ -268,7 +280,7 @@ class KSVD(Denoiser):
 
 
 def _image_of(sample: Any) -> Any:
-    """The image of a data set's sample: the first of a pair, or a dictionary's "image"."""
+    """Take the image from a data set's sample: the first of a pair, or a dictionary's "image"."""
     if isinstance(sample, Mapping):
         if "image" not in sample:
             raise TypeError(f"a sample has the keys {list(sample)}; pass one with the key 'image'.")
@@ -277,6 +289,6 @@ def _image_of(sample: Any) -> Any:
 
 
 def _thinned(pool: list[Tensor]) -> list[Tensor]:
-    """Cut each image's patches to an equal share, so that early images do not fade."""
+    """Cut each image's patches to an equal number, so that early images are not forgotten."""
     share = max(_POOL // len(pool), 1)
     return [each[:, :: -(-each.shape[1] // share)].clone() for each in pool]

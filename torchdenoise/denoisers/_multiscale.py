@@ -15,13 +15,18 @@ from .._core import checks
 from ..ops import WAVELETS, inverse_wavelet_transform, mirror_pad, wavelet_transform
 from ._ksvd import KSVD
 
-# The residual to stop at, in sigmas. Coarse bands hold more signal, so less may be dropped.
+# Tuned: coding the finest bands stops at this residual, in sigmas.
 _FINEST_ERROR = 1.13
+# Tuned: coarser bands hold more signal, so less may be dropped.
 _COARSE_ERROR = 1.09
+# Tuned: the approximation holds most.
 _APPROXIMATION_ERROR = 1.07
 # A short side above each of these adds a level: smaller bands have too few patches to learn from.
 _SIDES_FOR_A_LEVEL = (550, 1200)
-_MOST_LEVELS, _MOST_SHIFTS = 6, 256
+# More levels are taken for a typing error.
+_MOST_LEVELS = 6
+# So are more shifts.
+_MOST_SHIFTS = 256
 
 
 @dataclass(eq=False, repr=False, kw_only=True)

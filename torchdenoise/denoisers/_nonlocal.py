@@ -22,7 +22,7 @@ from ..noise._sigma import Sigma
 from ._base import Denoiser
 from ._passes import Recipe, recipes, run_passes
 from ._shrinkage import ExportableDenoiser, shrink_image
-from ._stacks import denoise_bands, denoise_clip, denoise_volume, with_rare_residuals
+from ._stacks import denoise_bands, denoise_clip, denoise_volume, restore_outliers
 
 Quality: TypeAlias = Literal["realtime", "fast", "balanced", "best"]
 QUALITIES: tuple[Quality, ...] = get_args(Quality)
@@ -39,7 +39,7 @@ class NonLocal(ExportableDenoiser):
         sigma: The noise to assume when a call names none, in the image's units. None measures it.
         quality: "realtime", "fast", "balanced" or "best". The first is `Shrinkage` alone, for data
             loaders, and the last takes several times as long for a tenth of a dB.
-        learned: Whether to start from the dictionary that was learned on other pictures. Without
+        learned: Whether to start from `Shrinkage`, a network that was trained on other images. Without
             it, a sliding DCT and more passes take its place, which is slower and a little worse.
         time_axis: The axis of a video's or a burst's frames.
         depth_axis: The axis of a volume's slices.
@@ -51,7 +51,7 @@ class NonLocal(ExportableDenoiser):
 
     method_names = ("nonlocal", "auto")
     _takes_stacks = True
-    # What a module that release 0.1 pickled has in place of these options.
+    # Modules that were saved by release 0.1 lack these options, and get these defaults.
     learned = True
     time_axis: int | None = None
     depth_axis: int | None = None
@@ -123,4 +123,4 @@ class NonLocal(ExportableDenoiser):
             # A clip's passes suit either first estimate. A volume's two differ too much for that.
             name = f"{self.quality}, depth{'' if self.learned else ', unlearned'}"
             estimate = denoise_volume(self._recipe, recipes()[name], stack)
-        return with_rare_residuals(stack, estimate, along_depth=kind == "band")
+        return restore_outliers(stack, estimate, along_depth=kind == "band")

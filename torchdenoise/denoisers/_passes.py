@@ -1,6 +1,6 @@
-"""The passes of `NonLocal` at each quality. scripts/tune_nonlocal.py fits and writes their parameters.
+"""The recipes of `NonLocal`, and the passes that run them on images or stacks with unit noise.
 
-Running a recipe's passes, on images `(B, C, H, W)` or stacks `(B, C, D, H, W)` with unit noise.
+A recipe lists the passes of one quality. The script tune_nonlocal.py fits their parameters.
 """
 
 import functools
@@ -22,13 +22,19 @@ from ._shrinkage import shrink_image, shrink_volume
 
 RECIPES_FILE = DATA_FOLDER / "recipes.json"
 
-
-_DCT_SIZE, _DCT_DEPTH = 8, 4
-# Matching on an estimate alone favours patches that share its errors.
+# Without a network, the first estimate is a sliding DCT on patches of this side.
+_DCT_SIZE = 8
+# In a stack, those patches are 4 frames deep.
+_DCT_DEPTH = 4
+# Patches are matched with this fraction of the noise put back. An estimate alone favours patches that
+# share its errors.
 MATCHED_NOISE = 0.2
+# A blend measures local energies in a window of this side.
 _LOCAL_WINDOW = 7
-# Energies beyond these, in units of the noise's, are all alike to a blend.
-_FAINT_ENERGY, _STRONG_ENERGY = 0.003, 10.0
+# Lower energies, in units of the noise's variance, are all alike to a blend.
+_FAINT_ENERGY = 0.003
+# So are higher ones than this.
+_STRONG_ENERGY = 10.0
 
 
 class Search(NamedTuple):
@@ -139,7 +145,9 @@ class Recipe(NamedTuple):
 
 @functools.cache
 def recipes() -> dict[str, Recipe]:
-    """By quality, followed by ", time" or ", depth" for a stack, and then by ", unlearned".
+    """Load the recipes.
+
+    Their names are a quality, then ", time" or ", depth" for a stack, then ", unlearned".
 
     The luminance passes of "bands" filter a cube's components together, at every quality.
     """
@@ -168,13 +176,13 @@ def run_passes(
     if recipe.across is not None:
         turns = recipe.across.turns
         better = _as_volume(image, turns) if turns else _across_slices(recipe, image)
-        start = blended(recipe.across.blend, image, start, better)
+        start = blend_estimates(recipe.across.blend, image, start, better)
     if not recipe.luminance:
         return start
     groups: dict[Search, Tensor] = {}
     luminance = refine(recipe.luminance, image[:, :1], start[:, :1], groups)
     if recipe.blend is not None:
-        luminance = blended(recipe.blend, image[:, :1], start[:, :1], luminance, support)
+        luminance = blend_estimates(recipe.blend, image[:, :1], start[:, :1], luminance, support)
     if image.shape[1] == 1:
         return luminance
     chrominance = refine(recipe.chrominance, image[:, 1:], start[:, 1:], groups, luminance)
@@ -276,7 +284,7 @@ def refine(
             change = (target - current) / (1 + contrast(current) * each.detail_penalty)
             change = enlarge(change.flatten(1, -3), search.scale, noisy.shape[-2:]).view_as(noisy)
             new = _plus(estimate, each.step, change)
-        estimate = new if each.blend is None else blended(each.blend, noisy, estimate, new)
+        estimate = new if each.blend is None else blend_estimates(each.blend, noisy, estimate, new)
     return estimate
 
 
@@ -318,7 +326,7 @@ def _match(guide: Tensor, search: Search) -> Tensor:
     )
 
 
-def blended(
+def blend_estimates(
     blend: Blend, noisy: Tensor, old: Tensor, new: Tensor, support: Tensor | None = None
 ) -> Tensor:
     """Blend two estimates by a logistic weight.
@@ -343,7 +351,9 @@ def blended(
 
 
 def contrast(image: Tensor) -> Tensor:
-    """The mean squared second difference around each pixel, which a smooth gradient does not have."""
+    """Measure the mean squared second difference around each pixel, which a smooth gradient does not
+    have.
+    """
     padded = mirror_pad(image, _LOCAL_WINDOW // 2 + 1)
     bends = padded[..., 1:-1, 1:-1] - box_sum(padded, 3, divisor=9)
     return box_sum(bends.square(), _LOCAL_WINDOW, divisor=_LOCAL_WINDOW**2)

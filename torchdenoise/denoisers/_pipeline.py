@@ -1,12 +1,8 @@
-"""Denoising as a task: from a tile to unit noise, through a denoiser, and back.
+"""The denoising task: it normalises a tile's noise, runs a denoiser, and transforms the residual back.
 
-A limit on the method noise, so that an adaptive method never removes more than noise can be.
-
-The options `grain` and `chroma`, which change a result's look and not how noise is measured.
-
-A denoiser as a plug-and-play prior: it runs at a chosen level, in one of eight orientations.
-
-Removing JPEG's blocks and ringing, as far as its quantisation tables allow.
+The residual is the input minus the estimate. Only it goes back through the inverse transforms, and it
+is subtracted from the input at the input's own precision. A JPEG's blocks are then removed, and the
+options `grain` and `chroma` are applied.
 """
 
 from collections.abc import Callable
@@ -35,36 +31,45 @@ from ..noise.estimation._images import measure_noise
 from ..ops import dct_basis, limit_spikes, opponent_to_rgb, rgb_to_opponent
 from ..ops._filters import box_sum, may_have_spikes
 
-# A window of frames is denoised with this many more on either side, whose results are dropped.
+# A window of frames is denoised with 4 more on either side, whose results are dropped.
 _FRAME_MARGIN = 4
-# Shorter windows would spend too much on their margins, so a large frame is cut into tiles instead.
-_FEWEST_FRAMES, _FEWEST_BANDS = 24, 128
-# A stack's first estimate goes a few frames at a time, which leaves room for larger tiles.
-_STACK_SHARE = 2
-# A volume's first estimate takes it whole, with so many mirrored slices at its ends.
-_VOLUME_SHARE, _MIRRORED_SLICES = 0.7, 5
+# A shorter window would spend too much on its margins, so a large frame is cut into tiles instead.
+_FEWEST_FRAMES = 24
+# The same for a cube, whose bands are best taken all at once.
+_FEWEST_BANDS = 128
+# A CPU makes a stack's first estimate a few frames at a time, which leaves room for tiles twice as
+# large.
+_STACK_FRACTION = 2
+# A volume's first estimate takes all its slices at once, so its tiles are smaller by this factor.
+_VOLUME_FRACTION = 0.7
+# It also mirrors 5 slices onto the volume's ends.
+_MIRRORED_SLICES = 5
 
-
-# Gaussian noise exceeds this many sigmas once in 500 million pixels.
+# Gaussian noise exceeds 6 sigmas once in 500 million pixels.
 _LARGEST_NOISE = 6.0
-# The mean square of 7 x 7 noise values exceeds this once in a million times. Any lower, and specks
-# of noise are left in a clear sky.
-_ENERGY_WINDOW, _LARGEST_ENERGY = 7, 2.25
+# A residual's energy is measured in windows of this side.
+_ENERGY_WINDOW = 7
+# The mean square of 7 x 7 noise values exceeds this once in a million times. A lower limit leaves
+# specks of noise in a clear sky.
+_LARGEST_ENERGY = 2.25
 
 
 Denoise = Callable[[Tensor], Tensor]
-# Beyond this many levels, float32 cannot resolve what is removed.
+# Beyond this multiple of the noise level, float32 cannot resolve the residual.
 _LARGEST_UNIT = 1e5
 
-
+# The side of a JPEG block.
 _BLOCK = 8
-# The level that suits a table whose lowest steps are 60, and the power by which it follows them.
-_LEVEL_AT_60, _LEVEL_POWER = 16.8, 0.7
-# The truth lies within half a step of each stored coefficient, and mostly within this.
+# Tuned: the noise level that best removes the blocks of a table whose lowest steps are 60.
+_LEVEL_AT_60 = 16.8
+# Tuned: that level follows the steps to this power.
+_LEVEL_POWER = 0.7
+# The true coefficient lies within half a step of the stored one, and mostly within this fraction of a
+# step.
 _REACH = 0.3
-# Less than this would be rounded away.
+# Deblocking at a lower level would be rounded away.
 _LEAST_LEVEL = 1.0
-# JFIF's luma and chromas.
+# JFIF's transform to luma and chromas.
 _FROM_RGB = ((0.299, 0.587, 0.114), (-0.168736, -0.331264, 0.5), (0.5, -0.418688, -0.081312))
 _TO_RGB = ((1, 0, 1.402), (1, -0.344136, -0.714136), (1, 1.772, 0))
 
@@ -108,14 +113,14 @@ class Denoising(Task):
     def tiling(self, layout: Layout, device: torch.device) -> Tiling:
         if layout.kind is None or not self.denoiser._takes_stacks:
             return Tiling()
-        share: float = _STACK_SHARE if device.type == "cpu" else 1
+        fraction: float = _STACK_FRACTION if device.type == "cpu" else 1
         if layout.kind == "band":
-            return Tiling(budget_fraction=share, fewest_frames=_FEWEST_BANDS)
+            return Tiling(budget_fraction=fraction, fewest_frames=_FEWEST_BANDS)
         if layout.kind == "depth":
             slices = min(layout.shape[1], _FEWEST_FRAMES)
-            share *= _VOLUME_SHARE * slices / (slices + _MIRRORED_SLICES)
+            fraction *= _VOLUME_FRACTION * slices / (slices + _MIRRORED_SLICES)
         return Tiling(
-            budget_fraction=share, fewest_frames=_FEWEST_FRAMES, frame_margin=_FRAME_MARGIN
+            budget_fraction=fraction, fewest_frames=_FEWEST_FRAMES, frame_margin=_FRAME_MARGIN
         )
 
     def apply(self, tile: Tile) -> Tensor:
@@ -125,22 +130,24 @@ class Denoising(Task):
         def denoised(alike: Tile) -> Tensor:
             assert alike.noise is not None
             batch, frames = alike.values.flatten(0, 1), alike.values.shape[1]
-            result = denoised_batch(self.denoiser, batch, alike.noise, alike, frames)
+            result = denoise_batch(self.denoiser, batch, alike.noise, alike, frames)
             return tile.failures.mend(result, batch).view_as(alike.values)
 
-        return self.on_each_kind(tile, denoised)
+        return self.on_each_group(tile, denoised)
 
-    def on_each_kind(self, tile: Tile, function: Callable[[Tile], Tensor]) -> Tensor:
-        """Apply `function` to each kind of stack, or of single image if the denoiser takes no stacks."""
+    def on_each_group(self, tile: Tile, function: Callable[[Tile], Tensor]) -> Tensor:
+        """Apply `function` to each group of like stacks, or of like images if the denoiser takes no
+        stacks.
+        """
         together = tile.layout.kind is not None and self.denoiser._takes_stacks
-        return (tile if together else tile.as_images()).by_kind(function).view_as(tile.values)
+        return (tile if together else tile.as_images()).by_batch_key(function).view_as(tile.values)
 
     def preview(self, tile: Tile) -> Tensor:
-        """A quick result, frame by frame, with no `grain` or `chroma`."""
+        """Denoise quickly, frame by frame, with no `grain` or `chroma`."""
         return Denoising(self.denoiser._quick()).apply(tile.as_images()).view_as(tile.values)
 
 
-def denoised_batch(
+def denoise_batch(
     denoiser: UnitDenoiser, batch: Tensor, noise: Noise, tile: Tile, frames: int
 ) -> Tensor:
     """Remove the noise and a JPEG's blocks, and then put back what `grain` and `chroma` ask for."""
@@ -149,30 +156,30 @@ def denoised_batch(
     chain = noise.chain_for(batch, tile.place, DenoiserSettings(strength, whitening, frames))
     colours = chain.values.shape[1] == 3
 
-    def restored(found: Tensor) -> Tensor:
-        result = chain.restore(found.to(batch.device).to(batch.dtype))
+    def restored(residual: Tensor) -> Tensor:
+        result = chain.restore(residual.to(batch.device).to(batch.dtype))
         if (tables := tile.layout.quantisation) and denoiser._adaptive:
             removed = noise.coarse_level(batch) * strength
-            return without_blocks(
+            return deblock(
                 denoiser._quick().denoise_unit, result, tables, tile.place, removed, strength
             )
         return result
 
-    result = restored(_found_noise(denoiser, chain.values, tile, frames))
+    result = restored(_residual_of(denoiser, chain.values, tile, frames))
     if chroma == 0 and batch.shape[1] == 3:
-        result = with_colours_of(chain.without_defects(), result)
+        result = restore_colours(chain.without_defects(), result)
     elif chroma != 1 and colours:
         # A second run gives the colours. It cannot give the luminance too, as part of that plane's
         # noise is correlated with the chrominances' and is removed with it.
-        found = _found_noise(denoiser, scaled_chrominance(chain.values, 1 / chroma), tile, frames)
-        result = with_colours_of(restored(scaled_chrominance(found, chroma)), result)
+        residual = _residual_of(denoiser, scale_chrominance(chain.values, 1 / chroma), tile, frames)
+        result = restore_colours(restored(scale_chrominance(residual, chroma)), result)
     if denoiser.grain:
-        result = with_grain(result, chain.without_defects() - result, denoiser.grain, colours)
+        result = add_grain(result, chain.without_defects() - result, denoiser.grain, colours)
     return result
 
 
-def _found_noise(denoiser: UnitDenoiser, unit: Tensor, tile: Tile, frames: int) -> Tensor:
-    """What the method takes from an image with unit noise."""
+def _residual_of(denoiser: UnitDenoiser, unit: Tensor, tile: Tile, frames: int) -> Tensor:
+    """Run the denoiser on an image with unit noise, and return the residual, input minus estimate."""
     kind, device = tile.layout.kind, tile.device
     if denoiser._adaptive:
         unit = unit.float().to(device)
@@ -188,12 +195,14 @@ def _found_noise(denoiser: UnitDenoiser, unit: Tensor, tile: Tile, frames: int) 
     else:
         estimate = denoiser.denoise_unit(unit)
 
-    found = tile.failures.mend(unit - estimate, 0)
-    return within_reach_of_noise(found) if denoiser._adaptive else found
+    residual = tile.failures.mend(unit - estimate, 0)
+    return limit_residual(residual) if denoiser._adaptive else residual
 
 
 def unit_noise_image(denoiser: UnitDenoiser, image: Tensor, sigma: Sigma) -> Tensor:
-    """What `denoise_unit` would be given, `(B, C, H, W)`, for methods that show their workings."""
+    """Return the `(B, C, H, W)` that `denoise_unit` would get, for methods that show their intermediate
+    results.
+    """
     batch, sigma = as_batch(image), Denoising(denoiser, sigma).sigma
     finite_range(batch)
     if sigma is None:  # so that the planes have the image's own shape
@@ -217,33 +226,38 @@ def unit_noise_image(denoiser: UnitDenoiser, image: Tensor, sigma: Sigma) -> Ten
     return limit_spikes(unit.float(), LARGEST_SPIKE).reshape(batch.shape)
 
 
-def within_reach_of_noise(found: Tensor) -> Tensor:
-    """Limit, in place, what a method has `found` in `(B, C, H, W)` with unit noise."""
-    # Where the local energy exceeds that of noise, part of it is picture, so less is removed.
-    energy = box_sum(found.square(), _ENERGY_WINDOW, padding=_ENERGY_WINDOW // 2)
-    found /= energy.div_(_ENERGY_WINDOW**2 * _LARGEST_ENERGY).clamp_(min=1).square_()
-    return found.clamp_(-_LARGEST_NOISE, _LARGEST_NOISE)
+def limit_residual(residual: Tensor) -> Tensor:
+    """Limit a residual `(B, C, H, W)` in place to what unit noise can be, so that no method removes
+    more.
+    """
+    # Where the local energy exceeds that of noise, part of it is signal, so less is removed.
+    energy = box_sum(residual.square(), _ENERGY_WINDOW, padding=_ENERGY_WINDOW // 2)
+    residual /= energy.div_(_ENERGY_WINDOW**2 * _LARGEST_ENERGY).clamp_(min=1).square_()
+    return residual.clamp_(-_LARGEST_NOISE, _LARGEST_NOISE)
 
 
-def scaled_chrominance(planes: Tensor, factor: float) -> Tensor:
-    """`(B, 3, ...)` luminance and chrominances, with the last two multiplied by `factor`."""
+def scale_chrominance(planes: Tensor, factor: float) -> Tensor:
+    """Multiply the two chrominances of `(B, 3, ...)` opponent planes by a `factor`."""
     chrominance = (planes[:, 1:] * factor).clamp(-LARGEST_UNIT, LARGEST_UNIT)
     return torch.cat((planes[:, :1], chrominance), 1)
 
 
-def with_grain(result: Tensor, removed: Tensor, share: float, colours: bool) -> Tensor:
-    """Add a `share` of the `removed` luminance to `(B, C, ...)`. Other channels each get their own."""
-    return torch.add(result, removed.mean(1, keepdim=True) if colours else removed, alpha=share)
+def add_grain(result: Tensor, removed: Tensor, fraction: float, colours: bool) -> Tensor:
+    """Add a `fraction` of the `removed` luminance to `(B, C, ...)`.
+
+    Channels that are not colours get their own.
+    """
+    return torch.add(result, removed.mean(1, keepdim=True) if colours else removed, alpha=fraction)
 
 
-def with_colours_of(source: Tensor, result: Tensor, share: float = 1.0) -> Tensor:
-    """Move the chrominance of an RGB `result` by a `share` of the way back to that of `source`."""
+def restore_colours(source: Tensor, result: Tensor, fraction: float = 1.0) -> Tensor:
+    """Move the chrominance of an RGB `result` by a `fraction` of the way back to that of `source`."""
     change = source - result
-    return torch.add(result, change - change.mean(1, keepdim=True), alpha=share)
+    return torch.add(result, change - change.mean(1, keepdim=True), alpha=fraction)
 
 
-def removed_from_turned(denoise: Denoise, unit: Tensor, turn: int) -> Tensor:
-    """What `denoise` removes from `(B, 1 or 3, H, W)` in one of its eight orientations."""
+def residual_when_turned(denoise: Denoise, unit: Tensor, turn: int) -> Tensor:
+    """Denoise `(B, 1 or 3, H, W)` in one of its eight orientations, and return the residual."""
     axes = [axis for bit, axis in enumerate((3, 2)) if turn >> bit & 1]
     is_transposed = (turn + (turn >> 2)) % 2 == 1
     turned = (unit.mT if is_transposed else unit).flip(axes)
@@ -252,7 +266,7 @@ def removed_from_turned(denoise: Denoise, unit: Tensor, turn: int) -> Tensor:
     return (removed.mT if is_transposed else removed).to(unit.dtype)
 
 
-def denoised_at(
+def denoise_at_level(
     denoise: Denoise, image: Tensor, level: Tensor, turn: int, chroma: Tensor | None
 ) -> Tensor:
     """Denoise `(B, C, H, W)`, or a volume `(B, C, D, H, W)` by planes along another axis each turn.
@@ -265,19 +279,19 @@ def denoised_at(
         axis = 2 + turn % 3 if image.shape[2] >= 8 else 2
         planes = unit.movedim(axis, 1)
         chroma = None if chroma is None else chroma.repeat_interleave(planes.shape[1], 0)
-        clean = denoised_at(denoise, planes.flatten(0, 1), unit.new_ones(()), turn, chroma)
+        clean = denoise_at_level(denoise, planes.flatten(0, 1), unit.new_ones(()), turn, chroma)
         return clean.view(planes.shape).movedim(1, axis) * level
     if chroma is None:
         planes = unit.flatten(0, 1)[:, None]
-        removed = removed_from_turned(denoise, planes, turn).reshape(image.shape)
+        removed = residual_when_turned(denoise, planes, turn).reshape(image.shape)
     else:
         factors = chroma[..., None, None]
-        removed = removed_from_turned(denoise, rgb_to_opponent(unit) / factors, turn) * factors
+        removed = residual_when_turned(denoise, rgb_to_opponent(unit) / factors, turn) * factors
         removed = opponent_to_rgb(removed)
     return torch.addcmul(image, removed, level, value=-1)
 
 
-def without_blocks(
+def deblock(
     denoise: Denoise,
     image: Tensor,
     tables: Quantisation,
@@ -298,11 +312,11 @@ def without_blocks(
     level = remaining.clamp(min=_LEAST_LEVEL).repeat(1, image.shape[1], 1, 1)
     level[:, 1:] *= chroma / luma
     unit = planes / level
-    removed = (removed_from_turned(denoise, unit, 0) + removed_from_turned(denoise, unit, 3)) * (
+    removed = (residual_when_turned(denoise, unit, 0) + residual_when_turned(denoise, unit, 3)) * (
         level / 2
     )
     held = [
-        _within_steps(each, tables.steps[index], tables.subsampling if index else (1, 1), place)
+        _limit_to_steps(each, tables.steps[index], tables.subsampling if index else (1, 1), place)
         for index, each in enumerate(removed.split(1, 1))
     ]
     return image - _mixed(torch.cat(held, 1), _TO_RGB) * needed
@@ -314,10 +328,10 @@ def _mixed(image: Tensor, matrix: tuple[tuple[float, ...], ...]) -> Tensor:
     return (image.new_tensor(matrix) @ image.flatten(2)).view_as(image)
 
 
-def _within_steps(
+def _limit_to_steps(
     change: Tensor, steps: tuple[int, ...], subsampling: tuple[int, int], place: Placement
 ) -> Tensor:
-    """A `(B, 1, H, W)` change, less what would move a stored coefficient too far."""
+    """Limit a `(B, 1, H, W)` change, so that no stored coefficient moves by more than `_REACH` steps."""
     (height, width), (tall, wide) = change.shape[2:], (_BLOCK * each for each in subsampling)
     top, left = place.top % tall, place.left % wide
     padded = F.pad(change, (left, -(left + width) % wide, top, -(top + height) % tall))

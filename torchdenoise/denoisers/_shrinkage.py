@@ -1,14 +1,13 @@
-"""Denoisers that go into PyTorch's captured graphs, given a noise level or a fixed noise model.
+"""The real-time denoiser: a small convolutional network that shrinks the coefficients of patches.
 
-The real-time denoiser: learned shrinkage of coefficients in one fixed dictionary.
+With y the noisy image, x₀ = y, and Aₖ and Sₖ a trained analysis and synthesis of overlapping patches,
+stage k is
 
-With y the noisy image, x₀ = y, and A and S the analysis and synthesis of overlapping patches, stage k is
+    xₖ₊₁ = xₖ + Sₖ (g ⊙ Aₖ (y - xₖ) - h ⊙ Aₖ xₖ).
 
-    xₖ₊₁ = xₖ + S (g ⊙ A (y - xₖ) - h ⊙ A xₖ).
-
-A small convolutional network predicts the gains g and h, from 0 to 1, from log(1 + (A xₖ)²). Without it,
-h would be the Wiener filter's 1 / (1 + c²) for a coefficient c. It descends from denoising with a global
-dictionary (Elad and Aharon, 2006), with the pursuit replaced by these gains.
+The network predicts the gains g and h, from 0 to 1, from log(1 + (Aₖ xₖ)²). With no features, h would
+be the Wiener filter's 1 / (1 + c²) for a coefficient c. The method descends from denoising with a
+global dictionary (Elad and Aharon, 2006), with the pursuit replaced by these gains.
 """
 
 from collections.abc import Callable
@@ -36,7 +35,7 @@ from ..ops._shrinking import (
     without_margins,
 )
 from ._base import Denoiser
-from ._pipeline import denoised_batch
+from ._pipeline import denoise_batch
 
 Shifts = tuple[tuple[int, ...], ...]
 
@@ -44,7 +43,8 @@ Shifts = tuple[tuple[int, ...], ...]
 LUMINANCE_SHIFTS = ((0, 0), (2, 2), (1, 3), (3, 1), (0, 2), (2, 0))
 CHROMINANCE_SHIFTS = ((1, 1), (3, 3))
 COARSE_SHIFTS = ((0, 0), (2, 2))
-# A volume's coarse stages cost an eighth each. Its last ones mend what enlarging their result blurs.
+# A volume's coarse stages cost an eighth each. Its last stages repair what enlarging their result
+# blurs.
 VOLUME_SHIFTS = {
     "fine": ((0, 0, 0),),
     "coarse": ((0, 0, 0), (1, 1, 1), (0, 1, 0)),
@@ -53,9 +53,12 @@ VOLUME_SHIFTS = {
 
 
 class ExportableDenoiser(Denoiser):
-    """A denoiser that loads its weights and examines its model early, as a graph cannot."""
+    """A denoiser that can go into a captured graph, given a noise level or a fixed noise model.
 
-    # What `ModelledNoise` has read from the module's own noise model.
+    It loads its weights and examines its model early, as a graph can do neither.
+    """
+
+    # The active components of the module's own noise model. Saved modules hold it under this name.
     _needs: tuple[str, ...] = ()
 
     @property
@@ -109,7 +112,7 @@ class ExportableDenoiser(Denoiser):
             if noise is not None:
                 place, layout = Placement(*batch.shape[2:]), Layout((), ())
                 tile = Tile(batch, place, layout, batch.device, Failures(), is_rounded=False)
-                result = denoised_batch(self, batch, noise, tile, 1)
+                result = denoise_batch(self, batch, noise, tile, 1)
                 return to_dtype(result, image.dtype).reshape(image.shape)
         return super().forward(image, sigma)
 
@@ -134,7 +137,7 @@ class ExportableDenoiser(Denoiser):
 
 
 class Cascade(NamedTuple):
-    """How many stages of each kind run, and the prefix of their weights in the shipped file."""
+    """The number of stages of each type that run, and the prefix of their weights in the shipped file."""
 
     luminance: int
     chrominance: int
@@ -151,11 +154,11 @@ CASCADES = {
 
 
 class Shrinkage(ExportableDenoiser):
-    """Shrinks each patch's coefficients in a fixed dictionary, in a few large ops.
+    """Shrinks the coefficients of each patch by gains that a small network predicts, in a few large
+    ops.
 
-    The dictionary and the function that gives the gains ship with the package. They were fitted on
-    freely licensed photographs and on synthetic pictures. It is also `quality="realtime"`. With a given
-    `sigma`, it can be exported and compiled.
+    Its weights ship with the package. They were trained on freely licensed photographs and on synthetic
+    images. It is also `quality="realtime"`. With a given `sigma`, it can be exported and compiled.
 
     Args:
         sigma: The noise to assume when a call names none, in the image's units. None measures it.
@@ -182,7 +185,7 @@ def shrink_image(
     cascade = CASCADES[length]
     coarse, name = COARSE_SHIFTS[: cascade.coarse], f"{cascade.prefix}luminance."
     shifts = LUMINANCE_SHIFTS[: cascade.luminance], coarse
-    luminance, features = _at_two_scales(image[:, :1], weights, name, shifts)
+    luminance, features = _run_at_two_scales(image[:, :1], weights, name, shifts)
     if image.shape[1] == 1:
         return luminance
     shifts, name = (
@@ -192,7 +195,7 @@ def shrink_image(
     guide = F.linear(features.relu(), weights[name]["guide"])
     pairs = image[:, 1:].unflatten(1, (-1, 2))
     guide = guide[:, None].expand(-1, pairs.shape[1], -1, -1, -1).flatten(0, 1)
-    pairs, _ = _at_two_scales(pairs.flatten(0, 1), weights, f"{name}.", shifts, guide)
+    pairs, _ = _run_at_two_scales(pairs.flatten(0, 1), weights, f"{name}.", shifts, guide)
     return torch.cat((luminance, pairs.reshape_as(image[:, 1:])), 1)
 
 
@@ -200,11 +203,11 @@ def shrink_volume(volume: Tensor, weights: StageWeights | None = None) -> Tensor
     """Denoise `(B, 1, D, H, W)`. `weights` of None are the shipped ones for volumes."""
     weights = weights or shipped_weights("volumes", volume.device, fast_dtype(volume))
     fine, coarse, last = VOLUME_SHIFTS.values()
-    estimate, features = _at_two_scales(volume, weights, "", (fine, coarse))
-    return _stages(volume, estimate, features, weights, "last", last)[0]
+    estimate, features = _run_at_two_scales(volume, weights, "", (fine, coarse))
+    return _run_stages(volume, estimate, features, weights, "last", last)[0]
 
 
-def _at_two_scales(
+def _run_at_two_scales(
     noisy: Tensor,
     weights: StageWeights,
     prefix: str,
@@ -212,15 +215,15 @@ def _at_two_scales(
     features: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Run the stages at the image's own scale, and then those at the coarse one."""
-    estimate, features = _stages(noisy, None, features, weights, f"{prefix}fine", shifts[0])
+    estimate, features = _run_stages(noisy, None, features, weights, f"{prefix}fine", shifts[0])
     # A patch keeps its mean, and with it the slow noise that shows in a sky. At this scale, that goes too.
     scale = STRIDES[noisy.ndim - 2]
     small_noisy, small = reduce(noisy, scale), reduce(estimate, scale)
-    smoothed, _ = _stages(small_noisy, small, None, weights, f"{prefix}coarse", shifts[1])
+    smoothed, _ = _run_stages(small_noisy, small, None, weights, f"{prefix}coarse", shifts[1])
     return estimate + enlarge(smoothed - small, scale, noisy.shape[2:]), features
 
 
-def _stages(
+def _run_stages(
     noisy: Tensor,
     estimate: Tensor | None,
     features: Tensor | None,

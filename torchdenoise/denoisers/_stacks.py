@@ -1,17 +1,16 @@
-"""Denoising the frames or slices of a stack `(B, C, D, H, W)` together, at unit noise.
+"""Denoising the frames, slices or bands of a stack `(B, C, D, H, W)` together, at unit noise.
 
-Denoising the bands of a cube `(B, C, D, H, W)` in a spectral subspace, at unit noise.
-
-Spectra lie close to a subspace of few dimensions. With E its orthonormal basis and f a denoiser of images,
+Clips and volumes take the passes of `NonLocal` across frames, unless their frames have too little in
+common. The spectra of a cube lie close to a subspace of few dimensions. With E its orthonormal basis
+and f a denoiser of images, the estimate is
 
     X = Eᵀ f(E Y).
 
-That is FastHyDe (Zhuang and Bioucas-Dias, 2018), whose eigen-images are the components here. We also
-refit E on the denoised components, and filter the first few together.
+That is FastHyDe (Zhuang and Bioucas-Dias, 2018). We also refit E on the denoised components, and filter
+the first few together.
 
-Restoring outliers of a stack's residual, such as a spike, a lesion or a spectral line.
-
-Only one frame or band shows them, so denoising across the stack has removed them.
+Last, outliers of the residual are put back. A spike, a lesion or a spectral line shows in only one
+frame or band, so denoising across the stack removes it.
 """
 
 import functools
@@ -33,28 +32,38 @@ from ._passes import (
     refine,
     run_passes,
 )
-from ._video import Lifted, common_shifts, denoise_lifted, shifted, with_fusion
+from ._video import Lifted, common_shifts, denoise_lifted, fuse_along_flow, shifted
 
-# Noise that neighbouring frames share by more than this would pass for picture in their groups, as
-# in interpolated slices or repeated frames.
+# Frames whose noise is correlated by more than this are denoised apart, as it would pass for signal.
+# Interpolated slices and repeated frames have such noise.
 _SHARED_NOISE = 0.3
-# Grouping across frames pays only if this share of detailed patches has its best match in the next frame.
+# Grouping across frames pays only if this fraction of detailed patches has its best match in the next
+# frame.
 _FEWEST_MATCHES = 0.07
-_PATCH, _RADIUS = 8, 6
+# That test uses patches of this side.
+_PATCH = 8
+# It searches this far, in pixels.
+_RADIUS = 6
 # A patch counts in full from this contrast, in units of the noise's variance.
 _DETAILED = 0.05
-# Frames that differ this many times more than neighbouring pixels do make no useful deep patches.
+# Deep patches are useless if frames differ 4 times more than neighbouring pixels do.
 _LARGEST_ANISOTROPY = 4.0
 # The energy by which the first estimates of two equal frames differ.
 _OWN_CHANGE = 0.3
-# Slices whose detail correlates less than this are better denoised alone. A DCT across them needs a
-# higher correlation, as it was not trained on thick slices.
-_LEAST_CORRELATION, _LEAST_UNLEARNED_CORRELATION = 0.3, 0.5
-# Detail is clamped, as strong edges survive either way. A volume with less energy counts as empty.
-_DETAIL_WINDOW, _DETAIL_HEIGHT, _EMPTY_ENERGY = 7, 0.5, 0.001
-# Under this energy from frame to frame, an estimate is still.
-_CHANGE_WINDOW, _LEAST_CHANGE = 7, 0.002
-
+# Slices whose detail has a lower correlation are better denoised alone.
+_LEAST_CORRELATION = 0.3
+# A DCT across slices needs a higher one, as only the network was trained on thick slices.
+_LEAST_UNLEARNED_CORRELATION = 0.5
+# Detail is a slice less its mean in a window of this side.
+_DETAIL_WINDOW = 7
+# It is compressed to this height, in sigmas, as strong edges survive either way.
+_DETAIL_HEIGHT = 0.5
+# A volume with less detail than this counts as empty.
+_EMPTY_ENERGY = 0.001
+# The change from frame to frame is measured in a window of this side.
+_CHANGE_WINDOW = 7
+# An estimate whose change has less energy than this is still.
+_LEAST_CHANGE = 0.002
 
 # The bands' covariance is taken on sums of 2 x 2 pixels, where faint components stand out more.
 _COVARIANCE_SCALE = 2
@@ -62,45 +71,56 @@ _COVARIANCE_SCALE = 2
 _LEAST_CODING_GAIN = 1.25
 # A component with less signal than this, in units of the noise's variance, gets no passes of its own.
 _FAINT_COMPONENT = 0.5
+# The subspace keeps 2 more components than stand out from the noise.
 _FAINT_EXTRAS = 2
-# Only the first components gain from the first one's guidance, or from sharing their filters.
-_MOST_GUIDED, _JOINT_COMPONENTS = 9, 5
+# Only the first 9 components gain from the guidance of the first.
+_MOST_GUIDED = 9
+# Only the first 5 gain from sharing their filters.
+_JOINT_COMPONENTS = 5
 # A spectrum keeps its first direction where its component has less variance than this.
 _REGRESSION_RIDGE = 0.002
-# A spectrum's cosine coefficients are shrunk by their energy over so many neighbours.
-_SPECTRAL_WINDOW, _SPECTRAL_THRESHOLD = 7, 1.3
+# A spectrum's cosine coefficients are shrunk by their energy over 7 neighbours.
+_SPECTRAL_WINDOW = 7
+# Tuned: the threshold of that shrinkage, relative to the noise.
+_SPECTRAL_THRESHOLD = 1.3
 
-
-# A residual starts to count at so many of its own sigmas, which noise passes once in 400,000 times,
-# and counts in full one sigma further on.
+# A residual starts to count as an outlier at 4.7 of its own sigmas, which noise exceeds once in 400,000
+# times. It counts in full one sigma further on.
 _SUSPECT = 4.7
-_SPOT, _LINE = 3, 3
-# Neighbouring sums over these wider windows share their noise, so they pass a level less often.
-_PATCHES, _SUSPECT_PATCH = (5, 9), 4.2
+# Outliers are also sought in sums over squares of this side.
+_SPOT = 3
+# In a cube, they are sought in sums over 3 bands too.
+_LINE = 3
+# Faint, wide outliers are sought in sums over squares of these sides.
+_PATCHES = (5, 9)
+# Neighbouring wide sums share their noise, so they exceed a threshold less often, and theirs is lower.
+_SUSPECT_PATCH = 4.2
 
 
 def denoise_clip(single: Recipe, together: Recipe, stack: Tensor) -> Tensor:
     """Align the frames, filter them along time, and refine them by any passes of `together`."""
     if stack.shape[2] == 1:
-        return _one_by_one(single, stack)
+        return _denoise_per_frame(single, stack)
     shifts = common_shifts(stack)
     aligned, together = shifted(stack, shifts), _with_base(single, together)
-    lifted = lifted_estimate(together, aligned, shifts)
+    lifted = estimate_by_lifting(together, aligned, shifts)
     start = lifted.estimate
     if not together.luminance:
         return shifted(start, -shifts)
     # A clip's frames may differ by a motion that the search follows.
     apart = _are_far_apart(start[:, 0]) & _are_unrelated(aligned[:, :1], start[:, :1])
     apart |= _share_their_noise(aligned[:, 0] - start[:, 0])
-    return _unless(apart, single, stack, lambda: refined(together, aligned, lifted, shifts))
+    return _denoise_jointly_or_per_frame(
+        apart, single, stack, lambda: refined(together, aligned, lifted, shifts)
+    )
 
 
-def lifted_estimate(recipe: Recipe, stack: Tensor, shifts: Tensor) -> Lifted:
+def estimate_by_lifting(recipe: Recipe, stack: Tensor, shifts: Tensor) -> Lifted:
     return denoise_lifted(functools.partial(first_estimate, recipe), stack, shifts)
 
 
 def refined(recipe: Recipe, aligned: Tensor, lifted: Lifted, shifts: Tensor) -> Tensor:
-    """The passes and the fusion, with the frames back in their places."""
+    """Run the passes and the fusion on aligned frames, and shift the frames back to their places."""
     start, support = lifted.estimate, lifted.support()
     # Where nothing changes, the lifted estimate holds all frames, and a group only some of them.
     change = box_mean(start[:, :1].diff(dim=2).square(), _CHANGE_WINDOW).mean(2, keepdim=True)
@@ -109,19 +129,21 @@ def refined(recipe: Recipe, aligned: Tensor, lifted: Lifted, shifts: Tensor) -> 
     stack, start, grouped, support, share = (
         shifted(each, -shifts) for each in (aligned, start, grouped, support, share)
     )
-    return torch.lerp(start, with_fusion(recipe, stack, grouped, shifts, support), share)
+    return torch.lerp(start, fuse_along_flow(recipe, stack, grouped, shifts, support), share)
 
 
 def denoise_volume(single: Recipe, together: Recipe, stack: Tensor) -> Tensor:
     """Denoise by the recipe `together`, or slice by slice by the `single` one if that is better."""
     if stack.shape[2] == 1:
-        return _one_by_one(single, stack)
+        return _denoise_per_frame(single, stack)
     together = _with_base(single, together)
     start = first_estimate(together, stack)
     is_learned = together.across is not None and together.across.turns > 0
     least = _LEAST_CORRELATION if is_learned else _LEAST_UNLEARNED_CORRELATION
     apart = _share_little_detail(start[:, 0], least) | _share_their_noise(stack[:, 0] - start[:, 0])
-    return _unless(apart, single, stack, lambda: run_passes(together, stack, start))
+    return _denoise_jointly_or_per_frame(
+        apart, single, stack, lambda: run_passes(together, stack, start)
+    )
 
 
 def _with_base(single: Recipe, together: Recipe) -> Recipe:
@@ -129,15 +151,18 @@ def _with_base(single: Recipe, together: Recipe) -> Recipe:
     return together if single.shrinkage_turns else together._replace(base=single)
 
 
-def _one_by_one(single: Recipe, stack: Tensor) -> Tensor:
+def _denoise_per_frame(single: Recipe, stack: Tensor) -> Tensor:
     return frame_by_frame(functools.partial(run_passes, single), stack)
 
 
-def _unless(apart: Tensor, single: Recipe, stack: Tensor, together: Callable[[], Tensor]) -> Tensor:
+def _denoise_jointly_or_per_frame(
+    apart: Tensor, single: Recipe, stack: Tensor, together: Callable[[], Tensor]
+) -> Tensor:
+    """Denoise each stack by `together`, or frame by frame where it is marked `apart`."""
     flags = apart.cpu().tolist()
     if not any(flags):
         return together()
-    alone = _one_by_one(single, stack)
+    alone = _denoise_per_frame(single, stack)
     return alone if all(flags) else torch.where(apart.view(-1, 1, 1, 1, 1), alone, together())
 
 
@@ -157,7 +182,7 @@ def _share_little_detail(estimate: Tensor, least: float) -> Tensor:
 
 
 def _are_unrelated(noisy: Tensor, estimate: Tensor) -> Tensor:
-    """Whether the frames are unrelated, as after cuts or under motion that is too fast to track."""
+    """Say whether the frames are unrelated, as after cuts or under motion that is too fast to track."""
     height, width = noisy.shape[3:]
     if min(height, width) < 2 * _PATCH:
         return noisy.new_zeros(len(noisy), dtype=torch.bool)
@@ -284,7 +309,7 @@ def _spectral_basis(centred: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return basis, signal.masked_fill(apart[:, None], torch.inf), apart
 
 
-def with_rare_residuals(stack: Tensor, estimate: Tensor, along_depth: bool) -> Tensor:
+def restore_outliers(stack: Tensor, estimate: Tensor, along_depth: bool) -> Tensor:
     """Put back the residuals of `(B, C, D, H, W)` that are too strong for unit noise.
 
     With `along_depth`, it also seeks those that are a few bands wide.

@@ -75,7 +75,7 @@ class SteeringKernel(Denoiser):
         return image
 
     def _passes(self, image: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """Each pass's estimate, and the steering matrices that made it."""
+        """Yield each pass's estimate, and the steering matrices that made it."""
         image = image * PAPER_SIGMA
         # The first gradients come from classic regression (Eq. 11).
         gradients = pilot_gradients(image)

@@ -1,14 +1,14 @@
-"""Motion-compensated temporal filtering: frames are denoised in a Haar transform along time.
+"""Motion-compensated temporal filtering of a clip `(B, C, D, H, W)`, in two ways.
 
-Two aligned frames a and b become (a + b) / √2 and (a - b) / √2, which both have unit white noise. The sums
-are paired again, until one image holds what all D frames share, at √D times its contrast, and the others
-hold only what changes. So any denoiser of single images serves, at no more cost than frame by frame.
-Where two frames do not match, they are left as they are.
+Lifting denoises the frames in a Haar transform along time. Two aligned frames a and b become (a + b) /
+√2 and (a - b) / √2, which both have unit white noise. The sums are paired again, until one image holds
+what all D frames share, at √D times its contrast, and the others hold only what changes. So any
+denoiser of single images serves, at no more cost than frame by frame. Where two frames do not match,
+they are left as they are.
 
-A second estimate of a clip `(B, C, D, H, W)`: each frame's mean with its neighbours, along the flow.
-
-A group matches whole pixels, and its deep patches stand still. The flow follows parts of a pixel, and
-each thing by itself. So the two err differently, and their blend beats either.
+Fusion averages each frame with its neighbours along the optical flow. Patch groups match whole pixels,
+while the flow follows fractions of a pixel and each object separately. So the two err differently, and
+their blend beats either.
 """
 
 from collections.abc import Callable, Iterator
@@ -18,7 +18,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..noise._normalisation import evened_out
+from ..noise._normalisation import even_out
 from ..ops._filters import box_mean
 from ..ops._motion import (
     compose_flows,
@@ -30,23 +30,29 @@ from ..ops._motion import (
     warp_frames,
     whole_shift,
 )
-from ._passes import Fusion, Recipe, blended, first_estimate
+from ._passes import Fusion, Recipe, blend_estimates, first_estimate
 
-# Frames are compared in blocks of this side, each with its neighbours.
-_BLOCK, _NEIGHBOURHOOD = 8, 5
-# They are mixed in full, or not at all, where their difference holds such a share of their detail.
-_MATCHED, _UNMATCHED = 0.1, 0.25
-# Detail of less energy than this, in units of the noise's, cannot be told from none: in pixels, and
-# in sums of 4 x 4.
-_FAINT_DETAIL, _FAINT_SHAPES = 0.25, 1.25
-# Frames that match in less than this share of their blocks are left apart everywhere.
+# Frames are compared in blocks of this side.
+_BLOCK = 8
+# Each comparison pools 5 x 5 blocks.
+_NEIGHBOURHOOD = 5
+# Two frames are mixed in full where their difference holds less than this fraction of their detail.
+_MATCHED = 0.1
+# From this fraction on, they are not mixed at all.
+_UNMATCHED = 0.25
+# Detail of less energy than this, in units of the noise's variance, cannot be told from none.
+_FAINT_DETAIL = 0.25
+# The same for sums of 4 x 4 pixels.
+_FAINT_SHAPES = 1.25
+# Frames that match in less than this fraction of their blocks are left apart everywhere.
 _FEWEST_MATCHES = 0.3
-# A difference that has under this share of its noise, and of the sum's, shows that the noise is shared.
+# Two frames share their noise if their difference has under this fraction of the expected noise, and of
+# the sum's.
 _SHARED_NOISE = 0.6
 # A denoiser leaves this much of pure noise. Over many frames, that would outweigh the noise of their mean.
 _LEFT_OF_NOISE = 0.005
 
-
+# Fusion compares warped frames in a window of this side.
 _MISFIT_WINDOW = 7
 
 
@@ -61,7 +67,7 @@ class _Pairing(NamedTuple):
 
 
 def common_shifts(stack: Tensor) -> Tensor:
-    """For `(B, C, D, H, W)`, how far each frame is off the middle one, as `(B * D, 2)` integers."""
+    """Estimate how far each frame of `(B, C, D, H, W)` is off the middle one, as `(B * D, 2)` integers."""
     first, second = (x.flatten(0, 1)[:, None] for x in (stack[:, 0, :-1], stack[:, 0, 1:]))
     steps = whole_shift(first, second).unflatten(0, (len(stack), -1))
     frames = torch.arange(stack.shape[2], device=stack.device)
@@ -89,7 +95,7 @@ class _Sums(NamedTuple):
     shifts: Tensor
 
     def halves(self) -> tuple["_Sums", "_Sums"]:
-        """The first and the second of each pair, as `(B * pairs, ...)`."""
+        """Return the first and the second of each pair, as `(B * pairs, ...)`."""
         paired = self.values.shape[1] // 2 * 2
         first, second = (_Sums(*(x[:, at:paired:2].flatten(0, 1) for x in self)) for at in (0, 1))
         return first, second
@@ -144,7 +150,7 @@ def denoise_lifted(denoise: Callable[[Tensor], Tensor], stack: Tensor, shifts: T
 
 
 def _unpaired(first: Tensor, second: Tensor, sums: Tensor) -> Tensor:
-    """The level below `sums`: each pair in turn, and then the one that had no partner."""
+    """Rebuild the level below `sums`: each pair in turn, and then the one that had no partner."""
     frames = torch.stack((first, second), 1).view(len(sums), -1, *first.shape[1:])
     return torch.cat((frames, sums[:, frames.shape[1] // 2 :]), 1)
 
@@ -169,7 +175,7 @@ def _pair(first: _Sums, second: _Sums) -> tuple[_Pairing, Tensor, Tensor]:
 
 
 def _overlap(first: Tensor, second: Tensor, size: torch.Size, like: Tensor) -> Tensor:
-    """1 for the blocks, `(N, 1, h, w)`, in which frames with these shifts show one place."""
+    """Mark the blocks, `(N, 1, h, w)`, in which frames with these shifts show the same place."""
     along = []
     for axis, length in enumerate(size):
         starts = torch.arange(0, length, _BLOCK, device=like.device)
@@ -180,7 +186,7 @@ def _overlap(first: Tensor, second: Tensor, size: torch.Size, like: Tensor) -> T
 
 
 def _likeness(first: Tensor, second: Tensor, noise: Tensor, overlap: Tensor) -> Tensor:
-    """How alike two frames are in each block, from 0 to 1.
+    """Score how alike two frames are in each block, from 0 to 1.
 
     `noise` is the variance of their sum and of their difference.
     """
@@ -227,24 +233,27 @@ def _at_pixels(blocks: Tensor, size: torch.Size) -> Tensor:
     return F.interpolate(blocks, scale_factor=_BLOCK, mode="bilinear")[..., : size[0], : size[1]]
 
 
-def with_fusion(
+def fuse_along_flow(
     recipe: Recipe, stack: Tensor, estimate: Tensor, shifts: Tensor, support: Tensor
 ) -> Tensor:
-    """Improve an `estimate` that rests on `support` frames. `shifts` are the stack's `common_shifts`."""
+    """Improve an `estimate` that rests on `support` frames, by averaging along the optical flow.
+
+    `shifts` are the stack's `common_shifts`.
+    """
     if (fusion := recipe.fusion) is None:
         return estimate
     mean, level = _mean_along_flow(fusion, stack.transpose(1, 2), estimate.transpose(1, 2), shifts)
     level = fusion.level * level.flatten(0, 1)
-    even = evened_out(mean.flatten(0, 1), level).view_as(mean).transpose(1, 2)
+    even = even_out(mean.flatten(0, 1), level).view_as(mean).transpose(1, 2)
     level = level.unflatten(0, (len(stack), -1)).transpose(1, 2)
     fused = mean.transpose(1, 2) - (even - first_estimate(recipe, even)) * level
-    return blended(fusion.blend, stack, estimate, fused, support)
+    return blend_estimates(fusion.blend, stack, estimate, fused, support)
 
 
 def _mean_along_flow(
     fusion: Fusion, noisy: Tensor, estimate: Tensor, shifts: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Average `(B, D, C, H, W)` along the optical flow. Also returns the noise that is left."""
+    """Average `(B, D, C, H, W)` along the optical flow. Also return the noise level that is left."""
     total = noisy.clone(memory_format=torch.contiguous_format)
     weights, squares = (torch.ones_like(total[:, :, :1]) for _ in range(2))
     both = torch.cat((noisy, estimate), 2)
@@ -267,7 +276,9 @@ def _mean_along_flow(
 
 
 def _flows(guide: Tensor, shifts: Tensor, reach: int) -> Iterator[tuple[slice, slice, Tensor]]:
-    """For each lag either way: the frames that have such a partner, their partners, and the flow."""
+    """Yield the frames that have a partner at each lag, either way, with those partners and the flow to
+    them.
+    """
     count, length = guide.shape[:2]
     for forward in (True, False):
         for lag in range(1, min(reach, length - 1) + 1):

@@ -159,7 +159,7 @@ class Series:
             )
         return self.with_pixels(values)
 
-    def with_alpha(self, alpha: Tensor) -> "Series":
+    def process_with_alpha(self, alpha: Tensor) -> "Series":
         """For a series whose `values` are its own, as after `with_pixels`."""
         in_memory(self.values)[..., self.colours :] = alpha.permute(0, 2, 3, 1).numpy()
         return self

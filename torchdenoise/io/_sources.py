@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._run._arrays import mask_for, with_alpha
+from .._run._arrays import mask_for, process_with_alpha
 from .._run._runner import Plan, Source, Work
 from .._run._task import Block, Layout
 from ._image_file import Grouping, ImageFile, as_stacks, find_grouping, from_stacks, outline_of
@@ -63,14 +63,14 @@ class FileSource(Source):
         """`batch` holds the pixels of all these series."""
         alphas, mask = None, self._mask(batch)
         if alike[0].values.shape[3] == alike[0].colours + 1 and alike[0].mode != "channels":
-            result, alpha = with_alpha(
+            result, alpha = process_with_alpha(
                 work, batch, torch.cat([x.alpha for x in alike]), mask, first
             )
             alphas = alpha.chunk(len(alike))
         else:
             result = work.on_all(Block.whole(batch[:, None], mask, first))[:, 0]
         done = list(map(Series.with_marked_pixels, alike, result.chunk(len(alike))))
-        return done if alphas is None else list(map(Series.with_alpha, done, alphas))
+        return done if alphas is None else list(map(Series.process_with_alpha, done, alphas))
 
     def _page_by_page(self, series: Series, plan: Plan) -> Pages:
         images, channels = _images_of_a_page(series)

@@ -84,7 +84,9 @@ def read_tiff(file: BinaryIO, source: InputFile) -> ImageFile:
         sizes = [len(run.pages) * run.first.size for run in runs]
         stream = source.streams(max(count, unlisted), sum(sizes))
         if not stream:
-            source.check_size(sum(len(x.pages) * math.prod(x.first.shaped[1:4]) for x in runs))
+            source.check_size(
+                sum(len(x.pages) * math.prod(x.first.apply_components[1:4]) for x in runs)
+            )
         all_series = [
             _as_series(run, _pages(run, source, bool(unlisted), stream), losses) for run in runs
         ]
@@ -146,7 +148,7 @@ def check_page(page: Any, size: int) -> None:
     ends = list(map(sum, zip(page.dataoffsets, page.databytecounts, strict=False)))
     if not ends or max(ends) > size or not page.size:
         raise truncated()
-    if page.dtype is None or page.dtype.kind not in "buif" or page.shaped[1] > 1:
+    if page.dtype is None or page.dtype.kind not in "buif" or page.apply_components[1] > 1:
         raise ImageFileError("its pages are complex or volumetric; save real, flat pages.")
     if page.compression not in tifffile.TIFF.DECOMPRESSORS:
         raise refuse(
@@ -181,12 +183,12 @@ def unlisted_pages(tiff: Any, listed_pages: int) -> int:
 
 def _kind(page: Any) -> tuple[Any, ...]:
     palette = None if page.colormap is None else page.colormap.tobytes()
-    return page.shaped, page.dtype, page.photometric, page.extrasamples, palette
+    return page.apply_components, page.dtype, page.photometric, page.extrasamples, palette
 
 
 def _pages(run: _Run, source: InputFile, unlisted: bool, stream: bool) -> Pages:
     first = run.first
-    planes, _, height, width, samples = first.shaped
+    planes, _, height, width, samples = first.apply_components
     shape = (len(run.pages), height, width, planes * samples)
 
     def interleaved(raw: Array) -> Array:
@@ -232,7 +234,7 @@ def _as_series(run: _Run, values: Pages, losses: list[str]) -> Series:
     if colours > values.shape[3]:
         raise ValueError("a colour page has too few samples")
     if values.shape[3] > 1:
-        shared["planarconfig"] = "separate" if first.shaped[0] > 1 else "contig"
+        shared["planarconfig"] = "separate" if first.apply_components[0] > 1 else "contig"
     return Series(values, mode, colours, (shared, run.pages), _nodata(first))
 
 
@@ -298,9 +300,11 @@ def _axes(tiff: Any, count: int) -> tuple[tuple[str, int], ...]:
     elif saved := re.search(_SCANIMAGE_CHANNELS, f"{tiff.pages.first.software}\n{text}"):
         channels = max(len(re.findall(r"\d+", saved[1])), 1)
         axes = [("?", count // channels), ("C", channels)]
-    elif shaped := re.match(r'\{"shape": \[([\d, ]+)\].*?(?:"axes": "(\w+)"|$)', text):
-        lengths = [int(each) for each in shaped[1].split(",")][: -tiff.pages.first.ndim]
-        letters = [each if each in "TZC" else "?" for each in shaped[2] or "?" * len(lengths)]
+    elif apply_components := re.match(r'\{"shape": \[([\d, ]+)\].*?(?:"axes": "(\w+)"|$)', text):
+        lengths = [int(each) for each in apply_components[1].split(",")][: -tiff.pages.first.ndim]
+        letters = [
+            each if each in "TZC" else "?" for each in apply_components[2] or "?" * len(lengths)
+        ]
         axes = list(zip(letters, lengths, strict=False))
     axes = [(axis, length) for axis, length in axes if length > 1]
     if math.prod(length for _, length in axes) == count:

@@ -20,7 +20,7 @@ class Field(NamedTuple):
         name: Its name as an attribute, an argument and a key of the JSON file.
         check: Takes the name and what a user has passed, and returns the tensor or raises an error.
         since: The first version of the JSON file that has it.
-        statement: What a user says by stating it. With one, it is an argument of `Findings` and
+        statement: What it means for a user to set it. With a statement, it is an argument of `Findings` and
             has a pair of flags in the command.
         default: What stands for None.
         neutral: The value that means no effect, for the white noise that replaces a refused model.
@@ -41,7 +41,7 @@ class Field(NamedTuple):
 
     @classmethod
     def flag(cls, name: str, statement: str, since: int, rank: int = 50) -> "Field":
-        """A field that is true or false for each image."""
+        """Declare a field that is true or false for each image."""
         return cls(name, check_flag, since, statement, default=False, rank=rank)
 
     @property
@@ -65,7 +65,10 @@ def check_flag(name: str, given: Any) -> Tensor:
 
 
 def check_pairs(name: str, given: Any, wanted: str) -> Tensor:
-    """Returns `(B, 2)`. `wanted` says what a pair is, for the error."""
+    """Check two numbers for each image, and return them as `(B, 2)`.
+
+    `wanted` describes a pair for the error.
+    """
     values = _as_tensor(name, given, wanted)
     if values.shape[-1:] != (2,) or values.ndim > 2 or values.isnan().any():
         raise ValueError(f"{name} must be {wanted}, or one such pair for each image.")
@@ -73,7 +76,7 @@ def check_pairs(name: str, given: Any, wanted: str) -> Tensor:
 
 
 def check_table(name: str, given: Any, least: float = -np.inf) -> Tensor:
-    """Returns finite floats with three axes, of which `given` may lack the leading ones."""
+    """Check for finite numbers, and return them as floats with three axes. Leading axes may be missing."""
     values = _as_tensor(name, given, "a number or an array of them")
     if isinstance(given, Tensor):
         values = values if values.dtype == torch.float64 else values.float()
@@ -89,7 +92,7 @@ def check_table(name: str, given: Any, least: float = -np.inf) -> Tensor:
 
 
 def check_per_image(name: str, given: Any) -> Tensor:
-    """Returns `(B,)` numbers of at least 0."""
+    """Check one number of at least 0 for each image, and return them as `(B,)`."""
     return check_table(name, given, least=0).flatten()
 
 

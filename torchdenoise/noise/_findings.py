@@ -1,4 +1,4 @@
-"""What a user can state about the noise, so that it is not left to the measurement."""
+"""`Findings`, with which a user overrides what the measurement would detect."""
 
 import inspect
 from dataclasses import asdict, make_dataclass
@@ -12,12 +12,12 @@ _Statements: Any = make_dataclass(
 
 
 class Findings(_Statements):
-    """Measure the noise, but with some findings stated. Accepted wherever `sigma` is.
+    """Measure the noise, but override some of what is detected. Accepted wherever `sigma` is.
 
     Args:
         **stated: Any of `position`, `direction`, `impulses`, `row_stripes`, `column_stripes`,
             `mosaic`, `unrelated_channels`, `clipping` and `tone_curve`, which mean what they do in a
-            `NoiseModel`. True states one, False switches it off, and None measures it.
+            `NoiseModel`. True switches one on, False switches it off, and None measures it.
 
     >>> Findings(mosaic=True, impulses=False)
     Findings(impulses=False, mosaic=True)
@@ -35,8 +35,8 @@ class Findings(_Statements):
                 raise TypeError(f"{name} is {value!r}; pass True, False, or None to measure it.")
         super().__init__(**stated)
 
-    def _stated(self) -> dict[str, bool]:
+    def _overrides(self) -> dict[str, bool]:
         return {name: value for name, value in asdict(self).items() if value is not None}
 
     def __repr__(self) -> str:
-        return f"Findings({', '.join(f'{name}={x}' for name, x in self._stated().items())})"
+        return f"Findings({', '.join(f'{name}={x}' for name, x in self._overrides().items())})"

@@ -1,6 +1,5 @@
-"""A description of noise: its level, its spectrum, and the sensor's defects.
-
-The JSON file of a noise model. Each version has added fields.
+"""`NoiseModel`, which describes noise by its level, its spectrum and the sensor's defects, and its JSON
+file.
 """
 
 import json
@@ -17,13 +16,14 @@ from .._core._devices import device_for, is_capturing, moved_to
 from .._core._messages import advice
 from ._fields import Field, Fields, check_per_channel
 from ._planes import FREQUENCIES
-from ._sampling import with_noise
+from ._sampling import add_model_noise
 from ._stabilisation import interpolate_variance
 from .components import BY_CHANNEL, COMPONENTS, FIELDS, FLAGS, Component
 from .components._base import doubts_in_words
 from .components._bias import RICIAN_MEANS, RICIAN_VARIANCES
 
 _NAMES = [field.name for field in FIELDS]
+# A model's text describes its first 4 images.
 _MOST_PRINTED = 4
 
 
@@ -34,7 +34,7 @@ _VERSION = max(field.since for field in FIELDS)
 # A file begins with the fields that have a row for each channel.
 _ORDER = sorted(FIELDS, key=lambda field: field.channel_axes != 1)
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
-# A measured model takes 10 kB an image.
+# A larger file is refused. A measured model takes 10 kB an image.
 _LARGEST_FILE = 200_000_000
 
 
@@ -66,7 +66,7 @@ class NoiseModel:
         impulses: `(B,)` whether there are hot or dead pixels, or salt and pepper.
         mosaic: `(B,)` whether the image's one channel is a 2 x 2 mosaic of colours. C is then 1, or
             4 for the sites in reading order.
-        unrelated_channels: `(B,)` whether three channels are separate pictures, and no colours.
+        unrelated_channels: `(B,)` whether three channels are separate images rather than colours.
         clipping: `(B, 2)` the lowest and the highest value, at which the noise was cut off. An end
             that was not is infinite. The `levels` are those before the cut.
         tone_curve: `(B, 2)` how strongly a tone curve has darkened the noise (0.6 for sRGB), and
@@ -75,7 +75,7 @@ class NoiseModel:
             image is, as in MRI. It lifts the dark parts; see `rician`.
         tails: `(B, 2)` whether the noise's dark and its bright tail are heavy, as those of speckle on
             a logarithmic scale are. Lone outliers on that side are then clipped first.
-        blanks: `(B,)` whether large regions of one exact value are no part of the picture, and stay.
+        blanks: `(B,)` whether large regions of one exact value are kept as they are.
         doubts: `(B,)` what the check of a measurement has refused; `warnings` has it in words.
 
     >>> round(float(NoiseModel.poisson_gaussian(gain=2, read_noise=3).level_at(8)), 3)
@@ -129,11 +129,11 @@ class NoiseModel:
             vars(self).update(dict.fromkeys(missing, never))
 
     def _fields(self) -> Fields:
-        """The fields that are not None."""
+        """Return the fields that are not None."""
         return {name: x for name in _NAMES if (x := getattr(self, name)) is not None}
 
     def _with(self, **fields: Tensor | None) -> "NoiseModel":
-        """`replace` without its checks."""
+        """Replace fields, without the checks of `replace`."""
         return self._from_fields(**self._fields() | fields)
 
     def _components(self) -> list[Component]:
@@ -159,7 +159,7 @@ class NoiseModel:
 
     @classmethod
     def white(cls, sigma: Any) -> "NoiseModel":
-        """White noise.
+        """Build a model of white noise.
 
         Args:
             sigma: Its standard deviation in the image's units, or one for each channel.
@@ -171,7 +171,7 @@ class NoiseModel:
 
     @classmethod
     def poisson_gaussian(cls, gain: Any, read_noise: Any = 0, offset: Any = 0) -> "NoiseModel":
-        """A sensor's noise, of variance `gain` (value - `offset`) + `read_noise`².
+        """Build a model of a sensor's noise, of variance `gain` (value - `offset`) + `read_noise`².
 
         Each argument is in the image's units, and is a number or one number for each channel.
 
@@ -195,7 +195,7 @@ class NoiseModel:
 
     @classmethod
     def rician(cls, sigma: Any) -> "NoiseModel":
-        """The noise of an MRI magnitude image, whose bias is removed with it.
+        """Build a model of the noise in an MRI magnitude image, whose bias is removed with it.
 
         Args:
             sigma: The standard deviation in each of the real and imaginary parts, in the image's
@@ -212,11 +212,11 @@ class NoiseModel:
 
     @property
     def sigma(self) -> Tensor:
-        """The typical level of each image and channel, `(B, C)`: the mean of `levels`."""
+        """Return the typical level of each image and channel, `(B, C)`: the mean of `levels`."""
         return self.levels.mean(2)
 
     def level_at(self, brightness: Any) -> Tensor:
-        """The standard deviation at a pixel value.
+        """Return the standard deviation at a pixel value.
 
         Args:
             brightness: One value, or N of them, in the image's units.
@@ -229,7 +229,7 @@ class NoiseModel:
         return self._levels_at(values.reshape(-1).expand(*shape, -1)).reshape(*shape, *values.shape)
 
     def _levels_at(self, values: Tensor) -> Tensor:
-        """The level at each of `(B, C, N)` values."""
+        """Return the level at each of `(B, C, N)` values."""
         knots, levels = (x.expand(*values.shape[:2], -1) for x in (self.brightness, self.levels))
         scale = levels.amax(2, keepdim=True).clamp(min=torch.finfo(values.dtype).tiny)
         return interpolate_variance(knots, (levels / scale).square(), values).sqrt() * scale
@@ -248,7 +248,7 @@ class NoiseModel:
         >>> round(float(noisy.std()))
         5
         """
-        return with_noise(self, image, generator)
+        return add_model_noise(self, image, generator)
 
     def _with_channels(self, count: int) -> "NoiseModel":
         """Repeat the one channel `count` times, or take the first of a mosaic's four."""
@@ -258,11 +258,11 @@ class NoiseModel:
         return self._with(**{name: x[:, :count].expand(-1, count, -1) for name, x in rows.items()})
 
     def _for_planes(self, values: Tensor, needs: Collection[str]) -> "NoiseModel":
-        """`_like`, with a row for each channel, or for each site of a mosaic."""
+        """Return `_like`, with a row for each channel, or for each site of a mosaic."""
         return self._like(values)._with_channels(4 if "mosaic" in needs else values.shape[1])
 
     def _channels_as_images(self, repeats: int) -> "NoiseModel":
-        """The model of one image's C channels as that of `repeats` times C grey images."""
+        """Convert the model of one image's C channels to that of `repeats` times C grey images."""
         rows = {name: x for name, x in self._fields().items() if name in BY_CHANNEL}
         rows = {name: x[0, :, None].repeat(repeats, 1, 1) for name, x in rows.items()}
         firsts = self.levels.new_zeros(self.levels.shape[1] * repeats, dtype=torch.long)
@@ -272,7 +272,7 @@ class NoiseModel:
         return len(self.levels)
 
     def __getitem__(self, images: int | slice | Sequence[int] | Tensor) -> "NoiseModel":
-        """The model of one image, or of several."""
+        """Select the model of one image, or of several."""
         if isinstance(images, list) and images and all(type(each) is int for each in images):
             images = torch.tensor(images, device="cpu")
         # One upload serves all fields.
@@ -284,7 +284,7 @@ class NoiseModel:
         return self._from_fields(**fields)
 
     def replace(self, **fields: Any) -> "NoiseModel":
-        """A copy with some fields stated, or switched off by False.
+        """Return a copy with some fields replaced, or switched off by False.
 
         Args:
             **fields: Any of the constructor's arguments.
@@ -322,16 +322,25 @@ class NoiseModel:
         return read_model(path, cls)
 
     def summary(self) -> str:
-        """Returns one line, such as "σ 4.1, 3.2, 4.4, correlated, hot or dead pixels"."""
+        """Describe the model in one line.
+
+        Returns a text such as "σ 4.1, 3.2, 4.4, correlated, hot or dead pixels".
+        """
         words = {name: x for each in self._components() for name, x in each.describe(self).items()}
         return ", ".join(words[name] for name in _NAMES if name in words)
 
     def warnings(self) -> list[str]:
-        """Returns a sentence for each thing that the check of the measurement has refused."""
+        """List what the measurement has refused or doubts.
+
+        Returns one sentence for each such thing.
+        """
         return [sentence for _, sentence in doubts_in_words(self)]
 
     def plane_names(self) -> list[str]:
-        """Returns what each row of `spectrum` describes."""
+        """Name the planes that the rows of `spectrum` describe.
+
+        Returns one name for each row.
+        """
         count = self.levels.shape[1]
         if count == 3 and not self.unrelated_channels.all():
             return ["luminance", "red-blue", "green-magenta"]
@@ -351,7 +360,7 @@ class NoiseModel:
 
 
 def _checked(given: dict[str, Any]) -> Fields:
-    """The constructor's arguments as tensors with one B, one C and one device."""
+    """Convert the constructor's arguments to tensors with one B, one C and one device."""
     for name in given.keys() - set(_NAMES):
         raise TypeError(f"a NoiseModel has no field {name!r}; pass any of {', '.join(_NAMES)}.")
     fields = {name: x for each in COMPONENTS for name, x in each.checked(given).items()}
@@ -383,7 +392,7 @@ def write_model(path: str | os.PathLike[str], tensors: Fields) -> None:
 
 
 def _as_json(values: Any) -> Any:
-    """JSON has no infinity, so that becomes null."""
+    """Replace infinite values by None, as JSON has no infinity."""
     if isinstance(values, list):
         return [_as_json(each) for each in values]
     return None if math.isinf(values) else values

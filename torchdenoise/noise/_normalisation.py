@@ -1,7 +1,4 @@
-"""The invertible steps from an image to unit white noise, which is all that a denoiser sees.
-
-A draw of noise, which each component of a model shapes in turn.
-"""
+"""The invertible transforms from an image to unit white noise, and their counterpart for drawing noise."""
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
@@ -18,16 +15,19 @@ from ..ops._filters import at_pixels, box_mean, box_sum, cell_means, may_have_sp
 
 Transform: TypeAlias = Callable[[Tensor], Tensor]
 
-# Beyond this many sigmas float32 cannot resolve the noise, and fourth powers would overflow.
+# Beyond a million sigmas float32 cannot resolve the noise, and fourth powers would overflow.
 LARGEST_UNIT = 1e6
-# An isolated pixel further than this from its neighbours would dominate what a method learns.
+# An isolated pixel is limited to 30 sigmas from its neighbours, or it would dominate what a method
+# learns.
 LARGEST_SPIKE = 30.0
-# The smooth base is taken on cells of this side, in windows of so many.
-_BASE_CELL, _BASE_WINDOW = 5, 3
+# `even_out` takes an image's smooth base on cells of this side.
+_BASE_CELL = 5
+# It smooths those cells in windows of this side.
+_BASE_WINDOW = 3
 
 
 class PartialWhitening(NamedTuple):
-    """How correlated noise is whitened in one plane.
+    """The settings for whitening correlated noise in one plane.
 
     `exponent` is the power of the spectrum that is divided out. `margin` is how far the level is
     raised as the noise departs from white, for a noise model whose own `margin` is 1.
@@ -38,15 +38,15 @@ class PartialWhitening(NamedTuple):
 
 
 class Whitening(NamedTuple):
-    """The whitening of a colour image's planes, and that of any `other` plane."""
+    """The whitening of a colour image's luminance and chrominance, and that of any `other` plane."""
 
     luminance: PartialWhitening
     chrominance: PartialWhitening
     other: PartialWhitening
 
 
-# Whitening in full would magnify the picture's finest detail until patches no longer match. A colour
-# camera's processing leaves heavier tails than a scanner's linear filters do.
+# Tuned. Whitening in full would magnify the finest detail until patches no longer match. A colour
+# camera's processing needs a larger margin than a scanner's linear filters do.
 USUAL_WHITENING = Whitening(
     PartialWhitening(0.7, margin=0.55),
     PartialWhitening(0.7, margin=0.75),
@@ -56,7 +56,8 @@ USUAL_WHITENING = Whitening(
 MILD_WHITENING = USUAL_WHITENING._replace(
     luminance=PartialWhitening(0.5, margin=0.3), chrominance=PartialWhitening(1.0, margin=0.9)
 )
-# Sparse coding discards a fixed energy from each patch. Where the noise has less, it would discard picture.
+# Tuned. Sparse coding discards a fixed energy from each patch, so it would discard signal where the
+# noise has less.
 STRONG_WHITENING = Whitening(
     PartialWhitening(0.9, margin=0.05),
     PartialWhitening(0.85, margin=0.3),
@@ -67,14 +68,14 @@ FULL_WHITENING = Whitening(*[PartialWhitening(1.0, margin=0.0)] * 3)
 
 
 class DenoiserSettings(NamedTuple):
-    """What a denoiser asks of the chain. Each run of so many `frames` in a batch is one stack."""
+    """What a denoiser asks of the chain. Each run of `frames` images in a batch is one stack."""
 
     strength: float
     whitening: Whitening
     frames: int = 1
 
     def centre(self, values: Tensor) -> Tensor:
-        """The offset `(B, C, 1, 1)` that is subtracted. The frames of a stack share theirs."""
+        """Return the offset `(B, C, 1, 1)` to subtract. The frames of a stack share theirs."""
         if self.frames == 1:
             return typical_value(values)
         middles = values[self.frames // 2 :: self.frames]
@@ -82,7 +83,7 @@ class DenoiserSettings(NamedTuple):
 
 
 class Channels(Enum):
-    """How an image's channels belong together."""
+    """The ways in which an image's channels can belong together."""
 
     COLOURS = "red, green and blue"
     SITES = "the four sites of a mosaic"
@@ -96,10 +97,11 @@ class Channels(Enum):
 
 
 class Chain:
-    """An image on its way to unit white noise. Each component of a model adds its step.
+    """An image and the transforms that take it to unit white noise. Each component of a model adds its
+    own.
 
-    At the end, `values` is `(B, 1 or 3, H, W)`. `restore` takes the noise that a denoiser finds
-    there back through the steps, and returns the image without it.
+    At the end, `values` is `(B, 1 or 3, H, W)`. `restore` takes a denoiser's residual back through the
+    inverses, and returns the denoised image.
 
     Attributes:
         values: The image after the steps so far.
@@ -127,18 +129,21 @@ class Chain:
         self._has_spikes = True
 
     @property
-    def removed_share(self) -> float:
-        """The share of the noise that is removed. What stays keeps its bias."""
+    def removed_fraction(self) -> float:
+        """Return the fraction of the noise that is removed. What stays keeps its bias."""
         return min(self.settings.strength, 1)
 
     def mend(self, values: Tensor, inverse: Transform | None = None) -> None:
-        """Add a step before the scaling. Its `inverse` is applied to the denoised image."""
+        """Add a repair, which precedes the scaling. Its `inverse` is applied to the denoised image."""
         self.values = self.mended = values
         if inverse is not None:
             self._image_inverses.append(inverse)
 
     def then(self, values: Tensor, inverse: Transform) -> None:
-        """Add a step whose `inverse` is applied to the noise. That of the first returns the image."""
+        """Add a transform whose `inverse` is applied to the residual.
+
+        The first transform's inverse returns the denoised image.
+        """
         self.values = values
         self._noise_inverses.append(inverse)
 
@@ -147,7 +152,7 @@ class Chain:
         self._corrections.append(correction)
 
     def limit_spikes(self) -> None:
-        """Call this before a step that would spread a spike over its neighbours or other channels."""
+        """Limit isolated pixels, before a transform that would spread them over neighbours or channels."""
         height = LARGEST_SPIKE * max(self.settings.strength, 1)
         if self._has_spikes and may_have_spikes(self.values, height):
             self.values = limit_spikes(self.values, height)
@@ -167,7 +172,7 @@ class Chain:
         return _composed(steps, found)
 
     def without_defects(self) -> Tensor:
-        """The image with its random noise alone."""
+        """Return the image with its defects repaired, and its random noise still in it."""
         return _composed(self._image_inverses[::-1], self.mended)
 
 
@@ -183,8 +188,8 @@ def in_sigmas(values: Tensor, sigma: Tensor, limit: float = LARGEST_UNIT) -> Ten
     return (values / sigma.clamp(min=tiny)).clamp_(-limit, limit)
 
 
-def evened_out(image: Tensor, level: Tensor) -> Tensor:
-    """An image with noise of a `level` for each pixel, scaled to have unit noise everywhere.
+def even_out(image: Tensor, level: Tensor) -> Tensor:
+    """Scale an image whose noise has a `level` for each pixel, so that it has unit noise everywhere.
 
     Dividing the whole picture by the map would leave the map's pattern in it. So only the detail is
     divided, and the smooth base, which holds next to no noise, is scaled as one.
@@ -202,13 +207,16 @@ def _smooth(image: Tensor) -> Tensor:
 
 
 def local_rms(noise: Tensor, window: int = 5) -> Tensor:
-    """The root mean square around each pixel."""
+    """Return the root mean square around each pixel."""
     return box_sum(mirror_pad(noise.square(), window // 2), window).sqrt_() / window
 
 
 @dataclass(frozen=True)
 class RandomNumbers:
-    """Random tensors like `like`. With `frames`, each run of so many images gets the same numbers."""
+    """A source of random tensors like `like`.
+
+    With `frames`, each run of that length gets the same numbers.
+    """
 
     like: Tensor
     generator: torch.Generator | None
@@ -268,7 +276,7 @@ class Draw:
 
     @property
     def typical_level(self) -> Tensor:
-        """`(B, 1, 1, 1)`, which scales a defect whose size the model does not know."""
+        """Return the level `(B, 1, 1, 1)` that scales a defect whose size the model does not know."""
         return self.model.sigma.mean(1).view(-1, 1, 1, 1)
 
     def noisy_image(self) -> Tensor:

@@ -1,6 +1,7 @@
-"""The bands of frequency in which noise is described.
+"""The bands of frequency and the colour planes in which noise is described.
 
-Luminance and chrominance planes whose noise is uncorrelated and of level 1.
+A colour image is denoised as a luminance and two chrominances whose noise is uncorrelated and of level
+1.
 """
 
 from typing import NamedTuple
@@ -15,17 +16,20 @@ from ..ops._linalg import product
 
 # The side of the DCT blocks that noise is measured on.
 BLOCK_SIDE = 8
-# The centres of the bands and where they meet, in cycles per pixel, and how many of an 8 x 8 DCT's
-# 63 frequencies each holds.
+# The centres of the bands, in cycles per pixel.
 FREQUENCIES = (0.07, 0.135, 0.2, 0.27, 0.35, 0.43, 0.53)
+# The frequencies at which neighbouring bands meet.
 _EDGES = (0.1, 0.16, 0.23, 0.305, 0.39, 0.47)
+# How many of an 8 x 8 DCT's 63 frequencies each band holds.
 BAND_SIZES = (3, 4, 7, 7, 15, 15, 12)
 BANDS = len(FREQUENCIES)
-_BAND_SHARES = tuple((size / sum(BAND_SIZES),) for size in BAND_SIZES)
-# A picture has most of its power in the middle bands and below, and little in the fine ones.
-PICTURE_BANDS = slice(0, 4)
-MIDDLE, FINE = slice(1, 4), slice(4, BANDS)
-
+_BAND_FRACTIONS = tuple((size / sum(BAND_SIZES),) for size in BAND_SIZES)
+# A signal has most of its power in these bands.
+SIGNAL_BANDS = slice(0, 4)
+# The middle bands, in which grain is most visible.
+MIDDLE = slice(1, 4)
+# The fine bands, in which a signal has little power.
+FINE = slice(4, BANDS)
 
 # A plane with less than this share of the total variance has no noise but rounding errors.
 _LEAST_VARIANCE = 1e-6
@@ -33,7 +37,7 @@ _LEAST_VARIANCE = 1e-6
 
 @constant
 def band_table() -> Tensor:
-    """`(64, 14)` weights on squared DCT coefficients. The mean is in no band.
+    """Build the `(64, 14)` weights that sum squared DCT coefficients by band. The mean is in no band.
 
     The first seven columns give each band's mean power. The rest give its anisotropy: the power times
     cos 2θ, which is 1 for a horizontal frequency and -1 for a vertical one.
@@ -75,18 +79,18 @@ def block_power(squares: Tensor) -> BlockPower:
 def _power_table() -> Tensor:
     table = band_table(torch.zeros((), dtype=torch.float64))
     power, anisotropy = table.split(BANDS, 1)
-    middle, fine, picture = (power[:, bands].mean(1) for bands in (MIDDLE, FINE, PICTURE_BANDS))
+    middle, fine, picture = (power[:, bands].mean(1) for bands in (MIDDLE, FINE, SIGNAL_BANDS))
     return torch.column_stack((table, middle, fine, anisotropy[:, MIDDLE].mean(1), picture + fine))
 
 
 def mean_power(power: Tensor) -> Tensor:
-    """The variance `(..., 1)` of noise with this `(..., 7)` power in each band."""
-    return power @ as_table(power, _BAND_SHARES)
+    """Return the variance `(..., 1)` of noise with this `(..., 7)` power in each band."""
+    return power @ as_table(power, _BAND_FRACTIONS)
 
 
 @constant
 def block_basis() -> Tensor:
-    """`(64, 64)`, which takes flattened blocks on its left to their DCT."""
+    """Build the `(64, 64)` matrix that takes flattened blocks on its left to their DCT."""
     return dct_basis(BLOCK_SIDE, torch.zeros((), dtype=torch.float64)).T
 
 
@@ -143,12 +147,12 @@ def channel_products(values: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def mixed(planes: Tensor, matrix: Tensor) -> Tensor:
-    """`(B, C, ...)` planes, combined by the rows of a `(B, C, C)` or `(C, C)` matrix."""
+    """Combine `(B, C, ...)` planes by the rows of a `(B, C, C)` or `(C, C)` matrix."""
     return matrix.expand(planes.shape[0], -1, -1).bmm(planes.flatten(2)).view_as(planes)
 
 
 def is_grey(image: Tensor) -> Tensor:
-    """Which images of `(B, C, H, W)` are one picture stored as three equal channels, `(B,)`."""
+    """Find the images of `(B, C, H, W)` that are grey but stored as three equal channels, `(B,)`."""
     if image.shape[1] != 3:
         return image.new_zeros(image.shape[0], dtype=torch.bool)
     return image.diff(dim=1).abs_().amax((1, 2, 3)) == 0

@@ -1,4 +1,4 @@
-"""The noise of a batch as a denoiser meets it: white noise of a given level, or a `NoiseModel`."""
+"""The noise of a batch as a denoiser gets it: white noise of a given level, or a `NoiseModel`."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -21,22 +21,22 @@ from ._normalisation import (
     DenoiserSettings,
     Draw,
     RandomNumbers,
-    evened_out,
+    even_out,
     in_sigmas,
 )
-from ._planes import BANDS, PICTURE_BANDS, is_grey, opponent_covariance
-from ._sampling import Kind, kinds_of, needs_of, shaped, union
+from ._planes import BANDS, SIGNAL_BANDS, is_grey, opponent_covariance
+from ._sampling import Kind, apply_components, kinds_of, needs_of, union
 from ._stabilisation import photon_line
 from .components import COMPONENTS, DEFECTS, Doubt
 from .components._base import doubts_in_words
 from .components._level import factors_at_pixels
 
-# The lowest level of a map, relative to its highest, that is magnified to 1.
+# A map's level is treated as at least this fraction of its highest, which bounds the magnification.
 _LOWEST_MAPPED = 0.02
 
 
 class Description(NamedTuple):
-    """What a data term needs to know of the noise, beside `Noise.level_at`.
+    """What a data term needs to know of the noise, besides `Noise.level_at`.
 
     Attributes:
         sigma: `(B, C)` the typical level of each channel.
@@ -59,31 +59,36 @@ class Noise(ABC):
 
     @abstractmethod
     def chain_for(self, values: Tensor, place: Placement, settings: DenoiserSettings) -> Chain:
-        """For float `(B, C, H, W)`, in which all images are of one kind."""
+        """Build the transforms to unit noise, for float `(B, C, H, W)` images that have one batch key."""
 
     @abstractmethod
     def select(self, images: Sequence[int]) -> "Noise":
-        """The noise of a batch made of these images, which may repeat."""
+        """Return the noise of a batch made of these images, which may repeat."""
 
     @abstractmethod
     def typical(self, like: Tensor) -> Tensor:
-        """A level for each row, in the dtype and on the device of `like`."""
+        """Return a level for each row, in the dtype and on the device of `like`."""
 
     @abstractmethod
     def level_at(self, expected: Tensor, place: Placement) -> Tensor:
-        """The standard deviation at each pixel of a `(B, C, H, W)` tile that has no noise yet."""
+        """Return the standard deviation at each pixel of a `(B, C, H, W)` tile that has no noise yet."""
 
     def random_part(
         self, signal: Tensor, place: Placement, random: RandomNumbers, grey: Tensor
     ) -> Tensor:
-        """A draw of the noise of zero mean, for images of one kind. The `grey` ones get one noise."""
+        """Draw the noise of zero mean, for images of one batch key.
+
+        `grey` ones get the same noise in each channel.
+        """
         unit = random.normal(*signal.shape)
         if signal.shape[1] == 3:
             unit = torch.where(grey.view(-1, 1, 1, 1), unit[:, :1], unit)
         return unit * self.level_at(signal, place)
 
     def coarse_level(self, values: Tensor) -> Tensor:
-        """`(B,)`: the level of white noise that is as strong where a picture has its power."""
+        """Return the level `(B,)` of white noise that is as strong as this noise at the signal's
+        frequencies.
+        """
         return self.typical(values).expand(len(values))
 
     def description(self, values: Tensor) -> Description:
@@ -101,13 +106,17 @@ class Noise(ABC):
         return self
 
     def kinds(self, channels: int, frames: int) -> list[Kind]:
-        """The kind of each stack of so many `frames`. It may be empty if all are of one kind."""
+        """List the batch key of each stack of `frames` images.
+
+        The list may be empty if all have the same.
+        """
         return []
 
 
 @dataclass(frozen=True)
 class WhiteNoise(Noise):
-    """`sigma` is one level, `(B, 1, 1, 1)` of them, or a map `(B or 1, C or 1, H, W)`.
+    """White noise, whose `sigma` is one level, `(B, 1, 1, 1)` levels, or a map `(B or 1, C or 1, H,
+    W)`.
 
     It needs none of a model's steps, so it reads no value and can be exported.
     """
@@ -146,7 +155,7 @@ class WhiteNoise(Noise):
         if self.is_map:
             highest = sigma.amax((1, 2, 3), keepdim=True)
             relative = in_sigmas(sigma, highest).clamp(min=_LOWEST_MAPPED)
-            unit = evened_out(in_sigmas(centred, highest), relative)
+            unit = even_out(in_sigmas(centred, highest), relative)
         else:
             unit = in_sigmas(centred, sigma)
         chain.then(unit, lambda found: values - sigma * found)
@@ -158,7 +167,7 @@ class WhiteNoise(Noise):
 
 
 def _grey_gain(values: Tensor) -> Tensor:
-    """The factor on the level: √3 for three equal channels, whose one noise adds up, and else 1."""
+    """Return the factor on the level: √3 for three equal channels, whose noise adds up, and else 1."""
     return (1 + 2 * is_grey(values).to(values.dtype)).sqrt().view(-1, 1, 1, 1)
 
 
@@ -166,11 +175,14 @@ class ModelledNoise(Noise):
     """The noise of a `NoiseModel`. It knows on the host which components each image needs."""
 
     def __init__(self, model: NoiseModel, needs: Iterable[str] | None = None) -> None:
-        """The `needs` of a model of one image may be given, so that no value is read."""
+        """Find the model's active components.
+
+        For a model of one image they may be given, so no value is read.
+        """
         self.model, self._needs = model, needs_of(model) if needs is None else [set(needs)]
 
     def why_not_exportable(self, channels: int) -> str | None:
-        """Say why the model cannot be exported for so many `channels`, or return None."""
+        """Say why the model cannot be exported for this number of `channels`, or return None."""
         (images, own), needs = self.model.levels.shape[:2], self.needs
         refused = [each for each in COMPONENTS if each.applies(needs) and not each.is_exportable]
         if refused:
@@ -223,7 +235,7 @@ class ModelledNoise(Noise):
     def coarse_level(self, values: Tensor) -> Tensor:
         model = self._model_for(values)
         return (
-            _typical_sigma(model) * model.spectrum[:, :1, PICTURE_BANDS].amax(2).clamp(min=1)
+            _typical_sigma(model) * model.spectrum[:, :1, SIGNAL_BANDS].amax(2).clamp(min=1)
         ).amax(1)
 
     def description(self, values: Tensor) -> Description:
@@ -246,7 +258,7 @@ class ModelledNoise(Noise):
         if "mosaic" in needs:
             raise ValueError("a mosaic cannot be restored as one picture; pass its four planes.")
         for defect in DEFECTS:
-            values = defect.mend_flagged(values, model) if defect.applies(needs) else values
+            values = defect.repair_flagged(values, model) if defect.applies(needs) else values
         return values
 
     def kinds(self, channels: int, frames: int) -> list[Kind]:
@@ -267,7 +279,7 @@ class ModelledNoise(Noise):
     ) -> Tensor:
         model = self.model._for_planes(signal, self.needs)
         draw = Draw(signal, random.normal(*signal.shape), place, random, model, self.needs, grey)
-        return shaped(draw, [each for each in COMPONENTS if each.is_random]).noise
+        return apply_components(draw, [each for each in COMPONENTS if each.is_random]).noise
 
 
 def _typical_sigma(model: NoiseModel) -> Tensor:

@@ -1,6 +1,5 @@
-"""What a model needs of an image: which steps have an effect, and whether their shapes agree.
-
-Adding a model's noise to an image.
+"""Applying a model to a batch: which of its components are active, whether it fits, and drawing its
+noise.
 """
 
 import itertools
@@ -21,7 +20,7 @@ from .components._base import Model
 
 
 def needs_of(model: Model) -> list[set[str]]:
-    """The names of the fields that have an effect on each image. It waits for the device once."""
+    """List the names of the fields that have an effect on each image. It waits for the device once."""
     tests = {name: x for each in model._components() for name, x in each.needs(model).items()}
     columns = [each[:, None] if each.ndim == 1 else each.flatten(1) for each in tests.values()]
     ends = itertools.accumulate((each.shape[1] for each in columns), initial=0)
@@ -35,14 +34,17 @@ def union(needs: Iterable[set[str]]) -> set[str]:
 
 
 class Kind(NamedTuple):
-    """Images of one kind can take the same steps, as any other step leaves alone those that lack it."""
+    """What images must share to take the same transforms.
+
+    Any other transform leaves alone those that lack it.
+    """
 
     channels: Channels
     has_few_photons: bool
 
 
 def kinds_of(needs: list[set[str]], channels: int, frames: int) -> list[Kind]:
-    """The kind of each run of so many `frames`."""
+    """Return the batch key of each run of `frames` images."""
     stacks = (union(needs[first : first + frames]) for first in range(0, len(needs), frames))
     return [Kind(Channels.of(each, channels), "few photons" in each) for each in stacks]
 
@@ -74,7 +76,8 @@ def check_model(model: Model, shape: tuple[int, ...]) -> None:
             )
 
 
-def with_noise(model: Model, image: Any, generator: torch.Generator | None) -> Any:
+def add_model_noise(model: Model, image: Any, generator: torch.Generator | None) -> Any:
+    """Add a draw of the model's noise to an image of any type."""
     if not isinstance(generator, torch.Generator | None):
         raise TypeError(
             f"generator is {generator!r}; pass torch.Generator().manual_seed(seed), or None."
@@ -88,26 +91,29 @@ def with_noise(model: Model, image: Any, generator: torch.Generator | None) -> A
     with plain_arithmetic(batch.device):
         clean, needs = batch.to(float_dtype(batch.dtype)), needs_of(model)
         if len(groups := grouped(kinds_of(needs, batch.shape[1], 1))) < 2:
-            noisy = _noisy(model, union(needs), clean, generator)
+            noisy = _draw_noisy(model, union(needs), clean, generator)
         else:
             noisy = torch.empty_like(clean)
             for images in groups:
                 index, own = index_for(images, batch.device), union(needs[each] for each in images)
-                noisy[index] = _noisy(model[images], own, clean[index], generator)
+                noisy[index] = _draw_noisy(model[images], own, clean[index], generator)
         return pack(to_dtype(noisy, batch.dtype).reshape(tensor.shape))
 
 
-def _noisy(
+def _draw_noisy(
     model: Model, needs: set[str], clean: Tensor, generator: torch.Generator | None
 ) -> Tensor:
-    # A clean picture that happens to be grey still gets the camera's colour noise.
+    # A clean image that happens to be grey still gets the camera's colour noise.
     never = clean.new_zeros(len(clean), dtype=torch.bool)
     place, random = Placement(*clean.shape[2:]), RandomNumbers(clean, generator)
     unit, model = random.normal(*clean.shape), model._for_planes(clean, needs)
-    return shaped(Draw(clean, unit, place, random, model, needs, never), COMPONENTS).noisy_image()
+    return apply_components(
+        Draw(clean, unit, place, random, model, needs, never), COMPONENTS
+    ).noisy_image()
 
 
-def shaped(draw: Draw, components: Sequence[Component]) -> Draw:
+def apply_components(draw: Draw, components: Sequence[Component]) -> Draw:
+    """Let each active component shape a draw, in the reverse order of their removal."""
     for component in components[::-1]:
         if component.applies(draw.needs):
             component.draw(draw)

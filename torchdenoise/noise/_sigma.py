@@ -1,7 +1,4 @@
-"""The one place that reads the `sigma` argument.
-
-Noticing that a stored model does not describe the image that it is used on.
-"""
+"""The `sigma` argument: its forms, and warnings where it does not fit the image."""
 
 import math
 import numbers
@@ -31,15 +28,24 @@ Sigma: TypeAlias = (
 
 _FORMS = "a number, one value per image, an (H, W) map, a NoiseModel, or None to measure it"
 
-
+# A stored model is tested on this number of an image's blocks.
 _BLOCKS = 512
-# The quietest blocks have about this share of their expected amplitude, by chance.
-_QUIET_RANK, _QUIET_AMPLITUDE = 0.2, 0.88
-# Texture only adds, so a quieter image is always a misfit. A louder one is if the excess is white,
-# or if the model never saw such brightness.
-_TOO_QUIET, _TOO_LOUD, _LOUD_AND_UNSEEN = 0.4, 1.8, 1.4
+# The quiet blocks are those under this quantile of power.
+_QUIET_RANK = 0.2
+# By chance, they have about this fraction of their expected amplitude.
+_QUIET_AMPLITUDE = 0.88
+# Texture only adds power, so an image under this ratio to its model is always a misfit.
+_TOO_QUIET = 0.4
+# One over this ratio is a misfit if its excess is white.
+_TOO_LOUD = 1.8
+# This lower ratio is enough if the model was measured at a very different brightness.
+_LOUD_AND_UNSEEN = 1.4
+# The excess counts as white if its fine bands have this fraction of the middle ones' power.
 _WHITE_ENOUGH = 0.6
-_SAME_LEVEL, _MOST_MEASURED = 0.1, 8
+# A full measurement confirms a misfit if its level differs by more than this fraction.
+_SAME_LEVEL = 0.1
+# At most 8 suspect images are measured in full.
+_MOST_MEASURED = 8
 
 
 def check_sigma(sigma: object) -> float | Tensor | NoiseModel | Findings | None:
@@ -87,13 +93,16 @@ class GivenNoise(NamedTuple):
     bands: int = 0
 
     def of(self, images: Sequence[int], frames: Sequence[int]) -> Noise:
-        """With a row for each frame of each of these images."""
+        """Select the noise with a row for each frame of each of these images."""
         if self.bands:
             return self.noise.select([x * self.bands + band for x in images for band in frames])
         return self.noise.select([image for image in images for _ in frames])
 
     def warn_if_unfit(self, rows: Noise, batch: Tensor, span: Tensor, frames: int) -> None:
-        """`rows` are those of `batch`, `span` is each image's range, and a clip has so many `frames`."""
+        """Warn if the noise `rows` do not fit `batch`, whose images have the range `span`.
+
+        Each run of `frames` images is a clip.
+        """
         out_of_scale = _warn_if_out_of_scale(rows.typical(span).expand_as(span), span)
         if isinstance(rows, ModelledNoise) and not out_of_scale:
             warn_of_misfit(rows.model, batch, frames)
@@ -102,9 +111,10 @@ class GivenNoise(NamedTuple):
 def given_noise(
     sigma: object, shape: tuple[int, ...], leading: tuple[int, ...], kind: str | None
 ) -> GivenNoise | Findings | None:
-    """`sigma` for stacks of `shape` `(B, D, C, H, W)`. `Findings` is to be measured, and None is 0.
+    """Interpret `sigma` for stacks of `shape` `(B, D, C, H, W)`.
 
-    `leading` is the shape that B had in the caller's image, and `kind` that of the stacks.
+    It returns `Findings` if the noise is to be measured, and None if there is none. `leading` is the
+    shape that B had in the caller's image.
     """
     checked = check_sigma(sigma)
     if checked is None or isinstance(checked, Findings):
@@ -140,7 +150,7 @@ def _noise_for(
 
 
 def _as_map(levels: Tensor, leading: tuple[int, ...], batch: tuple[int, ...]) -> Tensor:
-    """`(H, W)`, `(C, H, W)` or anything else that broadcasts, as `(B or 1, C or 1, H, W)`."""
+    """Reshape a map that broadcasts against the image to `(B or 1, C or 1, H, W)`."""
     levels = levels[None] if levels.ndim == 2 else levels
     shape = (*leading, *batch[1:])
     sizes = zip(levels.shape[::-1], shape[::-1], strict=False)
@@ -185,7 +195,7 @@ def _warn_if_out_of_scale(levels: Tensor, spans: Tensor) -> bool:
 def warn_of_misfit(model: NoiseModel, batch: Tensor, frames: int = 1) -> None:
     """Warn if a measured model does not fit the images. One that was built from known values is trusted.
 
-    Each run of so many `frames` is a clip.
+    Each run of `frames` images is a clip.
     """
     if model.levels.shape[2] <= 2 or min(batch.shape[2:]) < SMALLEST_SIDE or len(batch) == 0:
         return
@@ -216,7 +226,7 @@ def warn_of_misfit(model: NoiseModel, batch: Tensor, frames: int = 1) -> None:
     defects = model.impulses | model.row_stripes | model.column_stripes | model.mosaic
     misfit = (loud & ~defects[:, None, None]) | (ratio < _TOO_QUIET * lowest)
     if model.doubts is not None:  # after a refusal, it is meant to be lower than the picture looks
-        refusals = (each for each in Doubt if each is not Doubt.TEXTURE)
+        refusals = (doubt for doubt in Doubt if doubt < Doubt.TEXTURE)
         misfit &= ~has_doubt(model.doubts, *refusals)[:, None, None]
     misfit = (misfit & usable.any(2, keepdim=True)).all(1)[:, 0]
     if misfit.any() and (image := _confirmed(model, batch, misfit, frames)) is not None:
@@ -231,7 +241,10 @@ def warn_of_misfit(model: NoiseModel, batch: Tensor, frames: int = 1) -> None:
 
 
 def _confirmed(model: NoiseModel, batch: Tensor, suspects: Tensor, frames: int) -> int | None:
-    """The first suspect whose own measurement differs too. Fine grain fools the quick test alone."""
+    """Return the first suspect image whose own measurement differs too.
+
+    Fine grain fools the quick test alone.
+    """
     images = suspects.nonzero()[:_MOST_MEASURED, 0].tolist()
     images = list({each // frames: each for each in images}.values())
     clips = batch.unflatten(0, (-1, frames))[[each // frames for each in images]]

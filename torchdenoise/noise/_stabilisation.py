@@ -1,4 +1,6 @@
-"""The noise level function, a variance that is piecewise linear in brightness, and its stabiliser."""
+"""The noise level function, a variance that is piecewise linear in brightness, and its stabilising
+transform.
+"""
 
 import functools
 from collections.abc import Callable
@@ -10,17 +12,23 @@ from torch import Tensor
 from .._core._devices import is_capturing
 from ..ops._filters import running_sum
 
-# The variance of photon noise rises at least this much over a picture.
+# The variance of photon noise rises by at least this factor from an image's dark parts to its bright
+# ones.
 _LEAST_RISE = 2.5
-# The lowest variance, relative to the highest, that the transform scales up to 1.
+# The transform treats no variance as lower than this fraction of the highest.
 _LOWEST_VARIANCE = 1e-4
-# The width of the noise and the step of the look-up table, in sigmas.
-_NOISE_WIDTH, _TABLE_STEP = 1.0, 1 / 16
+# A piece of the curve that is narrower than one sigma bends only part of the noise.
+_NOISE_WIDTH = 1.0
+# The step of the look-up table, in sigmas.
+_TABLE_STEP = 1 / 16
+# A longer table would not stay in the cache.
 _MOST_STEPS = 1 << 16
 
 
 def curve_pieces(knots: Tensor, variances: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The start, first variance and slope of K + 1 pieces: before each of K knots, and beyond."""
+    """Return the start, the first variance and the slope of K + 1 pieces: before each of K knots, and
+    beyond.
+    """
     gaps = knots.diff()
     slopes = torch.where(gaps > 0, variances.diff() / gaps, 0)
     flat = torch.zeros_like(knots[..., :1])
@@ -34,21 +42,21 @@ def curve_pieces(knots: Tensor, variances: Tensor) -> tuple[Tensor, Tensor, Tens
 
 
 def _piece_of(knots: Tensor, values: Tensor) -> Tensor:
-    """How many of the `(B, C, K)` knots are at or below each of `(B, C, N)` values."""
+    """Count the `(B, C, K)` knots that are at or below each of `(B, C, N)` values."""
     if is_capturing():  # ONNX has no search.
         return (values[..., None] >= knots[:, :, None]).sum(3)
     return torch.searchsorted(knots, values, right=True)
 
 
 def interpolate_variance(knots: Tensor, variances: Tensor, values: Tensor) -> Tensor:
-    """The variance at `(B, C, N)` values, given that at `(B, C, K)` knots."""
+    """Interpolate the variance at `(B, C, N)` values, from that at `(B, C, K)` knots."""
     piece = _piece_of(knots.contiguous(), values.contiguous())
     start, first, slope = (each.gather(2, piece) for each in curve_pieces(knots, variances))
     return torch.addcmul(first, slope, values - start).clamp_(min=0)
 
 
 def photon_line(knots: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
-    """The gain and the value of black, each `(B, C)`, for `(B, C, K)` curves.
+    """Fit a photon gain and a black level, each `(B, C)`, to `(B, C, K)` curves.
 
     The gain is 0 unless the variance rises with the brightness about as that of photons does.
     """
@@ -59,7 +67,7 @@ def photon_line(knots: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
     rise = (weights * (variances - variances[..., :1])).sum(2)
     slope = rise / (weights * along).sum(2).clamp(min=1e-12)
     gain, darkest, dark = slope * unit[..., 0], knots[..., 0], levels[..., 0]
-    if knots.shape[2] <= 2:  # it was stated, so its first knot is black
+    if knots.shape[2] <= 2:  # the user gave the line, so its first knot is black
         return gain.clamp(min=0), darkest
     rises = (
         (variances[..., -1] > _LEAST_RISE * variances[..., 0])
@@ -73,7 +81,7 @@ def photon_line(knots: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class Stabiliser:
-    """T(x) = ∫ dx / σ(x), which is Anscombe's transform for photon noise.
+    """The variance-stabilising transform T(x) = ∫ dx / σ(x), which is Anscombe's for photon noise.
 
     `knots` and `variances` are `(B, C, K)`, in units where the typical variance is 1.
     """
@@ -95,7 +103,10 @@ class Stabiliser:
         return _at_each(self._forward, image)
 
     def inverse(self, image: Tensor, variance: float = 0.0) -> Tensor:
-        """With a `variance`, the mean of the inverse over noise of that variance, to second order."""
+        """Invert the transform.
+
+        With a `variance`, return the inverse's mean over such noise, to second order.
+        """
         return _at_each(functools.partial(self._inverse, variance=variance), image)
 
     def _forward(self, values: Tensor) -> Tensor:

@@ -19,12 +19,11 @@ from ._filters import box_sum, sliding_sum, zero_pad_axis
 from ._linalg import argmax_over_rows, invert, take
 from ._patches import grid_starts
 
-# References are matched in blocks about this wide in pixels, and this deep, each with one matmul.
+# References are matched in blocks of about this side, in pixels, each with one matrix product.
 BLOCK_SPAN = 20
 # In a stack, a block of references also spans about 4 frames.
 _BLOCK_FRAMES = 4
-# Candidates are dealt into this many times as many buckets as a group has members, and only the best
-# of each bucket is ranked.
+# Candidates are dealt into 3 buckets for each member of a group, and only each bucket's best is ranked.
 _BUCKETS_PER_MEMBER = 3
 
 # Added to a Gram matrix's diagonal, relative to its trace, where contrast dwarfs the ridge.

@@ -31,7 +31,7 @@ from ._linalg import (
 from ._omp import check_codes, check_sparsity, checked_tolerance, weighted_atoms
 from ._pursuit import pursue
 
-# Tuned: atoms are updated in 4 interleaved sets, which learns as well as updating one at a time.
+# Tuned: atoms are updated in 4 interleaved sets, which takes far fewer ops than one at a time.
 _BLOCKS = 4
 
 # Tuned: the default number of rounds.

@@ -112,15 +112,15 @@ class AtomSearch:
     def _grow(self, rows: int, kept: int) -> None:
         """Enlarge the table to a number of `rows`, and keep the first ones."""
 
-        def grown(old: Tensor, axis: int = 0) -> Tensor:
+        def dilate(old: Tensor, axis: int = 0) -> Tensor:
             new = old.new_empty(*old.shape[:axis], rows, *old.shape[axis + 1 :])
             if old.shape[axis]:
                 new.narrow(axis, 0, kept).copy_(old.narrow(axis, 0, kept))
             return new
 
-        self._table = grown(self._table)
+        self._table = dilate(self._table)
         if self._screens:
-            self._panels, self._row_peaks = grown(self._panels, 1), grown(self._row_peaks)
+            self._panels, self._row_peaks = dilate(self._panels, 1), dilate(self._row_peaks)
 
     def _fill(self, vectors: Tensor, atoms: Tensor, span: slice) -> None:
         """Fill a `span` of rows for `(J, b, n)` vectors, each block with its own `(J, K, n)` atoms."""
@@ -250,8 +250,8 @@ class _State(NamedTuple):
         """Take some of the signals, and pad their state to a number of `atoms`."""
         *vectors, rows, weights, inverse = (x[..., signals] for x in self)
         more = (0, 0, 0, atoms - len(inverse))
-        grown = F.pad(rows, more), F.pad(weights, more), F.pad(inverse, more + more[2:])
-        return _State(*vectors, *grown)
+        dilate = F.pad(rows, more), F.pad(weights, more), F.pad(inverse, more + more[2:])
+        return _State(*vectors, *dilate)
 
 
 class Pursuit:

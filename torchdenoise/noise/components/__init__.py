@@ -1,4 +1,7 @@
-"""The kinds of noise. One list drives the measurement, the removal, the JSON file and the flags."""
+"""The components of a noise model.
+
+One ordered list drives measurement, removal, the JSON file and the flags.
+"""
 
 from ._base import Classified as Classified
 from ._base import Component as Component

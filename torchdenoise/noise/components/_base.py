@@ -1,7 +1,4 @@
-"""What a kind of noise must say of itself, so that it is measured, removed, saved and described.
-
-What the test of a measurement has refused, and where the estimator itself is unsure.
-"""
+"""The base classes of the noise components, and the doubts that a measurement can have."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -26,9 +23,9 @@ from ..estimation._spectrum import LEAST_NOISE_FRACTION
 Model: TypeAlias = Any
 
 
-# Detail that is removed gets a warning from these log odds that it is texture, and detail that stays
-# from these that it is grain. They are tuned so that under one good result in twenty gets one.
+# Tuned: detail that is removed gets a warning from these log odds that it is texture.
 _ODDS_OF_TEXTURE = -1.0
+# Tuned: detail that is kept gets a warning from these log odds that it is grain.
 _ODDS_OF_GRAIN = -0.5
 
 _HOW_TO_SETTLE = (
@@ -39,7 +36,7 @@ _HOW_TO_SETTLE = (
 
 @dataclass
 class Estimation:
-    """The measurement of a batch, as far as it has come.
+    """The state of the measurement of a batch.
 
     Attributes:
         sample: The part of the images that is measured, with the defects so far mended.
@@ -63,7 +60,9 @@ class Estimation:
 
 
 class Component:
-    """One kind of noise. Every method has a default, so a kind defines only those that it needs.
+    """One term of the noise model.
+
+    Every method has a default, so a component defines only those that it needs.
 
     A measurement calls `screen`, `detect`, `fit`, `review` and `rescale`, each for all components in
     turn. A denoiser calls `needs` and `remove`, and `NoiseModel.sample` calls `draw`. The first of the
@@ -83,7 +82,7 @@ class Component:
         return self.fields[0].name
 
     def checked(self, given: Mapping[str, Any]) -> Fields:
-        """Its fields, from the arguments of `NoiseModel`. False switches one off."""
+        """Check and return its fields, from the arguments of `NoiseModel`. False switches one off."""
         fields = {}
         for each in self.fields:
             value = given.get(each.name)
@@ -99,11 +98,11 @@ class Component:
         return fields
 
     def screen(self, sample: Sample) -> Tensor | None:
-        """A cheap test of whether each frame may have it, so that a costly one can be skipped."""
+        """Test cheaply whether each frame may have this component, so that a costly test can be skipped."""
         return None
 
     def detect(self, estimation: Estimation) -> None:
-        """Find and mend what would disturb the fit of the random noise."""
+        """Detect and repair what would disturb the fit of the random noise."""
 
     def fit(self, fit: Fit) -> Fields:
         """Read its fields from the fit of the random noise."""
@@ -117,7 +116,7 @@ class Component:
         return {}
 
     def needs(self, model: Model) -> Fields:
-        """Boolean tensors by name. A name is among an image's needs if its row holds any True."""
+        """Return boolean tensors by name. A name is active for an image if its row holds any True."""
         values = getattr(model, self.name)
         return {self.name: values if values.dtype == torch.bool else values != 0}
 
@@ -125,17 +124,17 @@ class Component:
         return any(each.name in needs for each in self.fields)
 
     def remove(self, chain: Chain) -> None:
-        """Add its step towards unit white noise. It is called only if it `applies`."""
+        """Add its transform towards unit white noise. It is called only if the component `applies`."""
 
     def draw(self, draw: Draw) -> None:
         """Add its part to a draw of the noise. It is called only if it `applies`."""
 
     def describe(self, model: Model) -> dict[str, str]:
-        """Phrases for a summary, each under the name of the field that it is about."""
+        """Return phrases for a summary, each under the name of the field that it is about."""
         return {self.name: self.words} if self.needs(model)[self.name].any() else {}
 
     def details(self, model: Model) -> list[str]:
-        """Further lines about a model of one image."""
+        """Return further lines about a model of one image."""
         return []
 
 
@@ -153,11 +152,11 @@ class Classified(Component):
         return sample.values.new_ones(len(sample.values), dtype=torch.bool)
 
     def features(self, values: Tensor) -> Features:
-        """The inputs of its `network`, for `(B, C, H, W)`."""
+        """Compute the inputs of its `network`, for `(B, C, H, W)`."""
         raise NotImplementedError
 
     def classify(self, pools: Tensor, networks: Networks) -> Tensor:
-        """Whether each pool of frames `(B, D, C, H, W)` has it, `(B,)`."""
+        """Decide whether each pool of frames `(B, D, C, H, W)` has this component, `(B,)`."""
         log_odds = networks(self.network, joined(self.features(pools.flatten(0, 1))))
         frames = pools.shape[1]
         pooled = log_odds.view(-1, frames).mean(1) if frames > 1 else log_odds.view(-1)
@@ -165,13 +164,13 @@ class Classified(Component):
 
 
 class Defect(Classified):
-    """A fault of the sensor. It is mended before the random noise is measured or removed."""
+    """A fault of the sensor, which is repaired before the random noise is measured or removed."""
 
     def mend(self, image: Tensor, model: Model) -> Tensor:
-        """`(B, C, H, W)` without the defect. Of the `model`, only the flags may be known yet."""
+        """Return `(B, C, H, W)` without the defect. Of the `model`, only the flags may be known yet."""
         raise NotImplementedError
 
-    def mend_flagged(self, image: Tensor, model: Model) -> Tensor:
+    def repair_flagged(self, image: Tensor, model: Model) -> Tensor:
         flags = getattr(model, self.name).view(-1, 1, 1, 1)
         return torch.where(flags, self.mend(image, model), image)
 
@@ -179,21 +178,23 @@ class Defect(Classified):
         if self.name in estimation.found:
             sample, fields = estimation.sample, estimation.fields
             flags = {k: sample.each_frame(x) for k, x in fields.items() if x.dtype == torch.bool}
-            mended = self.mend_flagged(sample.values, SimpleNamespace(**flags))
+            mended = self.repair_flagged(sample.values, SimpleNamespace(**flags))
             estimation.sample = sample.with_values(mended)
 
     def review(self, estimation: Estimation) -> None:
-        """A picture in which nothing passes for noise has no defects either, unless they are stated."""
+        """Withdraw the defect from an image in which nothing passes for noise, unless the user has set
+        it.
+        """
         if self.name in estimation.found and self.name not in estimation.stated:
             fields = estimation.fields
             fields[self.name] = fields[self.name] & ~has_doubt(fields["doubts"], Doubt.ANY_NOISE)
 
     def remove(self, chain: Chain) -> None:
-        chain.mend(self.mend_flagged(chain.values, chain.model))
+        chain.mend(self.repair_flagged(chain.values, chain.model))
 
 
 def varies(values: Tensor) -> bool:
-    """Whether values differ enough for a summary to mention it."""
+    """Say whether values differ enough for a summary to mention it."""
     return bool(values.amax() > 1.05 * values.amin())
 
 
@@ -226,19 +227,27 @@ def without_guesses(doubts: Tensor) -> Tensor:
 _DOUBT_WORDS = {
     Doubt.IMPULSES: (
         "lone pixels kept",
-        "its lone pixels go with the picture, so they are kept; if they are defects, state impulses",
+        advice(
+            "isolated pixels look like image detail, and were kept. If they are hot pixels, pass ",
+            "Findings(impulses=True).",
+            "--impulses.",
+        ),
     ),
     Doubt.PATTERN: (
         "measured without its pattern",
-        "it has a regular pattern, which is kept, and the noise was measured without it",
+        "the image has a regular pattern, which was kept. The noise was measured without it.",
     ),
     Doubt.MODEL: (
         "lowered after its check",
-        "what was measured did not behave like noise, so only that of the quietest parts is removed",
+        "what was measured did not behave like noise, so only the level of the quietest parts is removed.",
     ),
     Doubt.ANY_NOISE: (
         "left alone after its check",
-        "what was measured did not behave like noise, so none is removed; if it is noise, give sigma",
+        advice(
+            "what was measured did not behave like noise, so nothing is removed. If it is noise, pass ",
+            "sigma.",
+            "--sigma.",
+        ),
     ),
     Doubt.TEXTURE: (
         "a guess, as it may be texture",
@@ -273,7 +282,10 @@ _DOUBT_WORDS = {
 
 
 class Doubts(Component):
-    """It is no kind of noise, but it is stored and described with them."""
+    """The doubts of a measurement.
+
+    They are not a term of the noise, but are stored and described like one.
+    """
 
     fields = (Field("doubts", check_per_image, since=3, rank=99),)
     is_exportable = True

@@ -1,14 +1,12 @@
-"""The darkening that a camera's tone curve gives to heavy noise.
+"""Components that bias the mean of the noise. The bias is corrected in the denoised image.
 
-A sensor's noise has zero mean in linear light. A concave tone curve pulls its dark side down
-further than it lifts the bright side, by about the variance over the distance from black.
+A sensor's noise has zero mean in linear light. A concave tone curve pulls its dark side down further
+than it lifts the bright side, by about the variance over the distance from black.
 
-Noise that was clipped at the image's lowest or highest value, which moves its mean inwards.
+Clipping at the lowest or the highest value moves the mean inwards. Sparse photon counts also accumulate
+at the lowest value, but are not biased. A classifier tells the two apart.
 
-Clipped noise and sparse photon counts both accumulate at the lowest value, but only the first is
-biased. A classifier tells them apart by the share of such pixels, the spread and the smallest step.
-
-Rician noise: the magnitude of a complex signal with Gaussian noise, as in MRI. It lifts dark parts.
+Rician noise is the magnitude of a complex signal with Gaussian noise, as in MRI. It lifts dark parts.
 """
 
 import math
@@ -25,24 +23,28 @@ from ..estimation._networks import Features, joined
 from ..estimation._sample import Sample
 from ._base import Component, Model
 
-# Within this many sigmas of black, clipping pushes the other way, and the two about cancel.
-_CANCELLED, _FULL = 0.8, 1.8
+# Within 0.8 sigmas of black, clipping pushes the other way, and the two biases about cancel.
+_CANCELLED = 0.8
+# From 1.8 sigmas on, the tone curve's bias is corrected in full.
+_FULL = 1.8
 # Undoing a tone curve that is not there costs far less than leaving one that is. On synthetic
 # examples, the gains and the losses balance at these log odds.
 _ODDS_OF_A_TONE_CURVE = -5.0
 # For a power law of exponent γ, the strength is (γ - 1) / 2.
 _SRGB_TONE = 0.6
+# The residual's level is measured in a window of this side.
 _TONE_WINDOW = 15
 
-
+# Clipping is corrected from these log odds on.
 _ODDS_OF_CLIPPING = 1.0
-# Clipping moves the mean of a value at the limit by 1 / √(2π) sigmas. As the mean gets further from
-# the limit, the shift falls exponentially at this rate, to within 0.004 sigmas.
-_SHIFT_AT_LIMIT, _SHIFT_DECAY = 1 / math.sqrt(2 * math.pi), 2.3
-# Further than this many sigmas from a limit, nothing is clipped.
+# Clipping moves the mean of a value at the limit by 1 / √(2π) sigmas.
+_SHIFT_AT_LIMIT = 1 / math.sqrt(2 * math.pi)
+# Further from the limit, the shift falls exponentially at this rate, to within 0.004 sigmas.
+_SHIFT_DECAY = 2.3
+# Beyond 8 sigmas from a limit, nothing is clipped.
 _FAR = 8.0
+# Fewer pixels at the highest value may be chance.
 _FEWEST_CLIPPED = 4
-
 
 # The Rice distribution's mean and variance, in units of σ, for true signals of 0, 1, 2, 3, 5, 10 and 20 σ.
 RICIAN_MEANS = (1.2533, 1.5486, 2.2724, 3.1726, 5.1011, 10.0501, 20.025)
@@ -82,7 +84,7 @@ class ToneCurve(Component):
         }
 
     def fit(self, fit: Fit) -> Fields:
-        """The strength alone. `rescale` adds the value of black."""
+        """Decide the strength alone. `rescale` adds the value of black."""
         images, channels = fit.patches.blocks.shape[:2]
         # Grey pictures are mostly an instrument's linear counts, whose mean must not be moved.
         if self.name in fit.stated or channels != 3:
@@ -115,7 +117,7 @@ class ToneCurve(Component):
 
 
 def _darkening(above_black: Tensor, sigma: Tensor) -> Tensor:
-    """The shape of the bias, for pixels this far `above_black` with noise of level `sigma`."""
+    """Return the shape of the bias, for pixels this far `above_black` with noise of level `sigma`."""
     distance = above_black.clamp(min=0) / sigma.clamp(min=torch.finfo(sigma.dtype).tiny)
     share = ((distance - _CANCELLED) / (_FULL - _CANCELLED)).clamp(0, 1)
     return share * sigma / (distance + 1)
@@ -153,12 +155,12 @@ class Clipping(Component):
         return sample.is_saturated
 
     def features(self, fit: Fit) -> Features:
-        """For the two ends of the range, `(B, 2, F)`."""
+        """Compute the classifier's features for the two ends of the range, `(B, 2, F)`."""
         ends = {name: each.transpose(0, 1) for name, each in fit.end_features.items()}
         return ends | {"spectra": fit.spectral_shape[:, None].expand(-1, 2, -1)}
 
     def fit(self, fit: Fit) -> Fields:
-        """Whether each end is clipped. `rescale` turns that into the limits."""
+        """Decide whether each end is clipped. `rescale` turns that into the limits."""
         images = len(fit.patches.blocks)
         if self.name not in fit.suspected:
             return {self.name: fit.patches.blocks.new_zeros(images, 2, dtype=torch.bool)}
@@ -183,9 +185,9 @@ class Clipping(Component):
         at_limits = chain.model._levels_at(
             limits.nan_to_num(0, 0, 0)[:, None].expand(-1, channels, -1)
         )
-        at_limits = at_limits * limits.isfinite()[:, None] * chain.removed_share
+        at_limits = at_limits * limits.isfinite()[:, None] * chain.removed_fraction
         by_position = chain.by_position
-        chain.correct(lambda estimate: _unclipped(estimate, limits, at_limits, by_position))
+        chain.correct(lambda estimate: _unclip(estimate, limits, at_limits, by_position))
 
     def draw(self, draw: Draw) -> None:
         low, high = draw.model.clipping[:, :, None, None, None].unbind(1)
@@ -197,10 +199,8 @@ class Clipping(Component):
         return {self.name: f"clipped at {limits}"} if limits else {}
 
 
-def _unclipped(
-    mean: Tensor, limits: Tensor, at_limits: Tensor, by_position: Tensor | None
-) -> Tensor:
-    """The value whose Gaussian noise, clipped to the `(B, 2)` limits, has this `mean`.
+def _unclip(mean: Tensor, limits: Tensor, at_limits: Tensor, by_position: Tensor | None) -> Tensor:
+    """Find the value whose Gaussian noise, clipped to the `(B, 2)` limits, has this `mean`.
 
     `at_limits` `(B, C, 2)` is the noise's level there.
     """
@@ -215,7 +215,7 @@ def _unclipped(
 
 
 def saturation_level(values: Tensor) -> Tensor:
-    """The value at which each row of `(..., N)` is clipped from above, or ∞.
+    """Find the value at which each row of `(..., N)` is clipped from above, or ∞.
 
     Clipping puts more pixels at the highest value than at the next one. Ties among a few small
     counts do not.
@@ -228,20 +228,20 @@ def saturation_level(values: Tensor) -> Tensor:
 
 
 class Rician(Component):
-    """It is never measured; `NoiseModel.rician` states it."""
+    """The bias of a magnitude image. It is never measured; `NoiseModel.rician` sets it."""
 
     fields = (Field("magnitude", check_per_image, since=2, rank=11),)
     words = "Rician"
     is_exportable = True
 
     def remove(self, chain: Chain) -> None:
-        sigma = chain.model.magnitude.view(-1, 1, 1, 1) * chain.removed_share
+        sigma = chain.model.magnitude.view(-1, 1, 1, 1) * chain.removed_fraction
         chain.correct(
             lambda mean: torch.where(sigma > 0, sigma * _true_signal(in_sigmas(mean, sigma)), mean)
         )
 
     def draw(self, draw: Draw) -> None:
-        """The magnitude takes the place of the Gaussian noise that approximates it."""
+        """Draw the magnitude, in place of the Gaussian noise that approximates it."""
         sigma, shape = draw.model.magnitude.view(-1, 1, 1, 1), draw.signal.shape
         real, imaginary = (sigma * draw.random.normal(*shape) for _ in range(2))
         magnitude, approximate = torch.hypot(draw.signal + real, imaginary), draw.signal
@@ -253,7 +253,7 @@ class Rician(Component):
 
 
 def _true_signal(mean: Tensor) -> Tensor:
-    """The signal whose magnitude has this `mean`, both in units of σ.
+    """Find the signal whose magnitude has this `mean`, both in units of σ.
 
     The squared mean exceeds the squared signal by π / 2 at zero, and by 1 far from it. The rational
     function between them is within 0.005 of the exact excess.

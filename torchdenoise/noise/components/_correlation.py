@@ -1,11 +1,9 @@
-"""How the channels belong together, and the correlation of their noise.
+"""Correlation of the noise, between colour channels and between neighbouring pixels.
 
 Colours are denoised as a luminance and two chrominances with uncorrelated noise. Unrelated channels,
-such as stains, are denoised one by one.
-
-Spatially correlated noise: its amplitude and its anisotropy in each band of frequency.
-
-It is removed by whitening most of its spectrum, denoising, and colouring what was found again.
+such as stains, are denoised one by one. Spatially correlated noise has an amplitude and an anisotropy
+in each band of frequency. Most of its spectrum is whitened, and the denoiser's residual is coloured
+again.
 """
 
 import math
@@ -42,23 +40,29 @@ from ..estimation._sample import Sample
 from ._base import Classified, Component, Model, varies
 from ._layout import as_planes, from_planes
 
-# Between pixels this far apart, the signs of colours' steps agree by more than this.
-_SHAPE_STEP, _SHARED_SHAPES = 8, 0.45
+# The screening test compares pixels that lie this far apart.
+_SHAPE_STEP = 8
+# In a photograph, the signs of those differences agree between the channels by more than this.
+_SHARED_SHAPES = 0.45
+# The classifier looks at 4 scales, each half the size of the last.
 _SCALES = 4
 
-
-# No band is treated as quieter than this share of the loudest.
+# No band is treated as quieter than this fraction of the loudest.
 _FLOOR = 0.2
-# A band of 0 could not be extrapolated from.
+# In a draw, a band has at least this fraction, as a band of 0 could not be extrapolated from.
 _LEAST_DRAWN = 1e-3
+# The whitening filter is negligible beyond 12 pixels.
 _FILTER_REACH = 12
+# The predicted margin lies between 0 and this.
 LARGEST_MARGIN = 2.0
-# Values beyond this many sigmas bypass the filter, whose faint tails would spread them over the image.
+# Values beyond 1,000 sigmas bypass the filter, whose faint tails would spread them over the image.
 _BRIGHTEST = 1000.0
 # In a graph, the kernel comes from the response for an image of this size.
 _KERNEL_GRID = (40, 40)
-# The response is tabulated up to this frequency, which is past the corners of the spectrum.
-_TABLE_SIZE, _TABLE_END = 256, 0.75
+# The response is tabulated at this number of frequencies.
+_TABLE_SIZE = 256
+# The table ends at this frequency, which is past the corners of the spectrum.
+_TABLE_END = 0.75
 
 
 def _check_correlation(name: str, given: Any) -> Tensor:
@@ -83,7 +87,7 @@ class Colour(Classified):
     threshold = 0.25
 
     def screen(self, sample: Sample) -> Tensor | None:
-        """Over a few pixels, the channels of a photograph mostly rise and fall together."""
+        """Test whether the channels rise and fall together over a few pixels, as a photograph's do."""
         if sample.values.shape[1] != 3:
             return None
         sparse = sample.values[..., ::_SHAPE_STEP, ::_SHAPE_STEP]
@@ -254,7 +258,7 @@ class Spectrum(Component):
         chain.then(white, lambda found: apply(found, response))
 
     def draw(self, draw: Draw) -> None:
-        """New noise is filtered on the FFT's own grid, as mirrored noise would be stronger at a border."""
+        """Filter new noise on the FFT's own grid, as mirrored noise would be stronger at a border."""
         if "spectrum" not in draw.needs and "direction" not in draw.needs:
             return
         images, channels, height, width = as_planes(draw, draw.noise).shape
@@ -292,7 +296,7 @@ def predict_margin(inputs: Tensor, networks: Networks) -> Tensor:
 
 
 def _whitened_bands(spectrum: Tensor, partial: PartialWhitening, margin: Tensor | float) -> Tensor:
-    """The amplitude by which each band of a `(B, C, 7)` spectrum is divided."""
+    """Return the amplitude by which each band of a `(B, C, 7)` spectrum is divided."""
     spectrum = spectrum / spectrum.amax(2, keepdim=True)
     peak = mean_power(spectrum.square()).rsqrt()
     floored = (spectrum.square() + _FLOOR**2) / (1 + _FLOOR**2)
@@ -310,7 +314,7 @@ def filtered(image: Tensor, response: Tensor) -> Tensor:
 
 
 def _convolved(image: Tensor, response: Tensor) -> Tensor:
-    """`filtered` by one kernel for each channel, which is cut off at the filter's reach."""
+    """Filter as `filtered` does, by one kernel for each channel, which is cut off at the filter's reach."""
     side = response.shape[2]
     taps = torch.arange(-_FILTER_REACH, _FILTER_REACH + 1, device=image.device, dtype=image.dtype)
     frequencies = torch.arange(side, device=image.device, dtype=image.dtype)

@@ -1,8 +1,8 @@
-"""Impulse noise: hot and dead pixels, and salt and pepper.
+"""Outliers in the noise: impulses (hot and dead pixels, salt and pepper), and heavy tails.
 
-Optics spread the light of a star or a glint over its neighbours. An impulse has no such halo.
-
-Heavy tails, as speckle has on a logarithmic scale. Their outliers would stay as specks.
+Optics spread the flux of a star or a glint over its neighbours, while an impulse has no such halo.
+Heavy tails, which speckle has on a logarithmic scale, would stay as specks unless their outliers are
+clipped.
 """
 
 import functools
@@ -18,7 +18,7 @@ from ..._core._tensors import index_for, typical_value
 from ...ops._filters import box_mean
 from .._fields import Field, check_pairs
 from .._normalisation import Chain, Draw
-from ..estimation._method_noise import HEAVY_SHARE
+from ..estimation._method_noise import HEAVY_FRACTION
 from ..estimation._networks import EPSILON, LARGEST_FITTED_SIDE, Features, log_area, log_feature
 from ..estimation._patch_features import TINY
 from ..estimation._sample import Sample, count_equal, masked_quantiles
@@ -27,33 +27,62 @@ from ._base import Component, Defect, Doubt, Estimation, Model, has_doubt
 # Above, below, left and right, and then the corners.
 NEIGHBOURS = ((0, 1), (2, 1), (1, 0), (1, 2), (0, 0), (0, 2), (2, 0), (2, 2))
 _OPPOSITES = ((0, 1), (2, 3), (4, 7), (5, 6))
-# An impulse lies this many spreads beyond all its neighbours. For Gaussian noise, a spread is 1.7 sigmas.
+# An impulse lies 2 spreads beyond all its neighbours. For Gaussian noise, a spread is 1.7 sigmas.
 _LEAST_EXCESS = 2.0
-# A pixel at the end of the range is more likely to be an impulse, so its thresholds are lower.
-_SATURATED_EXCESS, _SATURATED_HEIGHT = 0.5, 2.0
-# A star 1.3 pixels wide raises its sides over its corners by 0.16 of its height.
-_LARGEST_HALO, _SURE_HALO = 0.08, 0.15
-# From this share of isolated pixels at an end of the range, impulses touch each other too.
+# A pixel at the end of the range is more likely to be an impulse, so it needs only this excess.
+_SATURATED_EXCESS = 0.5
+# It must still lie 2 typical spreads from its neighbours' middle.
+_SATURATED_HEIGHT = 2.0
+# An impulse raises its side neighbours over its corner ones by less than this fraction of its height.
+_LARGEST_HALO = 0.08
+# From this fraction on it is a star. One that is 1.3 pixels wide has 0.16.
+_SURE_HALO = 0.15
+# From this fraction of isolated pixels at an end of the range, impulses also touch each other.
 _DENSE = 0.002
-# Two opposite neighbours within this share of its height put a pixel on a line of the picture,
-# unless impulses are so crowded that they make such lines themselves.
-_SAME_LINE, _CROWDED = 0.25, 0.012
+# A pixel lies on a line of the image if two opposite neighbours are within this fraction of its height.
+_SAME_LINE = 0.25
+# From this density on, impulses form such lines themselves.
+_CROWDED = 0.012
+# The typical spread is measured on a grid of at most this side.
 _TYPICAL_SAMPLE_SIDE = 32
-# A pixel stands out if it bends along both axes by this times the usual amount, as one of 6 sigmas does.
-_OUTSTANDING, _FEWEST_OUTSTANDING = 9.0, 1e-5
+# A pixel stands out if its curvature along both axes is 9 times the usual, as that of a 6 σ impulse is.
+_OUTSTANDING = 9.0
+# An image is classified if this fraction of its pixels stands out.
+_FEWEST_OUTSTANDING = 1e-5
 # The most prominent pixel of each cell of this side is examined.
 _CELL = 8
-_SURROUNDINGS, _BUSY_RANK, _MOST_IN_BUSY_PLACES = 11, 0.7, 0.5
-_CALM_RANK, _LEAST_IN_CALM_PLACES = 0.25, 0.08
-# In a draw, these shares of the values are hot and dead. Hot ones rise by at least so many sigmas.
-_HOT_SHARE, _DEAD_SHARE, _DRAWN_HEIGHT = 0.004, 0.001, 12.0
+# The activity around an isolated pixel is measured in a window of this side.
+_SURROUNDINGS = 11
+# Places above this quantile of activity are busy.
+_BUSY_RANK = 0.7
+# If more than this fraction of the isolated pixels lies there, they are image detail.
+_MOST_IN_BUSY_PLACES = 0.5
+# Places below this quantile of activity are calm.
+_CALM_RANK = 0.25
+# If less than this fraction of the isolated pixels lies there, they are image detail too.
+_LEAST_IN_CALM_PLACES = 0.08
+# In a draw, this fraction of the values is hot.
+_HOT_FRACTION = 0.004
+# This fraction is dead.
+_DEAD_FRACTION = 0.001
+# A hot value rises by at least 12 sigmas.
+_DRAWN_HEIGHT = 12.0
 
-
-# A star's light is correlated along both axes by more than this.
+# Neighbouring pixels of a star are correlated along both axes by more than this.
 _CORRELATION_OF_SPECKS = 0.4
-# Gaussian noise has a pit of so many sigmas about once in 20,000 pixels.
-_PIT, _CALM, _FEWEST_PITS, _PITS_BY_CHANCE = 3.0, 4.0, 5e-4, 4
-_OUTLIER_EXCESS, _LIGHT_WINDOW = 0.5, 25
+# A pit lies 3 sigmas below all its neighbours. Gaussian noise has one in about 20,000 pixels.
+_PIT = 3.0
+# Its neighbours lie within 4 sigmas of each other.
+_CALM = 4.0
+# Noise has a heavy dark tail if this fraction of its pixels are pits.
+_FEWEST_PITS = 5e-4
+# The first 4 pits do not count, which protects small images.
+_PITS_BY_CHANCE = 4
+# An outlier is clipped to this distance, in sigmas, beyond its second most extreme neighbour.
+_OUTLIER_EXCESS = 0.5
+# The clipped flux is spread out again over windows of this side.
+_FLUX_WINDOW = 25
+# In a draw, noise beyond two sigmas grows by 3 times its excess.
 _DRAWN_STRETCH = 3.0
 
 
@@ -82,10 +111,10 @@ class Impulses(Defect):
         flagged = index_for(estimation.found[self.name], sample.values.device)
         pools = sample.values.unflatten(0, (-1, sample.frames)).clone()
         given = pools[flagged].flatten(0, 1)
-        mended = _without_impulses(given)
+        mended = _repair_impulses(given)
         if self.name not in estimation.stated:
             belong = torch.zeros_like(fields[self.name])
-            belong[flagged] = _belong_to_the_picture(given, mended).view(-1, sample.frames).all(1)
+            belong[flagged] = _are_image_detail(given, mended).view(-1, sample.frames).all(1)
             fields["doubts"] = fields["doubts"] + belong * Doubt.IMPULSES
             fields[self.name] = fields[self.name] & ~belong
             mended = given.where(sample.each_frame(belong[flagged]).view(-1, 1, 1, 1), mended)
@@ -101,19 +130,19 @@ class Impulses(Defect):
         (low, high) = draw.signal.flatten(1).aminmax(dim=1)
         chance = chance.where(draw.model.impulses.view(-1, 1, 1, 1), 0.5)
         height = ((high - low) / 2).view(-1, 1, 1, 1).maximum(_DRAWN_HEIGHT * draw.typical_level)
-        hot = (chance < _HOT_SHARE) * height * (1 + chance / _HOT_SHARE)
+        hot = (chance < _HOT_FRACTION) * height * (1 + chance / _HOT_FRACTION)
         draw.last_steps.append(
             lambda image: (image + hot).where(
-                chance < 1 - _DEAD_SHARE, image.amin((1, 2, 3), keepdim=True)
+                chance < 1 - _DEAD_FRACTION, image.amin((1, 2, 3), keepdim=True)
             )
         )
 
     def mend(self, image: Tensor, model: Model) -> Tensor:
-        return _without_impulses(image)
+        return _repair_impulses(image)
 
 
 class Spikes(NamedTuple):
-    """How pixels compare with their eight neighbours.
+    """A comparison of pixels with their eight neighbours.
 
     `height` is above the neighbours' middle, and `excess` beyond the most extreme of them.
     `spread` lies between the second lowest and the second highest. `halo` is how far the sides
@@ -154,7 +183,7 @@ def extremes(neighbours: Sequence[Tensor] | Tensor) -> tuple[Tensor, Tensor, Ten
 
 
 def _total(terms: Iterable[Tensor]) -> Tensor:
-    """The sum of new tensors, which overwrites the first."""
+    """Sum new tensors into the first of them."""
     return functools.reduce(Tensor.add_, terms)
 
 
@@ -180,8 +209,8 @@ def _typical_spread(image: Tensor, neighbours: Sequence[Tensor]) -> Tensor:
     return typical_value(high - low)
 
 
-def _without_impulses(image: Tensor) -> Tensor:
-    """`(B, C, H, W)` with each impulse replaced from its neighbours."""
+def _repair_impulses(image: Tensor) -> Tensor:
+    """Replace each impulse of `(B, C, H, W)` by a mean of its neighbours."""
     neighbours = neighbours_of(image)
     spikes = _compare_with_neighbours(image, neighbours)
     size, typical = spikes.height.abs(), _typical_spread(image, neighbours)
@@ -213,7 +242,9 @@ def _without_impulses(image: Tensor) -> Tensor:
 
 
 def _describe_peaks(values: Tensor) -> Features:
-    """Features of the most prominent pixels: how many are isolated or have a halo, and their sizes."""
+    """Compute features of the most prominent pixels: how many are isolated or have a halo, and their
+    sizes.
+    """
     neighbours = neighbours_of(values)
     typical = _typical_spread(values, neighbours)[..., 0]
     curvature = (neighbours[0] + neighbours[1]).add_(neighbours[2]).add_(neighbours[3])
@@ -244,7 +275,8 @@ def _describe_peaks(values: Tensor) -> Features:
     shares = kinds.mean((2, 3), dtype=values.dtype)
     counts = (shares * min(centre[0].numel(), 3 * (LARGEST_FITTED_SIDE // _CELL) ** 2)).log1p()
 
-    # Single photons are isolated too, but their height is the smallest step, and they hold most light.
+    # Single photons are isolated too, but their height is the smallest step, and they hold most of the
+    # flux.
     smallest = F.threshold(windows[:3].diff(dim=0).abs_(), 0, 1e9).amin((0, 3))[..., None]
     light = (values.mean((2, 3))[..., None] - low).clamp(min=0)
     least = 1e-3 * size + EPSILON
@@ -280,7 +312,7 @@ def _window_offsets(width: int) -> Tensor:
 def _describe_like_pixels(
     centre: Tensor, height: Tensor, weights: Tensor, pixels: Tensor
 ) -> Tensor:
-    """Find the share of pixels that have the isolated peaks' value, which is high for text."""
+    """Measure the fraction of pixels that have the isolated peaks' value, which is high for text."""
     shares = weights / (weights.sum(2, keepdim=True) + EPSILON)
     value, size, signed = (torch.stack((centre, height.abs(), height)) * shares).sum(3, True)
     offset, sign, near = centre - value, signed.sign(), size / 4
@@ -292,8 +324,8 @@ def _describe_like_pixels(
     return torch.cat((log_feature(found, 1e-3, 2, 2), relative), 2).mean(1)
 
 
-def _belong_to_the_picture(values: Tensor, mended: Tensor) -> Tensor:
-    """Whether the isolated pixels cluster in textured areas or avoid flat ones, `(B,)`.
+def _are_image_detail(values: Tensor, mended: Tensor) -> Tensor:
+    """Say whether the isolated pixels cluster in textured areas or avoid flat ones, `(B,)`.
 
     Small clouds, glints and full stops do. A sensor's defects fall anywhere.
     """
@@ -335,25 +367,28 @@ class HeavyTails(Component):
         bright_tail = residual.bright_tail
         dark = residual.has_dark_tail & residual.is_noise & (residual.dark_tail > 0.8 * bright_tail)
         dark &= residual.neighbour_correlation < _CORRELATION_OF_SPECKS
-        dark &= _share_of_pits(residual.stable, residual.level) > _FEWEST_PITS
-        # Mending stripes leaves outliers beside a clipped area. Refused impulses are picture.
+        dark &= _fraction_of_pits(residual.stable, residual.level) > _FEWEST_PITS
+        # Repairing stripes leaves outliers beside a clipped area. Refused impulses are signal.
         dark &= ~(fields["row_stripes"] | fields["column_stripes"])
         dark &= ~has_doubt(fields["doubts"], Doubt.IMPULSES)
-        fields[self.name] = torch.stack((dark, dark & (bright_tail > HEAVY_SHARE)), 1).float()
+        fields[self.name] = torch.stack((dark, dark & (bright_tail > HEAVY_FRACTION)), 1).float()
 
     def remove(self, chain: Chain) -> None:
         """Clip each pixel a little beyond its second most extreme neighbour, so a thin line stays."""
         image, model = chain.values, chain.model
         _, low, high, _ = extremes(neighbours_of(image))
-        reach = (model.sigma / chain.removed_share)[..., None, None] * _OUTLIER_EXCESS
+        reach = (model.sigma / chain.removed_fraction)[..., None, None] * _OUTLIER_EXCESS
         dark, bright = (model.tails[:, side].view(-1, 1, 1, 1) != 0 for side in (0, 1))
         clipped = torch.where(dark, image.maximum(low - reach), image)
         clipped = torch.where(bright, clipped.minimum(high + reach), clipped)
-        # One tail alone holds some of the light, which is spread out again.
-        chain.mend(clipped + box_mean(box_mean(image - clipped, _LIGHT_WINDOW), _LIGHT_WINDOW))
+        # Clipping one tail alone removes some flux, which is spread out again.
+        chain.mend(clipped + box_mean(box_mean(image - clipped, _FLUX_WINDOW), _FLUX_WINDOW))
 
     def draw(self, draw: Draw) -> None:
-        """The model knows no size, so the noise beyond two sigmas is stretched. The mean is kept."""
+        """Stretch the noise beyond two sigmas, as the model does not know the tails' size.
+
+        The mean is kept.
+        """
         level = draw.noise.square().mean((2, 3), keepdim=True).sqrt()
         dark, bright = (draw.model.tails[:, side].view(-1, 1, 1, 1) for side in (0, 1))
         below, above = (draw.noise + 2 * level).clamp(max=0), (draw.noise - 2 * level).clamp(min=0)
@@ -361,8 +396,8 @@ class HeavyTails(Component):
         draw.noise = draw.noise + excess - excess.mean((2, 3), keepdim=True)
 
 
-def _share_of_pits(plane: Tensor, level: Tensor | None) -> Tensor:
-    """The share of pixels far below flat neighbours.
+def _fraction_of_pits(plane: Tensor, level: Tensor | None) -> Tensor:
+    """Measure the fraction of pixels that lie far below flat neighbours.
 
     Edges, strokes and stars have heavy tails, but no such pits.
     """

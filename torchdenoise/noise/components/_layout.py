@@ -1,6 +1,7 @@
-"""A colour filter array with a period of 2, such as Bayer's. Its four sites are denoised as channels.
+"""Components that say how an image's pixels are laid out: a colour mosaic, and constant regions.
 
-Constant regions, such as a mask's background or padding. They hold no noise, and keep their value.
+The four sites of a 2 x 2 mosaic, such as Bayer's, are denoised as channels. Constant regions (blanks),
+such as padding or a detector's gaps, hold no noise and keep their value.
 """
 
 import torch
@@ -16,26 +17,27 @@ from ..estimation._networks import EPSILON, Features, log_sides
 from ..estimation._sample import SMALLEST_SIDE, Sample
 from ._base import Classified, Component, Doubt, Estimation, Model
 
-# A mosaic's pattern has more than this share of the finest detail.
+# A mosaic's pattern has more than this fraction of the finest detail.
 _LEAST_PATTERN = 0.1
 # The periods of Quad Bayer (4), X-Trans (6) and Nonacell (6) divide this.
 _PERIOD = 12
 # In such a mosaic, the signs of the detail repeat with more than this variance.
 _LEAST_REPEATED = 0.05
+# That detail is the image less its mean in a window of this side.
 _DETAIL_WINDOW = 5
 
-
-# A region must be wider than JPEG's blocks, which compression can make constant.
+# A blank must be wider than JPEG's blocks, which compression can make constant.
 _SMALLEST_SIDE = 9
 # A narrower one, such as a detector's gap or a registered frame's border, must be this long.
 _SHORTEST_BAND = 64
-# A region reaches so many pixels into its corners and narrows.
+# A blank is followed for 8 pixels into its corners and narrow parts.
 _REACH = 8
-# Sparse photon counts have constant regions too, but also so many isolated pixels for each block.
+# Sparse photon counts have constant regions too, but with at least this number of isolated pixels for
+# each square.
 _MOST_ISOLATED = 0.03
-# A value marks missing data if no other lies within this many sigmas of it.
+# A value marks missing data if no other lies within 8 sigmas of it.
 _MARKER_GAP = 8.0
-# The step into padding is this many times the picture's usual one.
+# The gradient at the edge of padding is over 3 times the image's usual one.
 _ABRUPT = 3.0
 
 
@@ -45,7 +47,7 @@ class Mosaic(Classified):
     network = "mosaic"
 
     def screen(self, sample: Sample) -> Tensor | None:
-        """Whether the four sites differ in their mean Laplacian, within cells of 16 pixels."""
+        """Test whether the four sites differ in their mean Laplacian, within cells of 16 pixels."""
         if sample.values.shape[1] != 1 or min(sample.values.shape[2:]) < 2 * SMALLEST_SIDE:
             return None
         down, across = sample.second_differences
@@ -56,7 +58,7 @@ class Mosaic(Classified):
         return sites.square().mean((1, 2, 3, 4)) > _LEAST_PATTERN / 4
 
     def features(self, values: Tensor) -> Features:
-        """Features of how consistent the three patterns of period 2 are, locally and overall."""
+        """Compute features of how consistent the three patterns of period 2 are, locally and overall."""
         plane = values[:, :1]
         detail = plane[..., 1:-1, 1:-1] - F.avg_pool2d(F.avg_pool2d(plane, 2, 1), 2, 1)
         one, two, three, four = (
@@ -171,7 +173,7 @@ class Blanks(Component):
 
 def _has_blanks(image: Tensor) -> Tensor:
     """Say whether each of `(B, C, H, W)` has such regions, `(B,)`."""
-    cores = _cores(*_steps(image))
+    cores = _cores(*_equal_neighbours(image))
     blocks = cores.sum((1, 2, 3)) / _SMALLEST_SIDE**2
     if not blocks.any().cpu():
         return blocks > 0
@@ -186,8 +188,8 @@ def _has_blanks(image: Tensor) -> Tensor:
 
 
 def blanks_of(image: Tensor) -> Tensor:
-    """Which pixels of `(B, C, H, W)` lie in such a region, `(B, 1, H, W)`."""
-    same_down, same_across = _steps(image)
+    """Find the pixels of `(B, C, H, W)` that lie in a constant region, `(B, 1, H, W)`."""
+    same_down, same_across = _equal_neighbours(image)
     inside = _cores(same_down, same_across)
     for _ in range(_SMALLEST_SIDE // 2 + _REACH):
         down = (inside[..., 1:, :] | inside[..., :-1, :]) & same_down
@@ -215,8 +217,8 @@ def _at_a_marker_value(image: Tensor, blanks: Tensor, sigma: Tensor) -> Tensor:
     return marked
 
 
-def _steps(image: Tensor) -> tuple[Tensor, Tensor]:
-    """Whether each pixel equals the next one down, and across."""
+def _equal_neighbours(image: Tensor) -> tuple[Tensor, Tensor]:
+    """Test whether each pixel equals the next one down, and across."""
     down, across = (image.diff(dim=axis).abs_().amax(1, keepdim=True) == 0 for axis in (2, 3))
     return down, across
 
@@ -234,7 +236,9 @@ def _cores(same_down: Tensor, same_across: Tensor) -> Tensor:
 
 
 def has_padding(image: Tensor) -> Tensor:
-    """Whether constant regions of `(B, C, H, W)` end abruptly, so that no lens has seen them, `(B,)`."""
+    """Say whether constant regions of `(B, C, H, W)` end abruptly, so that no lens has seen them,
+    `(B,)`.
+    """
     inside, axes = blanks_of(image), (1, 2, 3)
     borders: list[Tensor] = []
     interiors: list[Tensor] = []

@@ -1,8 +1,8 @@
-"""The noise level as a function of brightness, which covers white and Poisson-Gaussian noise.
+"""The level of the noise, as a function of the brightness and of the position.
 
-It is removed by a variance-stabilising transform, whose inverse is corrected for its bias.
-
-A level that varies across the frame, as after a correction of vignetting or in parallel MRI.
+The first covers white and Poisson-Gaussian noise. It is removed by a variance-stabilising transform,
+whose inverse is corrected for its bias. The second arises from a correction of vignetting, or in
+parallel MRI.
 """
 
 import functools
@@ -16,20 +16,22 @@ from torch import Tensor
 from ..._core._tiles import Placement
 from ...ops._filters import at_pixels, box_sum, cell_means
 from .._fields import Field, Fields, check_table
-from .._normalisation import LARGEST_UNIT, Chain, Channels, Draw, evened_out, in_sigmas, local_rms
+from .._normalisation import LARGEST_UNIT, Chain, Channels, Draw, even_out, in_sigmas, local_rms
 from .._stabilisation import Stabiliser, photon_line
 from ..estimation._fit import Fit
 from ..estimation._sample import Sample, extrapolated
 from ._base import Component, Model, varies
 from ._layout import as_planes, from_planes, whole_periods
 
-# At four photons, σ rises by this much for each unit of brightness.
+# With four photons in a pixel, σ rises by this much for each unit of brightness.
 _STEEP = 0.25
-# A denoiser removes about this much of unit noise.
+# A denoiser removes about this fraction of the variance of unit noise.
 _REMOVED_VARIANCE = 0.85
-# Over cells of this side, removed noise averages to almost nothing, so what is left is bias.
+# Over cells of this side, the residual averages to almost nothing, so what is left is bias.
 _MEAN_CELL = 32
+# From this count on, photons are drawn as Gaussian noise.
 _MANY_PHOTONS = 1e4
+# Before they are stabilised, values are limited to this multiple of the typical level.
 _LARGEST_UNSTABILISED = 1e9
 
 
@@ -54,7 +56,7 @@ class Level(Component):
         return {"levels": levels, "brightness": knots}
 
     def fit(self, fit: Fit) -> Fields:
-        """The regression gives the curve's shape, and the spectrum its height."""
+        """Read the curve's shape from the regression, and its height from the spectrum."""
         curve, (sigma, _) = fit.levels.curve, fit.channel_noise
         knots, levels = fit.levels.knots, curve * (sigma / curve.mean(2, keepdim=True))
         if (clamped := fit.patches.sample.clamped) is not None and knots.shape[2] > 3:
@@ -97,7 +99,7 @@ class Level(Component):
             chain.values.clamp_(-LARGEST_UNIT, LARGEST_UNIT)
 
     def draw(self, draw: Draw) -> None:
-        """The noise is Gaussian, but for a stated line of white noise, whose photons are counted."""
+        """Draw Gaussian noise, or count photons if the model is a given line of white noise."""
         signal, model = as_planes(draw, draw.signal), draw.model
         is_line = (
             model.levels.shape[2] == 2 and "brightness" in draw.needs and model.correlation is None
@@ -138,17 +140,17 @@ class Level(Component):
 
 
 def _has_few_photons(model: Model) -> Tensor:
-    """Say whether each channel's level rises steeply, or exceeds all its light, `(B, C)`."""
+    """Say whether each channel's level rises steeply, or exceeds its range of brightness, `(B, C)`."""
     curve = torch.stack((model.levels, model.brightness))
     (rises, gaps), (rise, span) = curve.diff(), curve[..., -1] - curve[..., 0]
     is_steep = (rises.abs() > _STEEP * gaps.maximum(model.levels[..., 1:])).any(2)
-    if model.levels.shape[2] <= 2:  # a stated line may begin at no light at all
+    if model.levels.shape[2] <= 2:  # a given line may begin at zero flux
         return is_steep | (rise > 0)
     return is_steep | (span < torch.maximum(2 / _STEEP * rise, model.levels[..., 0]))
 
 
 def _stabilise(chain: Chain, centre: Tensor, few_photons: bool) -> None:
-    model, share = chain.model, chain.removed_share
+    model, share = chain.model, chain.removed_fraction
     sigma = model.levels.mean(2, keepdim=True)
     stabiliser = Stabiliser(
         in_sigmas(model.brightness - centre[..., 0], sigma),
@@ -170,7 +172,7 @@ def _stabilise(chain: Chain, centre: Tensor, few_photons: bool) -> None:
 
 
 def _mean_shift(removed: Tensor) -> Tensor:
-    """The local mean of what was `removed`, distributed in proportion to the noise's level.
+    """Measure the local mean of a residual, and distribute it in proportion to the noise level.
 
     It is what remains of the stabiliser's bias at a photon a pixel or less.
     """
@@ -206,7 +208,7 @@ class Position(Component):
         if chain.channels is Channels.SITES:
             factors = F.avg_pool2d(whole_periods(factors, chain.place), 2)
         chain.by_position = factors
-        chain.then(evened_out(chain.values, factors), lambda found: found * factors)
+        chain.then(even_out(chain.values, factors), lambda found: found * factors)
 
     def draw(self, draw: Draw) -> None:
         draw.noise = draw.noise * factors_at_pixels(

@@ -14,21 +14,26 @@ from ..estimation._networks import EPSILON, Features, log_feature, log_sides, ta
 from ..estimation._sample import MEDIAN_DEVIATION, Sample
 from ._base import Defect, Model
 
+# An image with a shorter side is left as it is.
 _SHORTEST = 8
+# The robust mean of the steps takes 3 rounds of reweighting.
 _REWEIGHTINGS = 3
-# A step between columns of more than this many times the usual one is an edge in the picture.
+# A step between columns of over 4 times the usual one is an edge in the image.
 _LARGEST_STEP = 4.0
 # Offsets that vary more slowly than this, in cycles per pixel, cannot be told from shading.
 _LOWEST_FREQUENCY = 0.006
+# The profile's power spectrum is smoothed over 9 bins.
 _SPECTRUM_WINDOW = 9
-# The halves of a picture agree on its stripes by more than this.
+# The halves of an image agree on its stripes by more than this.
 _LEAST_AGREEMENT = 0.15
+# The classifier compares 4 strips of the image.
 _STRIPS = 4
+# It looks for a regular pattern up to this lag.
 _LAGS = 16
 
 
 class Stripes(Defect):
-    """`line` is "row" or "column". Rows are treated as the columns of the transposed image."""
+    """Stripes along each "row" or "column". Rows are treated as the columns of the transposed image."""
 
     network = "stripes"
 
@@ -38,7 +43,7 @@ class Stripes(Defect):
         self.fields = (Field.flag(f"{line}_stripes", statement, since=2, rank=5),)
 
     def screen(self, sample: Sample) -> Tensor:
-        """Whether the image's halves agree on the second difference at each line, in any channel."""
+        """Test whether the image's halves agree on the second difference at each line, in any channel."""
         down, across = sample.second_differences
         differences = down.mT if self._of_rows else across
         half = differences.shape[2] // 2
@@ -56,7 +61,9 @@ class Stripes(Defect):
         return image - self._as_columns(_in_planes(self._as_columns(image), colour))
 
     def draw(self, draw: Draw) -> None:
-        """The model knows no size, so each line gets a Gaussian offset of half the noise's level."""
+        """Give each line a Gaussian offset of half the noise level, as the model does not know their
+        size.
+        """
         images, _, height, width = draw.signal.shape
         offsets = self._as_columns(
             draw.random.normal(images, 1, 1, height if self._of_rows else width)
@@ -71,7 +78,7 @@ class Stripes(Defect):
 
 
 def _in_planes(image: Tensor, colour: Tensor) -> Tensor:
-    """The offsets of the columns, measured in the opponent planes for colour images."""
+    """Measure the offsets of the columns, in the opponent planes for colour images."""
     shown = _unclipped(image)
     if image.shape[1] != 3:
         return _column_offsets(image, shown) * shown
@@ -81,17 +88,20 @@ def _in_planes(image: Tensor, colour: Tensor) -> Tensor:
 
 
 def _unclipped(image: Tensor) -> Tensor:
-    """The share of the pixels around each that are at neither end. Clipped areas have no stripes."""
+    """Measure the fraction of pixels around each that are at neither end, as clipped areas have no
+    stripes.
+    """
     low, high = image.amin((2, 3), keepdim=True), image.amax((2, 3), keepdim=True)
     inside = ((image > low) & (image < high)).to(image.dtype)
     return box_mean(inside, 5)
 
 
 def _column_offsets(image: Tensor, shown: Tensor) -> Tensor:
-    """The offset of each column of `(B, C, H, W)`, `(B, C, 1, W)`, from where they are `shown`.
+    """Estimate the offset of each column of `(B, C, H, W)`, `(B, C, 1, W)`, from where stripes are
+    `shown`.
 
     The step from each column to the next is a robust mean over the rows. Integrating the steps
-    through a Wiener filter leaves the picture's own shading alone.
+    through a Wiener filter leaves the image's own shading alone.
     """
     steps = image.diff(dim=3)
     unit = steps.abs().mean((2, 3), keepdim=True).clamp(min=torch.finfo(image.dtype).tiny)
@@ -138,7 +148,9 @@ def _robust_variance(values: Tensor) -> Tensor:
 
 
 def _describe_columns(values: Tensor) -> Features:
-    """How well strips of the image agree on the curvature at each column, and its pattern."""
+    """Compute features of how well strips of the image agree on the curvature at each column, and of
+    its pattern.
+    """
     plane = values.mean(1, keepdim=True)
     curvature = plane.diff(n=2, dim=3)
     sizes = curvature.abs()

@@ -1,1 +1,1 @@
-"""From images, clips, volumes, cubes or a flat area to a `NoiseModel`."""
+"""Blind estimation of a noise model, from single images, clips, volumes and cubes."""

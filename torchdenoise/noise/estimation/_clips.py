@@ -1,10 +1,8 @@
-"""The noise of clips: one model for each set of frames with a like level, from their differences.
+"""The noise of clips, from the differences of aligned frames. Frames of a like level share one model.
 
-What every frame shows is picture, however much it looks like noise. In a still scene, the difference of
-two aligned frames is the noise. In a moving scene it holds some picture too, so there it counts only
+What every frame shows is signal, however much it looks like noise. In a still scene, the difference of
+two aligned frames is the noise. In a moving scene it holds some signal too, so there it counts only
 where it is less than what one frame shows.
-
-The noise that two frames of one scene show: their difference, once they are aligned.
 """
 
 import functools
@@ -37,39 +35,57 @@ from ._known_noise import (
 from ._sample import SMALLEST_SIDE, as_floats, cut_strips, masked_quantiles, patches_in, take_sample
 from ._white_level import channel_levels
 
-# More would add time and no accuracy.
-_MOST_PATCHES, _MOST_FRAMES = 800, 12
-# Frames share a model if their levels lie within this ratio of their median, or within what chance gives.
-_LIKE_LEVELS, _FEWEST_FRAMES = 1.06, 3
-_QUIET_RANK, _GRAIN_WINDOW = 0.25, 5
-# A frame is compared with one this far on, past any repeats and interpolated frames.
+# Frames are pooled until they have this number of patches. More would add time and no accuracy.
+_MOST_PATCHES = 800
+# At most 12 small frames are pooled.
+_MOST_FRAMES = 12
+# Frames share a model if their levels lie within this ratio of their median, plus what chance gives.
+_LIKE_LEVELS = 1.06
+# Fewer frames are measured poorly by themselves, so they must stand out further.
+_FEWEST_FRAMES = 3
+# A frame's level is this quantile of its blocks' detail.
+_QUIET_RANK = 0.25
+# That detail is the frame less its mean in a window of this side.
+_GRAIN_WINDOW = 5
+# A frame is compared with the third after it, past any repeated and interpolated frames.
 _LAG = 3
+# Differences below this fraction of the model's level show that the model is too high.
 _SAME_LEVEL = 0.95
-# The quartiles of the blocks' levels, over the model's, lie within these bounds if the model is right.
-_LOWEST_QUARTILE, _HIGHEST_QUARTILE = 0.8, 1.3
+# If the model is right, the lower quartile of the blocks' levels is at least this times the model's.
+_LOWEST_QUARTILE = 0.8
+# The upper quartile is at most this times the model's.
+_HIGHEST_QUARTILE = 1.3
 # In a still scene, frames that lie far apart differ no more than this times what neighbours do.
 _MOST_GROWTH = 1.04
-# From this upper quartile on, slow change cannot explain the excess. More growth is then allowed, and
-# two frames, which show none, are enough.
-_PLAIN_EXCESS, _MOST_GROWTH_IN_EXCESS = 1.75, 1.15
-# The log level of noise has no wider interquartile range about its fit. That of motion has.
-_MOST_SCATTER, _MOST_SCATTER_OF_TWO = 0.35, 0.22
-
+# From this upper quartile on, slow change cannot explain the excess, and two frames are enough
+# evidence.
+_PLAIN_EXCESS = 1.75
+# Far frames may then differ by this times what neighbours do.
+_MOST_GROWTH_IN_EXCESS = 1.15
+# The log level of noise has at most this interquartile range about its fit. That of motion has more.
+_MOST_SCATTER = 0.35
+# With only two frames there is no other test of motion, so the limit is tighter.
+_MOST_SCATTER_OF_TWO = 0.22
 
 # Motion is taken to be uniform within a cell of this side.
 CELL = 16
 # The offsets, down and across, of the taps of the odd filters that stand for a small shift.
 _TAPS = ((0, 1), (1, 0), (1, 1), (1, -1), (0, 2), (2, 0), (0, 3), (3, 0))
+# The longest of those offsets.
 _REACH = 3
 # Scratch elements for each pixel.
 DIFFERENCE_COST = 2 * len(_TAPS)
+# Frames are clamped to this multiple of their noise, so that the regression stays in float32's range.
 _LARGEST_VALUE = 1e4
 
 
 def measure_clips(
     clips: Tensor, findings: Findings, device: torch.device, one_model: bool = False
 ) -> NoiseModel:
-    """A model for each frame of `(B, D, C, H, W)`. With `one_model`, a clip's frames all share it."""
+    """Measure a model for each frame of `(B, D, C, H, W)`.
+
+    With `one_model`, a clip's frames all share one.
+    """
     frames, length = clips.flatten(0, 1), clips.shape[1]
     if min(frames.shape[2:]) < 2 * BLOCK_SIDE:
         levels = frames.new_ones(len(frames), dtype=torch.float32)
@@ -102,7 +118,7 @@ def measure_clips(
 
 
 def _grain_of(frames: Tensor, device: torch.device) -> Tensor:
-    """The amplitude of fine detail in each frame's quiet blocks, `(N,)`."""
+    """Measure the amplitude of fine detail in each frame's quiet blocks, `(N,)`."""
     levels = []
     for run in chunks(len(frames), frames[0].numel(), device):
         planes = as_floats(frames[run], device).mean(1, keepdim=True)
@@ -115,7 +131,7 @@ def _grain_of(frames: Tensor, device: torch.device) -> Tensor:
 
 
 def _scenes(levels: list[float], length: int, ratio: float) -> list[list[int]]:
-    """The frames of each clip in sets of a like level, each in the order of time."""
+    """Group the frames of each clip into sets of a like level, each in the order of time."""
     scenes: list[list[int]] = []
     for first in range(0, len(levels), length):
         quietest, *others = sorted(range(first, first + length), key=levels.__getitem__)
@@ -130,7 +146,7 @@ def _scenes(levels: list[float], length: int, ratio: float) -> list[list[int]]:
 
 
 def _triples(scene: list[int], count: int) -> list[tuple[int, int, int]]:
-    """So many of a scene's frames, each with a far partner and a near one."""
+    """Choose `count` of a scene's frames, each with a far partner and a near one."""
     places = [(2 * each + 1) * len(scene) // (2 * count) for each in range(count)]
     far = min(_LAG, (len(scene) + 1) // 2, len(scene) - 1)
 
@@ -194,7 +210,7 @@ def _by_differences(
 
 
 def _without_guess(model: NoiseModel, settled: Tensor) -> NoiseModel:
-    """Where the differences confirm or give the level, it is no longer a guess."""
+    """Drop the doubts about the level wherever the differences have confirmed or given it."""
     if model.doubts is None:
         return model
     doubts = model.doubts.where(~settled.to(model.doubts.device), without_guesses(model.doubts))
@@ -202,7 +218,7 @@ def _without_guess(model: NoiseModel, settled: Tensor) -> NoiseModel:
 
 
 def _block_levels(noise: Tensor, count: int) -> Tensor:
-    """The standard deviation in each block of each run of `count` frames, `(B, blocks)`."""
+    """Measure the standard deviation in each block of each run of `count` frames, `(B, blocks)`."""
     unit = noise.abs().mean((1, 2, 3), keepdim=True).clamp(min=torch.finfo(noise.dtype).tiny)
     means, squares = (F.avg_pool2d(x, BLOCK_SIDE) for x in (noise / unit, (noise / unit).square()))
     levels = (squares - means.square()).clamp(min=0).sqrt() * unit
@@ -210,7 +226,7 @@ def _block_levels(noise: Tensor, count: int) -> Tensor:
 
 
 def _expected_levels(model: NoiseModel, base: Tensor, count: int) -> Tensor:
-    """What `model` predicts for `_block_levels`, in frames with this smooth `base`."""
+    """Predict the `_block_levels` from a `model`, in frames with this smooth `base`."""
     brightness = F.avg_pool2d(base, BLOCK_SIDE).unflatten(0, (-1, count)).transpose(1, 2)
     levels = model._levels_at(brightness.flatten(2).to(model.levels)).view(brightness.shape)
     if model.position is not None:
@@ -220,19 +236,19 @@ def _expected_levels(model: NoiseModel, base: Tensor, count: int) -> Tensor:
 
 
 def frame_noise(frames: Tensor, partners: Tensor, unit: Tensor) -> Tensor:
-    """The strips of noise in float `(N, C, H, W)` frames. `unit` `(N,)` is roughly its level."""
+    """Return strips of the noise in float `(N, C, H, W)` frames. `unit` `(N,)` is roughly its level."""
     centre = frames.mean((2, 3), keepdim=True)
     unit = unit.to(frames).view(-1, 1, 1, 1).clamp(min=torch.finfo(frames.dtype).tiny)
     first, second = (
         ((each - centre) / unit).clamp_(-_LARGEST_VALUE, _LARGEST_VALUE).float()
         for each in (frames, partners)
     )
-    second = _aligned(first, second)
+    second = _align(first, second)
     return _without_local_motion(first - second, first + second).to(unit) * (unit / math.sqrt(2))
 
 
-def _aligned(first: Tensor, second: Tensor) -> Tensor:
-    """`second`, after the shift and the slight turn of the whole frame."""
+def _align(first: Tensor, second: Tensor) -> Tensor:
+    """Shift and slightly turn the `second` frames onto the `first`."""
     plane = first.mean(1, keepdim=True)
     second = roll_frames(second, whole_shift(plane, second.mean(1, keepdim=True)).round().long())
     motion = fine_motion(plane, second.mean(1, keepdim=True))
@@ -240,7 +256,8 @@ def _aligned(first: Tensor, second: Tensor) -> Tensor:
 
 
 def _without_local_motion(difference: Tensor, total: Tensor) -> Tensor:
-    """The strips of `difference`, less what a small shift or a change of light explains in each cell.
+    """Subtract from `difference` what a small shift or a change of gain explains in each cell, in
+    strips.
 
     If two frames lie δ apart, their difference is their sum under the odd filter i tan(ω δ / 2). So
     the difference is regressed on odd filters of the sum. The noise in a sum is independent of that

@@ -1,4 +1,4 @@
-"""What is known of a sample's random noise, from which each component reads its fields."""
+"""The fit of a sample's random noise, from which each component reads its fields."""
 
 import functools
 from collections.abc import Collection, Mapping
@@ -16,14 +16,14 @@ from ._patch_features import TINY, Patches
 from ._spectrum import Planes, PowerSpectrum
 
 # Patches are described in classes, by the share of their pixels at an end of the range.
-_SATURATED_SHARES = (0.01, 0.15, 0.4, 0.65, 0.999)
+_SATURATED_FRACTIONS = (0.01, 0.15, 0.4, 0.65, 0.999)
 
 
 @dataclass(frozen=True)
 class Fit:
     """The level, the colour planes and the spectrum of the noise in some `patches`.
 
-    `grey` `(B,)` marks the images that are one picture stored as three equal channels. `stated` holds
+    `grey` `(B,)` marks the images that are grey but stored as three equal channels. `stated` holds
     the user's findings, and `suspected` names the components whose screening test some image passed.
     """
 
@@ -38,12 +38,12 @@ class Fit:
 
     @functools.cached_property
     def variance(self) -> Tensor:
-        """The variance of each plane's noise, `(B, C, 1)`."""
+        """Return the variance of each plane's noise, `(B, C, 1)`."""
         return mean_power(self.spectrum.power)
 
     @functools.cached_property
     def channel_noise(self) -> tuple[Tensor, Tensor | None]:
-        """The channels' levels `(B, C, 1)` and, for three channels, their correlation."""
+        """Return the channels' levels `(B, C, 1)` and, for three channels, their correlation."""
         amplitude, planes = self.variance.sqrt(), self.planes
         if planes.factor is None:
             return amplitude * planes.unit, None
@@ -58,7 +58,7 @@ class Fit:
 
     @functools.cached_property
     def spectral_shape(self) -> Tensor:
-        """The log spectra of the first and the last plane in the flattest patches, `(B, 14)`."""
+        """Return the log spectra of the first and the last plane in the flattest patches, `(B, 14)`."""
         flattest = self.spectrum.flattest
         shape = log_ratio(flattest, flattest.mean(2, keepdim=True) + TINY, 1e-3) / 2
         return torch.cat((shape[:, 0], shape[:, -1]), 1)
@@ -83,7 +83,9 @@ class Fit:
             log_ratio(square, self.levels.at_patches.square(), 1e-3) / 2,
         )
         stacked = torch.stack(statistics, 4).clamp(-6, 6).flatten(2, 3)
-        above = saturated.flatten(2)[:, :, None] > as_table(saturated, _SATURATED_SHARES)[:, None]
+        above = (
+            saturated.flatten(2)[:, :, None] > as_table(saturated, _SATURATED_FRACTIONS)[:, None]
+        )
         above = above.to(mean.dtype)
         members = torch.cat((above[:, :, :-1] - above[:, :, 1:], above[:, :, -1:]), 2)
         means = members @ stacked / (members.sum(3, keepdim=True) + 0.5)

@@ -1,6 +1,6 @@
 """Blind estimation of a `NoiseModel` from single images.
 
-The defects are classified and mended first. Then the random noise is fitted, and the fit is tested by
+The defects are classified and repaired first. Then the random noise is fitted, and the fit is tested by
 its method noise. A fit that fails gives way to the first fallback that passes.
 """
 
@@ -29,16 +29,16 @@ from ..components import (
 )
 from ._fit import Fit
 from ._levels import fit_levels
-from ._method_noise import Residual, without_peaks
+from ._method_noise import Residual, remove_peaks
 from ._networks import Networks, shipped_networks
 from ._patch_features import cut_patches, describe_patches
 from ._sample import SMALLEST_SIDE, Sample, mosaic_sites, patches_in, take_sample
 from ._spectrum import Planes, find_planes, measure_spectrum
 from ._white_level import channel_levels
 
-# More at once would add memory and no accuracy.
+# Channels are measured 16 at a time. More would add memory and no accuracy.
 _MOST_CHANNELS = 16
-# Scratch elements for each patch: its pixels.
+# The scratch elements for each patch, which are its pixels.
 _PATCH_COST = 256
 # Channels that are measured apart lose their correlation, which a camera's noise has. So unless the
 # noise is white, that must lower the level this far.
@@ -61,8 +61,8 @@ class _Fitted(NamedTuple):
 def measure_noise(
     batch: Tensor, findings: Findings, device: torch.device, frames: int = 1
 ) -> NoiseModel:
-    """The model of a finite `(B, C, H, W)` batch, with each run of so many `frames` pooled."""
-    (images, channels, height, width), stated = batch.shape, findings._stated()
+    """Measure the model of a finite `(B, C, H, W)` batch. Each run of `frames` images is pooled."""
+    (images, channels, height, width), stated = batch.shape, findings._overrides()
     if findings.mosaic and channels != 1:
         raise ValueError(f"a mosaic has one channel, but the image has {channels}; pass one plane.")
     if min(height, width) < SMALLEST_SIDE * (2 if findings.mosaic else 1) or images == 0:
@@ -85,7 +85,7 @@ def measure_noise(
 
 
 def _measure(sample: Sample, stated: Mapping[str, bool], networks: Networks) -> Fields:
-    """A mosaic is measured as four unrelated channels, and any other image as it is."""
+    """Measure a sample. A mosaic is measured as four unrelated channels."""
     estimation = _classify(sample, stated, networks)
     mosaics = len(estimation.found.get("mosaic", ()))
     fields = {} if mosaics == len(sample.centre) else _complete(estimation, networks)
@@ -98,7 +98,7 @@ def _measure(sample: Sample, stated: Mapping[str, bool], networks: Networks) -> 
 
 
 def _classify(sample: Sample, stated: Mapping[str, bool], networks: Networks) -> Estimation:
-    """Decide each flag that is not stated. Only images that pass its screening test are classified."""
+    """Decide each flag that is not overridden. Only images that pass its screening test are classified."""
     screens = {
         each.name: passed for each in COMPONENTS if (passed := each.screen(sample)) is not None
     }
@@ -122,7 +122,7 @@ def _classify(sample: Sample, stated: Mapping[str, bool], networks: Networks) ->
 
 
 def _where_true(flags: Fields, frames: int = 1) -> dict[str, list[int]]:
-    """List the runs of so many `frames` in which each flag is ever true. It waits for the device once.
+    """List the runs of `frames` images in which each flag is ever true. It waits for the device once.
 
     Flags that are never true are left out.
     """
@@ -132,7 +132,7 @@ def _where_true(flags: Fields, frames: int = 1) -> dict[str, list[int]]:
 
 
 def _complete(estimation: Estimation, networks: Networks) -> Fields:
-    """Mend the defects, and fit and test what remains. The result is in the image's units."""
+    """Repair the defects, and fit and test what remains. The result is in the image's units."""
     for component in COMPONENTS:
         component.detect(estimation)
     unrelated = estimation.fields["unrelated_channels"]
@@ -182,7 +182,7 @@ def _fit(
 
 
 def grey_pools(sample: Sample) -> Tensor:
-    """Which pools of frames are one picture stored as three equal channels, `(B,)`."""
+    """Find the pools of frames that are grey but stored as three equal channels, `(B,)`."""
     grey = is_grey(sample.values)
     return grey.view(-1, sample.frames).all(1) if sample.frames > 1 else grey
 
@@ -190,7 +190,7 @@ def grey_pools(sample: Sample) -> Tensor:
 def _fit_and_test(
     estimation: Estimation, fit: Callable[[Sample], _Fitted], saturated: bool = True
 ) -> None:
-    """The fallbacks are a fit without the spectrum's peaks, then white noise, and then no noise."""
+    """Fit and test a model. The fallbacks are a fit without spectral peaks, white noise, and no noise."""
     sample, shown = estimation.sample, estimation.sample.middle_frames
     fields, needs_test = fit(sample)
     doubts = estimation.fields["doubts"]
@@ -198,7 +198,7 @@ def _fit_and_test(
     if needs_test and min(shown.shape[2:]) >= _SMALLEST_TESTED:
         residual = Residual(shown, fields, saturated)
         if residual.any_peaks:
-            plain = sample.with_values(without_peaks(sample.values))
+            plain = sample.with_values(remove_peaks(sample.values))
             other = _with_doubts(fit(plain).fields, doubts + Doubt.PATTERN)
             lower = residual.has_peaks & (_mean_level(other) < _CLEARLY_LOWER * _mean_level(fields))
             fields = select_rows(lower, other, fields)
@@ -227,7 +227,7 @@ def _mean_level(fields: Fields) -> Tensor:
 
 
 def _quietest_white(fields: Fields, values: Tensor) -> Fields:
-    """White noise at the level of the picture's quietest parts, with no curve, map or bias."""
+    """Return white noise at the level of the image's quietest parts, with no curve, map or bias."""
     quietest = fields["levels"].amin(2)
     if "position" in fields:
         quietest = quietest * fields["position"].amin((1, 2))[:, None]

@@ -1,9 +1,6 @@
-"""The random noise of a model, from values that are known to be noise, or mostly so.
+"""Measuring noise that is known apart from the signal: a difference of frames, or a flat area.
 
-They come from a flat area, from the differences of frames, or from what a cube's bands do not share.
-A sensor's defects do not show there, so those stay as they were found in the images themselves.
-
-The noise in an area that the user has marked as flat: all its variation, except for slow shading.
+In an area that the user has marked as flat, all variation but slow shading counts as noise.
 """
 
 import numbers
@@ -33,19 +30,20 @@ from ._patch_features import TINY, Patches, cut_patches, describe_patches
 from ._sample import PATCH_SIDE, Sample, as_floats, middle_span, mosaic_sites, take_sample
 from ._spectrum import LEAST_ANISOTROPY, Planes, PowerSpectrum, find_planes
 
-# A spectrum counts as white if no band departs from it by this many standard errors.
+# A spectrum counts as white if no band departs from it by 3 standard errors.
 _SIGNIFICANT = 3.0
-# Below the first share of a frame's own detail, a difference is that of a repeated frame. Below the
-# second, it is measured in place of the frame.
-REPEATED, CLEARLY_QUIETER = 0.02, 0.88
+# A difference with less than this fraction of a frame's own detail is that of a repeated frame.
+REPEATED = 0.02
+# Below this fraction, the difference is measured in place of the frame.
+CLEARLY_QUIETER = 0.88
+# A frame's smooth base is what two box filters of this side let through.
 _BASE_WINDOW = 9
 _RANDOM = [each for each in COMPONENTS if each.is_random]
 _RANDOM_FIELDS = [x.name for each in _RANDOM for x in each.fields if not x.is_flag]
 
-
 # Shading is what two box filters of this side let through. That is below the lowest band of noise.
 _SHADING_WINDOW = 17
-# More would add time and no accuracy.
+# A flat area is measured on at most 16 frames. More would add time and no accuracy.
 _MOST_FRAMES = 16
 # Clipping this fraction of Gaussian noise lowers its standard deviation by a fifth.
 _MOST_CLIPPED = 0.25
@@ -54,10 +52,10 @@ _MOST_CLIPPED = 0.25
 def measure_known_noise(
     sample: Sample, noise: Tensor, unrelated: Tensor, findings: Findings, varies: bool
 ) -> tuple[Fields, Tensor]:
-    """The random fields of a model, in the image's units, from the `noise` in the sample's values.
+    """Measure the random fields of a model, in the image's units, from the `noise` in a sample.
 
-    If the level `varies`, it is fitted by brightness and position. Also returns the interquartile
-    range `(B,)` of the patches' log levels about that fit.
+    If the level `varies`, it is fitted by brightness and position. Also return the interquartile range
+    `(B,)` of the patches' log levels about that fit.
     """
     unit = sample.scale.repeat_interleave(sample.frames, 0)
     patches = cut_patches(sample)
@@ -77,7 +75,7 @@ def measure_known_noise(
     planes = find_planes(patches, levels, apart, findings.unrelated_channels is None)
     power, anisotropy = _mean_spectrum(patches, planes, levels.weights, findings.direction)
     spectrum, networks = PowerSpectrum(power, anisotropy, power, {}), shipped_networks(grey.device)
-    fit = Fit(patches, levels, planes, spectrum, grey, networks, findings._stated())
+    fit = Fit(patches, levels, planes, spectrum, grey, networks, findings._overrides())
     fields = {name: x for each in _RANDOM for name, x in each.fit(fit).items()}
     return in_image_units(fields, sample), scatter
 
@@ -85,7 +83,9 @@ def measure_known_noise(
 def _mean_spectrum(
     patches: Patches, planes: Planes, weights: Tensor, direction: bool | None
 ) -> tuple[Tensor, Tensor]:
-    """The power and the anisotropy `(B, C, 7)` of each plane, over patches of these `(B, C, N)` weights."""
+    """Average the power and the anisotropy `(B, C, 7)` of each plane, over patches of these `(B, C, N)`
+    weights.
+    """
     squares = planes.of(patches.coefficients).square().mean(3)
     shares = weights / (weights.sum(2, keepdim=True) + TINY)
     mean_squares = (shares[:, :, None] @ squares)[:, :, 0]
@@ -155,7 +155,7 @@ class Box(NamedTuple):
                 about(
                     "flat",
                     "is one place, which cannot show how the level varies across the frame; "
-                    "leave it out, or do not state position.",
+                    "leave it out, or do not set position.",
                 )
             )
         return box
@@ -171,7 +171,7 @@ class Box(NamedTuple):
             )
 
     def of(self, image: Any) -> Any:
-        """This area of a `(..., H, W)` tensor or array. Of a large one, the middle is enough."""
+        """Cut this area out of a `(..., H, W)` tensor or array. Of a large area, the middle is enough."""
         self.check_inside(*image.shape[-2:])
         area = image[..., self.top : self.top + self.height, self.left : self.left + self.width]
         return area[..., middle_span(self.height), middle_span(self.width)]
@@ -180,7 +180,7 @@ class Box(NamedTuple):
 def with_flat_area(
     model: NoiseModel, areas: Tensor, box: Box, findings: Findings, device: torch.device
 ) -> NoiseModel:
-    """Each row of `model` keeps its defects, and gets the random noise of its `(B, D, C, h, w)` area."""
+    """Give each row of `model` the random noise of its `(B, D, C, h, w)` area. It keeps its defects."""
     if len(model) == 0:
         return model
     chosen = evenly_spaced(areas.shape[1], _MOST_FRAMES)
@@ -188,7 +188,9 @@ def with_flat_area(
     mosaics = model.mosaic.cpu().tolist()
     if any(mosaics) and not all(mosaics):
         raise ValueError(
-            about("flat", "is for images of one kind, but only some are mosaics; state mosaic.")
+            about(
+                "flat", "is for images of one kind, but only some are mosaics; set mosaic for all."
+            )
         )
     frames = areas.shape[1]
     values = areas.flatten(0, 1)
@@ -200,7 +202,7 @@ def with_flat_area(
     of_frames = model[[row for row in range(len(model)) for _ in range(frames)]]._like(values)
     _warn_if_clipped(values, of_frames)
     for defect in DEFECTS:
-        values = defect.mend_flagged(values, of_frames)
+        values = defect.repair_flagged(values, of_frames)
 
     def measure() -> dict[str, Tensor]:
         sample, unrelated = take_sample(values, device, frames), model.unrelated_channels
@@ -229,7 +231,7 @@ def _warn_if_clipped(areas: Tensor, model: NoiseModel) -> None:
 
 
 def _whole_sites(area: Tensor, box: Box) -> Tensor:
-    """A mosaic's four planes, in the order that they have at the image's own corner."""
+    """Split an area of a mosaic into four planes, in the order that they have at the image's own corner."""
     rows, columns = middle_span(box.height), middle_span(box.width)
     sites = mosaic_sites(area[..., (box.top + rows.start) % 2 :, (box.left + columns.start) % 2 :])
     if min(sites.shape[2:]) < PATCH_SIDE:

@@ -21,8 +21,9 @@ from ._sample import masked_quantiles
 # field are usual in a microscope.
 _KNOT_RANKS = (0, 0.04, 0.13, 0.28, 0.5, 0.72, 0.87, 0.95, 0.985, 1)
 _KNOTS = len(_KNOT_RANKS)
-# The map is fitted with bumps on a coarse grid, and stored on a finer one.
+# The map is fitted with bilinear bumps on a grid of this side.
 _BUMPS_A_SIDE = 6
+# It is stored on a finer grid, of this side.
 MAP_SIDE = 16
 # The terms of the regression in groups, each with a ridge of its own. By brightness: a constant,
 # a power law, a parabola, and bumps. By position: a plane, a quadric, and bumps.
@@ -30,10 +31,14 @@ _CURVE_GROUPS = (1, 1, 2, _KNOTS)
 _MAP_GROUPS = (2, 3, _BUMPS_A_SIDE**2)
 GROUPS = _CURVE_GROUPS + _MAP_GROUPS
 _CURVE_TERMS = sum(_CURVE_GROUPS)
-# A curve or a map is dropped if the standard deviation of its log level is below this.
-_LEAST_CURVE, _LEAST_MAP = 0.045, 0.1
-# From this deviation on, a map is significant, and the ridge on its local terms is scaled by this factor.
-_STRONG_MAP, _WEAKER_RIDGE = 0.2, 0.1
+# A curve is dropped if the standard deviation of its log level is below this.
+_LEAST_CURVE = 0.045
+# The same for a map, which texture imitates more easily.
+_LEAST_MAP = 0.1
+# From this standard deviation on, a map is certain.
+_STRONG_MAP = 0.2
+# The ridge on its bumps is then scaled by this factor.
+_WEAKER_RIDGE = 0.1
 # The ridge of each group but the constant, where the patches hold noise alone.
 _KNOWN_CURVE = (1e-4, 1e-3, 0.02, 1e3, 1e3, 1e3)
 _KNOWN_CURVE_AND_MAP = (1e-4, 1e-3, 0.02, 0.03, 0.03, 0.05)
@@ -44,12 +49,12 @@ _MOST_CLAMPED = 0.1
 
 
 class LevelProblem(NamedTuple):
-    """All that the fit needs of the patches: see `pose_problem`."""
+    """What the regression needs to know of the patches, from `pose_problem`."""
 
     features: Tensor
     bands: Tensor
     nonconstant: Tensor
-    knot_shares: Tensor
+    knot_weights: Tensor
     curve_terms: Tensor
     places: Tensor
 
@@ -65,7 +70,7 @@ class Regression(NamedTuple):
 
 
 class Levels(NamedTuple):
-    """The level is `curve` `(B, C, K)` at the `knots`, times `by_position` `(B, 16, 16)`.
+    """The fitted level, which is `curve` `(B, C, K)` at the `knots`, times `by_position` `(B, 16, 16)`.
 
     `at_patches` `(B, C, N)` is that level, and `weights` say how well each patch shows it.
     `log_map` `(B, 1, N)` is the part of its log that is due to the position, or None for no map.
@@ -82,18 +87,18 @@ class Levels(NamedTuple):
 def fit_levels(
     patches: Patches, described: PatchFeatures, networks: Networks, position: bool | None = None
 ) -> Levels:
-    """Fit the level by brightness and position. `position` states whether there is a map."""
+    """Fit the level by brightness and position. `position` overrides whether there is a map."""
     knots, problem = pose_problem(patches, described)
     regression = weigh_patches(problem, networks)
-    return _fitted(knots, problem, regression, described, position, patches.sample.clamped)
+    return _solve_levels(knots, problem, regression, described, position, patches.sample.clamped)
 
 
 def fit_known_levels(
     patches: Patches, described: PatchFeatures, variances: Tensor, position: bool | None
 ) -> tuple[Levels, Tensor]:
-    """A robust fit through the `(B, C, N)` variances of patches that hold noise alone.
+    """Fit the level robustly to the `(B, C, N)` variances of patches that hold noise alone.
 
-    Also returns the interquartile range `(B,)` of their log levels about it.
+    Also return the interquartile range `(B,)` of their log levels about the fit.
     """
     knots, problem = pose_problem(patches, described)
     nonconstant = described.nonconstant & (variances > 1e-4 * described.reference.square())
@@ -109,18 +114,18 @@ def fit_known_levels(
         errors = log_levels - (design @ solve_regression(regression)[..., None])[..., 0]
         weights = nonconstant / (1 + (errors / _OUTLYING_LEVEL) ** 4)
     quartiles = masked_quantiles(errors.flatten(1), nonconstant.flatten(1), (0.25, 0.75))
-    return _fitted(knots, problem, regression, described, position), quartiles.diff()[:, 0]
+    return _solve_levels(knots, problem, regression, described, position), quartiles.diff()[:, 0]
 
 
 def constant_levels(variances: Tensor) -> Levels:
-    """One level for each channel, from the `(B, C, N)` variances of its patches."""
+    """Fit one level for each channel, from the `(B, C, N)` variances of its patches."""
     level = variances.mean(2, keepdim=True).clamp(min=TINY).sqrt()
     everywhere, zero = level.expand_as(variances), torch.zeros_like(level)
     no_map = level.new_ones(len(level), 1, 1)
     return Levels(zero, level, no_map, everywhere, torch.ones_like(variances), None)
 
 
-def _fitted(
+def _solve_levels(
     knots: Tensor,
     problem: LevelProblem,
     regression: Regression,
@@ -141,7 +146,7 @@ def _fitted(
     matrix = regression.matrix[..., :_CURVE_TERMS, :_CURVE_TERMS]
     curve_terms = solve_many(matrix, right[..., None])
     log_curve = _times(problem.curve_terms, curve_terms[..., 0])
-    at_patches = _times(problem.knot_shares, log_curve)
+    at_patches = _times(problem.knot_weights, log_curve)
     varies = _variance(at_patches, nonconstant) > _LEAST_CURVE**2
     logs = torch.cat((log_curve, at_patches), 2).where(varies, right[..., :1] / matrix[..., 0, :1])
     curve, at_patches = (
@@ -154,7 +159,7 @@ def _fitted(
     terms, is_strong = position_map.terms, position_map.is_strong
     log_map = (terms @ regression.design[0, 0, :, _CURVE_TERMS:].T)[:, None]
     if is_strong is not None:
-        terms = torch.where(is_strong, _sharpened(regression, curve_terms), terms)
+        terms = torch.where(is_strong, _sharpen_map(regression, curve_terms), terms)
     by_position = (terms @ _terms_on_the_grid(terms)).exp().unflatten(1, (MAP_SIDE, MAP_SIDE))
     return Levels(
         knots, curve, by_position, at_patches * log_map.exp(), regression.weights, log_map
@@ -192,8 +197,8 @@ def _shared(terms: Tensor, regression: Regression) -> Tensor:
     return (terms * weights).sum(1) / weights.sum(1)
 
 
-def _sharpened(regression: Regression, curve_terms: Tensor) -> Tensor:
-    """The map's terms under a weaker ridge on its bumps, which would flatten a narrow peak."""
+def _sharpen_map(regression: Regression, curve_terms: Tensor) -> Tensor:
+    """Fit the map's terms again under a weaker ridge on its bumps, which would flatten a narrow peak."""
     assert regression.bump_ridge is not None
     matrix = regression.matrix[..., _CURVE_TERMS:, _CURVE_TERMS:].clone()
     bumps = matrix.diagonal(dim1=2, dim2=3)[..., -_MAP_GROUPS[-1] :]
@@ -204,12 +209,12 @@ def _sharpened(regression: Regression, curve_terms: Tensor) -> Tensor:
 
 
 def pose_problem(patches: Patches, described: PatchFeatures) -> tuple[Tensor, LevelProblem]:
-    """The knots `(B, C, K)`, each patch's share in them `(B, C, N, K)`, and the curve's terms."""
+    """Choose the knots `(B, C, K)`, and compute each patch's weights on them and the curve's terms."""
     brightness, reference = patches.brightness, described.reference
     knots = masked_quantiles(brightness, described.nonconstant, _KNOT_RANKS)
     starts, gaps = knots[:, :, None, :-1], knots.diff().clamp_(min=TINY)[:, :, None]
     passed = (brightness[..., None] - starts).div_(gaps).clamp_(0, 1)
-    knot_shares = F.linear(passed, _differences(passed), identity(passed, _KNOTS)[0])
+    knot_weights = F.linear(passed, _differences(passed), identity(passed, _KNOTS)[0])
 
     logs = (knots - patches.low).clamp_(min=0).div_(reference).log1p_()
     middle = slice(_KNOTS // 2 - 1, _KNOTS // 2)
@@ -224,7 +229,7 @@ def pose_problem(patches: Patches, described: PatchFeatures) -> tuple[Tensor, Le
         features=described.features,
         bands=described.named["bands"],
         nonconstant=described.nonconstant,
-        knot_shares=knot_shares,
+        knot_weights=knot_weights,
         curve_terms=curve_terms,
         places=patches.places,
     )
@@ -274,7 +279,7 @@ def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
 def _design(problem: LevelProblem) -> Tensor:
     """Return the terms `(B, C, N, T)` of the curve and of the map at each patch."""
     map_terms = _map_terms(problem.places).expand(*problem.nonconstant.shape, -1)
-    return torch.cat((problem.knot_shares @ problem.curve_terms, map_terms), 3)
+    return torch.cat((problem.knot_weights @ problem.curve_terms, map_terms), 3)
 
 
 def solve_regression(regression: Regression) -> Tensor:

@@ -1,9 +1,8 @@
-"""Testing a model by its method noise: what a denoiser would remove from the picture under it.
+"""Testing a model by its method noise, which is what a denoiser would remove under that model.
 
-Noise is nearly Gaussian once its level is evened out, or else it is single photons. It takes many
-values, and its spectrum has no peaks.
-
-Peaks in the Fourier spectrum. Noise has none, and a lattice, a weave or a halftone is made of them.
+Real noise is nearly Gaussian once its level is evened out, or else it consists of single photons. It
+takes many values. Its Fourier spectrum has no peaks, while a lattice, a weave or a halftone is made of
+them.
 """
 
 import functools
@@ -21,33 +20,45 @@ from .._stabilisation import Stabiliser
 from ._patch_features import TINY
 from ._sample import STRIP
 
-_DETAIL_WINDOW, _ENERGY_WINDOW, _LEVEL_WINDOW = 7, 7, 15
-# A denoiser keeps detail that has more than this energy, or this height, in units of the noise.
-_KEPT_ENERGY, _KEPT_HEIGHT = 1.5, 6.0
+# The quick denoiser takes detail as the image less its mean in a window of this side.
+_DETAIL_WINDOW = 7
+# It measures the detail's energy in a window of this side.
+_ENERGY_WINDOW = 7
+# The method noise is normalised by its level in a window of this side.
+_LEVEL_WINDOW = 15
+# A denoiser keeps detail that has more than this energy, in units of the noise's variance.
+_KEPT_ENERGY = 1.5
+# It also keeps single pixels beyond 6 sigmas.
+_KEPT_HEIGHT = 6.0
 # Uniform noise has an excess kurtosis of -1.2, and two values have -2.
 _FLATTEST = -1.35
 # Speckle of one look and dim fluorescence have up to 8. Crowded stars have over 30.
 _MOST_PEAKED = 12.0
-# Removing this share of the steps between neighbours can do no harm.
+# Removing this fraction of the mean gradient can do no harm.
 _SLIGHT = 0.03
 # Shot noise adds a kurtosis of about (σ / mean)². A varying gain multiplies that by up to this.
 _MOST_EXCESS_NOISE = 6.0
 # A photon lands in one pixel, so its neighbours are uncorrelated along at least one axis.
 _CORRELATION_OF_PHOTONS = 0.1
-# Of two values, the rarer must have this share: fewer may be single photons.
-_LEAST_SHARE_OF_A_VALUE = 0.03
+# In an image of two values, the rarer has at least this fraction. Fewer may be single photons.
+_LEAST_FRACTION_OF_A_VALUE = 0.03
+# Noise has less than this fraction of its power in spectral peaks.
 _MOST_IN_PEAKS = 0.2
-# A pixel gets the full weight where this share of the model's variance is removed.
+# A pixel gets the full weight where this fraction of the model's variance is removed.
 _FULL_WEIGHT = 0.25
-# Gaussian noise lies so many sigmas out on one side in 0.07% of the pixels.
-_TAIL, HEAVY_SHARE = 3.2, 0.0035
+# Gaussian noise lies beyond 3.2 sigmas on one side in 0.07% of the pixels.
+_TAIL = 3.2
+# A tail is heavy if it holds this fraction of them.
+HEAVY_FRACTION = 0.0035
 
-
+# A bin's background is taken over a square of this side in the spectrum.
 _NEIGHBOURHOOD = 13
 # The power of noise in one bin is exponential, so its mean is e ** γ times its geometric mean.
 _LOG_MEAN_OVER_GEOMETRIC = 0.5772
-# Noise exceeds its mean power so many times once in a million bins, and once in 400.
-_PEAK, _SHOULDER = 14.0, 6.0
+# A bin is a peak at 14 times its background, which noise reaches once in a million bins.
+_PEAK = 14.0
+# A peak is removed down to its shoulders, at 6 times. Noise reaches that once in 400 bins.
+_SHOULDER = 6.0
 
 
 class Residual:
@@ -65,26 +76,26 @@ class Residual:
     """
 
     def __init__(self, values: Tensor, fields: Fields, saturated: bool = True) -> None:
-        plane, knots, variances = summed_channels(values, fields)
+        plane, knots, variances = sum_channels(values, fields)
         has_curve, has_map = _has_curve_and_map(variances, fields)
         self.level = _by_position(fields, plane) if has_map else None
         if has_curve:
             stabiliser = Stabiliser(knots, variances)
             self.stable = stabiliser.forward(plane)
-            found = _fine_noise(self.stable, self.level)
-            self._removed = plane - stabiliser.inverse(self.stable - found)
+            residual = _fine_noise(self.stable, self.level)
+            self._removed = plane - stabiliser.inverse(self.stable - residual)
         else:
             sigma = variances[..., :1, None].sqrt()
             self.stable = plane / sigma
-            found = _fine_noise(self.stable, self.level)
-            self._removed = found * sigma
+            residual = _fine_noise(self.stable, self.level)
+            self._removed = residual * sigma
 
-        axes, share = (1, 2, 3), _in_levels(found, self.level).square()
+        axes, share = (1, 2, 3), _in_levels(residual, self.level).square()
         local_share = box_mean(share, _LEVEL_WINDOW)
         if has_curve or has_map:
             noise, local_power = self._removed, box_mean(self._removed.square(), _LEVEL_WINDOW)
         else:
-            noise, local_power = found, local_share
+            noise, local_power = residual, local_share
         self._normalised = (local_power + TINY**2).rsqrt_().mul_(noise)
         # Places from which nothing is removed, such as padding, get no weight.
         self._weights = local_share.clamp_(max=_FULL_WEIGHT)
@@ -103,8 +114,8 @@ class Residual:
         tests = (
             fails | _has_two_values(values) if saturated else fails,
             kurtosis > _MOST_PEAKED,
-            matters & (peak_share(found) > _MOST_IN_PEAKS),
-            matters & (self.dark_tail > HEAVY_SHARE),
+            matters & (peak_fraction(residual) > _MOST_IN_PEAKS),
+            matters & (self.dark_tail > HEAVY_FRACTION),
         )
         answers = torch.stack(tests) & noisy
         fails, peaked, self.has_peaks, self.has_dark_tail = answers
@@ -121,7 +132,9 @@ class Residual:
 
     @property
     def bright_tail(self) -> Tensor:
-        """The share of the pixels that lie far out on the bright side, as `dark_tail` on the other."""
+        """Return the fraction of pixels that lie far out on the bright side, as `dark_tail` is on the
+        other.
+        """
         return ((self._normalised > _TAIL) * self._weights).sum((1, 2, 3))
 
     @functools.cached_property
@@ -130,26 +143,26 @@ class Residual:
 
     @functools.cached_property
     def neighbour_correlation(self) -> Tensor:
-        """The correlation of neighbouring pixels, along the axis that has less."""
+        """Return the correlation of neighbouring pixels, along the axis that has less."""
         removed = self._removed
         down = (removed[..., 1:, :] * removed[..., :-1, :]).mean((1, 2, 3))
         across = (removed[..., 1:] * removed[..., :-1]).mean((1, 2, 3))
         return torch.minimum(down, across) / self.power
 
     def _may_be_peaked(self, plane: Tensor, kurtosis: Tensor) -> Tensor:
-        """Whether single photons explain a high kurtosis, or too little is removed to do harm."""
+        """Say whether single photons explain a high kurtosis, or too little is removed to do harm."""
         sample = plane[..., ::3, ::3].flatten(1)
-        light = plane.mean((1, 2, 3)) - sample.sort(1).values[:, sample.shape[1] // 4]
-        excess = (kurtosis - _MOST_PEAKED) * light.square()
-        as_light_predicts = excess < _MOST_EXCESS_NOISE * self.power
-        are_photons = as_light_predicts & (self.neighbour_correlation < _CORRELATION_OF_PHOTONS)
+        flux = plane.mean((1, 2, 3)) - sample.sort(1).values[:, sample.shape[1] // 4]
+        excess = (kurtosis - _MOST_PEAKED) * flux.square()
+        as_flux_predicts = excess < _MOST_EXCESS_NOISE * self.power
+        are_photons = as_flux_predicts & (self.neighbour_correlation < _CORRELATION_OF_PHOTONS)
         # Dense print shows its noise only in small gaps, so little is removed, and that is peaked.
         steps = plane.diff(dim=3).abs_().mean((1, 2, 3))
         return are_photons | (self._removed.abs().mean((1, 2, 3)) < _SLIGHT * steps)
 
 
-def summed_channels(values: Tensor, fields: Fields) -> tuple[Tensor, Tensor, Tensor]:
-    """The sum of the noisy channels, each in its own sigmas, and the knots and variances of its noise."""
+def sum_channels(values: Tensor, fields: Fields) -> tuple[Tensor, Tensor, Tensor]:
+    """Sum the channels, each in its own sigmas. Also return the knots and variances of the sum's noise."""
     levels = fields["levels"]
     typical = levels.mean(2, keepdim=True)
     weights = F.threshold(typical, TINY, torch.inf).reciprocal()
@@ -189,11 +202,11 @@ def _has_two_values(values: Tensor) -> Tensor:
     sample = values[..., ::3, :].flatten(2)
     ends = torch.stack((sample.amin(2, keepdim=True), sample.amax(2, keepdim=True)))
     shares = (sample == ends).mean(3, dtype=values.dtype)
-    return ((shares.sum(0) > 0.999) & (shares.amin(0) > _LEAST_SHARE_OF_A_VALUE)).all(1)
+    return ((shares.sum(0) > 0.999) & (shares.amin(0) > _LEAST_FRACTION_OF_A_VALUE)).all(1)
 
 
-def peak_share(plane: Tensor) -> Tensor:
-    """The share of the power of `(B, 1, H, W)` that lies in peaks, `(B,)`, taken cell by cell."""
+def peak_fraction(plane: Tensor) -> Tensor:
+    """Measure the fraction of the power of `(B, 1, H, W)` that lies in peaks, `(B,)`, cell by cell."""
     tall, wide = (min(side, STRIP) for side in plane.shape[2:])
     cells = plane[:, 0].unfold(1, tall, tall).unfold(2, wide, wide)
     power = _power(torch.fft.rfft2(cells * _hann_window(plane, tall, wide)))
@@ -201,8 +214,8 @@ def peak_share(plane: Tensor) -> Tensor:
     return in_peaks.sum((1, 2, 3, 4)) / power.sum((1, 2, 3, 4))
 
 
-def without_peaks(image: Tensor) -> Tensor:
-    """`(B, C, H, W)` with each peak lowered to the spectrum around it, in cells that overlap by half."""
+def remove_peaks(image: Tensor) -> Tensor:
+    """Lower each spectral peak of `(B, C, H, W)` to its background, in cells that overlap by half."""
     height, width = image.shape[2:]
     half = STRIP // 2
     padded = mirror_pad(image, half, (half + -height % half, half + -width % half))
@@ -239,7 +252,7 @@ def _power(spectra: Tensor) -> Tensor:
 
 
 def _background(power: Tensor) -> Tensor:
-    """The mean power that noise would have, from the bins around each."""
+    """Estimate the mean power that noise would have, from the bins around each."""
     reach = _NEIGHBOURHOOD // 2
     logs = power.log().flatten(0, -3)[:, None]
     logs = F.pad(F.pad(logs, (0, 0, reach, reach), "circular"), (reach, reach, 0, 0), "reflect")

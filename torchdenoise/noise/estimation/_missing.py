@@ -24,7 +24,7 @@ from ._white_level import MASKED_PATCH, channel_levels
 _REACH = 3
 # The frequency up to which filling passes noise, in cycles per distance between samples.
 _CUTOFF = 0.5
-# Below this share of known pixels, steered filling gives the noise the grain of a texture.
+# Below this fraction of known pixels, steered filling makes the noise look like a texture.
 _DENSE = 0.85
 # Filling can imitate or hide every finding but that of unrelated channels, so no other is sought.
 _FINDINGS_AFTER_FILLING = Findings(
@@ -39,7 +39,7 @@ def _holes_as_padding(filled: Tensor, known: Tensor) -> Tensor:
 
 
 def gaps_as_padding(batch: Tensor) -> Tensor:
-    """The strips of `(B, C, H, W)` that are measured, with no NaN or infinity."""
+    """Return the strips of `(B, C, H, W)` that are measured, with no NaN or infinity."""
     strips, fields = cut_strips(batch), []
     for run in even_runs(len(strips), tile_budget(batch.device) // strips[0].numel()):
         known = strips[run].isfinite()
@@ -48,7 +48,7 @@ def gaps_as_padding(batch: Tensor) -> Tensor:
 
 
 def spread_noise(levels: Tensor, known: Tensor) -> NoiseModel:
-    """The model of white noise of `(B, C or 1, 1)` levels after filling has low-pass filtered it."""
+    """Model white noise of `(B, C or 1, 1)` levels after filling has low-pass filtered it."""
     density = _density(known).to(levels)
     frequencies = as_table(levels, FREQUENCIES)
     relative = frequencies * (1 / density - 1).clamp(min=0).sqrt() / _CUTOFF
@@ -61,7 +61,7 @@ def spread_noise(levels: Tensor, known: Tensor) -> NoiseModel:
 def measure_filled(
     filled: Tensor, known: Tensor, device: torch.device, stated: Findings
 ) -> NoiseModel:
-    """The full model where nearly all pixels are known, and else a level for each channel."""
+    """Measure the full model where nearly all pixels are known, and else a level for each channel."""
     filled, known = cut_strips(filled), cut_strips(known)
 
     def attempt() -> list[NoiseModel]:
@@ -81,7 +81,7 @@ def _measure(filled: Tensor, known: Tensor, device: torch.device, stated: Findin
         raise ValueError("a mosaic cannot be filled as one picture; pass its four planes.")
     full = measure_noise(
         _holes_as_padding(filled, known),
-        replace(_FINDINGS_AFTER_FILLING, **stated._stated()),
+        replace(_FINDINGS_AFTER_FILLING, **stated._overrides()),
         device,
     )
     if min(filled.shape[2:]) < MASKED_PATCH:
@@ -100,7 +100,7 @@ def _measure(filled: Tensor, known: Tensor, device: torch.device, stated: Findin
 
 
 def _density(known: Tensor) -> Tensor:
-    """The share of known pixels around the typical known pixel, `(B, 1, 1)`."""
+    """Measure the fraction of known pixels around the typical known pixel, `(B, 1, 1)`."""
     densities = []
     for run in even_runs(len(known), tile_budget(known.device) // known[0, 0].numel()):
         share = cut_strips(known[run, :1]).float()

@@ -1,11 +1,8 @@
-"""The estimator's classifiers and regressors, which are small perceptrons.
+"""The estimator's networks, and the cells of an image that its convolutional one looks at.
 
-scripts/fit_noise_networks.py fits them.
-
-What a small convolutional network sees in the flattest cells of an image.
-
-A lawn and a camera's grain can have the same spectrum, but blades and pebbles have shapes that noise
-lacks. The network was trained on real crops of both, and says what fraction of a cell's detail is noise.
+The script fit_noise_networks.py fits them. A lawn and a camera's grain can have the same spectrum, but
+blades and pebbles have shapes that noise lacks. So one network was trained on real crops of both, and
+says what fraction of a flat cell's detail is noise.
 """
 
 import math
@@ -28,19 +25,20 @@ Features: TypeAlias = dict[str, Tensor]
 LARGEST_FEATURE = 10
 # The networks were trained on images of up to this side, so a larger one counts as no more evidence.
 LARGEST_FITTED_SIDE = 256
-# It keeps a feature's denominator above zero.
+# This keeps a feature's denominator above zero.
 EPSILON = 1e-9
 # A convolutional network sees 17 x 17 pixels through layers of these strides.
 _STRIDES = (1, 2, 2, 1)
 
-
+# The side of a cell, which is about twice the network's receptive field.
 CELL_SIDE = 32
-# The network sees this many cells, at even ranks among this fraction of the flattest ones.
+# The network sees 6 cells, at even ranks among the flattest ones.
 CELLS = 6
+# The flattest cells are this fraction of all.
 _FLATTEST = 0.2
 # Detail is a cell less its mean in a window of this side.
 _DETAIL_WINDOW = 9
-# Detail is clamped to this many times the luminance's standard deviation.
+# Detail is clamped to 5 standard deviations of the luminance.
 LARGEST_DETAIL = 5.0
 # The log odds of noise in the mean, the lowest and the highest cell, and those of noise reduction.
 CELL_FEATURES = 4
@@ -66,7 +64,7 @@ def joined(features: Features) -> Tensor:
 
 
 def log_feature(values: Tensor, floor: float, spread: float, centre: float = 0) -> Tensor:
-    """The logarithm of a positive quantity, scaled to about -2 to 2."""
+    """Take the logarithm of a positive quantity, scaled to about -2 to 2."""
     logs = (values + floor).log_().div_(spread)
     return logs.add_(centre) if centre else logs
 

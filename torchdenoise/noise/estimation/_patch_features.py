@@ -1,4 +1,4 @@
-"""Features of each patch of a sample: its spectrum, and statistics that tell picture from noise."""
+"""Features of each patch of a sample: its spectrum, and statistics that tell signal from noise."""
 
 import functools
 import math
@@ -14,6 +14,7 @@ from .._planes import BANDS, BLOCK_SIDE, block_basis, block_power
 from ._networks import LARGEST_FEATURE, LARGEST_FITTED_SIDE, Features, log_ratio
 from ._sample import LARGEST_VALUE, PATCH_SIDE, Sample, block_patches, count_equal, masked_quantiles
 
+# This keeps denominators above zero. A sample's values are of order 1.
 TINY = 1e-12
 # For each feature of a patch, in order: its width, and the scale and the offset that bring it to
 # about -2 to 2.

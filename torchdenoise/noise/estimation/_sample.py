@@ -1,12 +1,8 @@
-"""The part of an image that its noise is measured on: all of a small one, strips of a large one.
+"""The part of an image that its noise is measured on: all of a small one, and strips of a large one.
 
-Limiting a sample to the range of values that the estimator can take in.
-
-In linear light, the sun can lie a million sigmas above the shade, and a detector marks its gaps with
-the highest integer. The networks have seen about three decades. So such a sample is clamped to a range
-around its quiet parts, and the level above that range is extrapolated, as for photons.
-
-A sample of an image's patches, to measure noise on.
+The networks have seen about three decades of values. In linear light, the sun can lie a million sigmas
+above the shade, and a detector marks its gaps with the highest integer. Such a sample is clamped to a
+range around its quiet parts, and the level above that range is extrapolated, as for photons.
 """
 
 import functools
@@ -25,35 +21,39 @@ from ...ops._filters import block_means
 from .._planes import BLOCK_SIDE
 
 PATCH_SIDE = 2 * BLOCK_SIDE
-# Below this side an image has too few blocks to show more than a level.
+# An image with a shorter side has too few blocks to show more than a level.
 SMALLEST_SIDE = 32
-# Whole rows and columns are kept, in even strips, so stripes and a mosaic survive the cut.
-STRIP, _STRIPS = 64, 8
+# A large image is cut to strips of this width. Whole rows and columns are kept, so stripes and a mosaic
+# survive.
+STRIP = 64
+# There are 8 strips along each axis.
+_STRIPS = 8
 LARGEST_SIDE = STRIP * _STRIPS
-# A small image needs overlapping patches, up to this many a side; a larger one is covered once.
-# The dense stride is odd, so that patches fall on every phase of JPEG's grid.
+# A small image needs overlapping patches, up to 14 along a side. A larger one is covered once.
 _DENSE_PATCHES = 14
+# The stride of overlapping patches. It is odd, so that they fall on every phase of JPEG's grid.
 _DENSE_STRIDE = 7
 _MOST_PATCHES_A_SIDE = LARGEST_SIDE // PATCH_SIDE
 # Fourth powers of values up to this stay within float32's range.
 LARGEST_VALUE = 1e6
-_FEWEST_AT_THE_ENDS, _LEAST_SHARE_AT_THE_ENDS = 2.5, 2e-4
+# An image may be clipped if more pixels than this lie at the ends of its range.
+_FEWEST_AT_THE_ENDS = 2.5
+# They must also be over this fraction of its pixels.
+_LEAST_FRACTION_AT_THE_ENDS = 2e-4
 
-
-# A sample is clamped if some value lies this many quiet steps from its quiet parts. A step is the mean
+# A sample is clamped if some value lies 4,000 quiet steps from its quiet parts. A step is the mean
 # absolute difference of neighbours, which is 1.13 sigmas for white noise.
 _FARTHEST = 4000.0
-# It is then clamped at this many.
+# It is then clamped at 1,000 steps.
 _LIMIT = 1000.0
 # The quiet parts are this fraction of the blocks.
 _QUIET = 0.2
-# The screening test looks at one row in this many.
+# The screening test looks at one row in 8.
 _ROW_STEP = 8
-
 
 # The median absolute deviation of a standard normal variable.
 MEDIAN_DEVIATION = 0.67449
-# A block with this many pixels at the ends of the range is clipped.
+# A block with 3 pixels at the ends of the range is clipped.
 _FEWEST_CLIPPED = 3
 
 
@@ -82,12 +82,12 @@ class Sample:
 
     @functools.cached_property
     def second_differences(self) -> tuple[Tensor, Tensor]:
-        """Those down and across, at the pixels that have both."""
+        """Take the second differences down and across, at the pixels that have both."""
         return self.values.diff(n=2, dim=2)[..., 1:-1], self.values.diff(n=2, dim=3)[..., 1:-1, :]
 
     @functools.cached_property
     def curvatures(self) -> tuple[Tensor, Tensor]:
-        """The absolute values of the `second_differences`."""
+        """Return the absolute values of the `second_differences`."""
         down, across = self.second_differences
         return down.abs(), across.abs()
 
@@ -102,7 +102,9 @@ class Sample:
     def is_saturated(self) -> Tensor:
         """Say whether each frame has several such pixels."""
         pixels = self.values.shape[2:].numel()
-        return self.most_at_the_ends > max(_FEWEST_AT_THE_ENDS, _LEAST_SHARE_AT_THE_ENDS * pixels)
+        return self.most_at_the_ends > max(
+            _FEWEST_AT_THE_ENDS, _LEAST_FRACTION_AT_THE_ENDS * pixels
+        )
 
     def with_values(self, values: Tensor) -> "Sample":
         return Sample(values, self.centre, self.scale, self.ends, self.clamped)
@@ -113,7 +115,7 @@ class Sample:
 
 
 def mosaic_sites(image: Tensor) -> Tensor:
-    """`(B, 1, H, W)` as `(B, 4, H // 2, W // 2)`."""
+    """Rearrange `(B, 1, H, W)` as `(B, 4, H // 2, W // 2)`."""
     height, width = (side // 2 * 2 for side in image.shape[2:])
     return F.pixel_unshuffle(image[..., :height, :width], 2)
 
@@ -124,7 +126,7 @@ def as_floats(frames: Tensor, device: torch.device) -> Tensor:
 
 
 def cut_strips(batch: Tensor) -> Tensor:
-    """Evenly spaced strips of `(B, C, H, W)`, joined, at most 512 pixels a side."""
+    """Cut evenly spaced strips out of `(B, C, H, W)`, and join them to at most 512 pixels a side."""
     bits = as_indexable(batch)
     for axis in (2, 3):
         if bits.shape[axis] > LARGEST_SIDE:
@@ -145,7 +147,7 @@ def middle_span(length: int) -> slice:
 
 
 def take_sample(batch: Tensor, device: torch.device, frames: int = 1) -> Sample:
-    """The sample of `(B, C, H, W)` on `device`. Each run of so many `frames` is pooled."""
+    """Take the sample of `(B, C, H, W)` on `device`. Each run of `frames` images is pooled."""
     values = cut_strips(batch)
     if float_dtype(batch.dtype) == torch.float32:  # float64 may not exist on the device
         values = values.to(device)
@@ -190,7 +192,7 @@ def _patch_places(height: int, width: int) -> Tensor:
 
 
 def patch_count(length: int) -> int:
-    """How many patches lie along a sample's side."""
+    """Count the patches along a sample's side."""
     dense = -(-(length - PATCH_SIDE) // _DENSE_STRIDE) + 1
     return min(dense, max(-(-length // PATCH_SIDE), _DENSE_PATCHES), _MOST_PATCHES_A_SIDE)
 
@@ -252,7 +254,7 @@ def extrapolated(knots: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def sample_patches(batch: Tensor, count: int, size: int = BLOCK_SIDE) -> Tensor:
-    """Up to `count` patches of each channel as floats, `(B, C, N, size**2)`; copies nothing else."""
+    """Copy up to `count` patches of each channel as floats, `(B, C, N, size**2)`, and nothing else."""
     positions = sample_positions(batch, size, count)[:, None, None]
     steps = torch.arange(size, device=batch.device)
     rows = positions // batch.shape[3] + steps[:, None]
@@ -262,7 +264,7 @@ def sample_patches(batch: Tensor, count: int, size: int = BLOCK_SIDE) -> Tensor:
 
 
 def sample_size(batch: Tensor, most: int = 1 << 14) -> int:
-    """How many patches to sample. Patches that overlap much add little."""
+    """Choose the number of patches to sample. Patches that overlap much add little."""
     return min(most, max(batch.shape[2] * batch.shape[3] // 12, 64))
 
 
@@ -294,20 +296,20 @@ def usable_blocks(blocks: Tensor, varies: Tensor, unclipped: Tensor) -> Tensor:
 
 @constant
 def _rim_pixels() -> Tensor:
-    """`(8, 4)` indices into a flattened block, with one of its borders in each column."""
+    """List `(8, 4)` indices into a flattened block, with one of its borders in each column."""
     pixels = torch.arange(BLOCK_SIDE**2).view(BLOCK_SIDE, BLOCK_SIDE)
     return torch.cat((pixels[:: BLOCK_SIDE - 1], pixels.T[:: BLOCK_SIDE - 1])).T.contiguous()
 
 
-def lowest_share(scores: Tensor, usable: Tensor, share: float, least: int = 16) -> Tensor:
-    """Mark the `share` of the usable entries of the last axis that have the lowest scores."""
+def lowest_fraction(scores: Tensor, usable: Tensor, fraction: float, least: int = 16) -> Tensor:
+    """Mark the usable entries of the last axis whose scores are among the lowest `fraction`."""
     ordered = scores.masked_fill(~usable, torch.inf).sort(-1).values
-    count = (usable.sum(-1, keepdim=True).float() * share).long().clamp(min=least)
+    count = (usable.sum(-1, keepdim=True).float() * fraction).long().clamp(min=least)
     return usable & (scores <= ordered.gather(-1, (count - 1).clamp(max=scores.shape[-1] - 1)))
 
 
 def masked_quantiles(values: Tensor, usable: Tensor, ranks: Sequence[float]) -> Tensor:
-    """Quantiles of the usable entries of the last axis, along that axis; 0 where there are none.
+    """Take quantiles of the usable entries along the last axis. They are 0 where there are none.
 
     It uses `topk`, because `median` with a `dim` is refused under deterministic algorithms on CUDA.
     """

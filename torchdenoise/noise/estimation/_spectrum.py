@@ -1,11 +1,10 @@
-"""The transform from an image's channels to planes whose noise is uniform and uncorrelated.
+"""Estimating the noise's colour planes and its power spectrum, apart from that of texture.
 
-Estimating the noise's power spectrum, apart from that of texture.
-
-DCT blocks are sorted into classes from flat to busy. From the classes' spectra, a network predicts
-what share of the flattest class's power is noise. It is also told what `_cells.py` sees.
-A block's class comes from its neighbours and never
-from its own energy, which would favour the blocks where the noise happens to be low.
+The channels are first transformed to planes whose noise is uniform and uncorrelated. DCT blocks are
+then sorted into classes from flat to busy. From the classes' spectra, and from what a convolutional
+network sees in flat cells, a perceptron predicts what fraction of the flattest class's power is noise.
+A block's class comes from its neighbours and never from its own energy, which would favour the blocks
+where the noise happens to be low.
 """
 
 from typing import NamedTuple
@@ -42,17 +41,20 @@ from ._networks import (
 from ._patch_features import TINY, Patches, PatchFeatures
 from ._sample import masked_quantiles, usable_blocks
 
-# Where chrominance explains all but this share of the luminance's noise, the three channels are
-# one tinted picture, and no luminance plane is left to match patches on.
+# Where chrominance explains all but this fraction of the luminance's noise, the three channels are one
+# tinted image, and no luminance plane is left to match patches on.
 _LEAST_LUMINANCE = 0.03
-# Patches with this many times a channel's level show the picture's covariance, not the noise's.
+# Patches with 1.8 times a channel's level show the signal's covariance, not the noise's.
 _MOST_EXCESS = 1.8
 
-
+# The quantiles of flatness at which the classes of blocks meet.
 _CLASS_RANKS = (0.1, 0.3, 0.6)
+# The quantiles at which the level of tiny cells is read.
 _QUIET_RANKS = (0.02, 0.08, 0.25)
+# The quantiles at which the level of patches is read.
 _SURFACE_RANKS = (0.02, 0.06, 0.15, 0.35)
-# So many of a block's 64 values may be saturated. Dim frames often reach zero, and their noise is real.
+# Fewer than 12 of a block's 64 values may be saturated. Dim frames often reach zero, and their noise is
+# real.
 _MOST_CLIPPED = 12
 # These features of a patch apply to all four of its blocks.
 _SIGNS = (
@@ -68,6 +70,7 @@ _SIGNS = (
 )
 # An image counts as noiseless from these log odds on, as removing a little is the safer mistake.
 _SURELY_NOISELESS = 2.0
+# A lower anisotropy counts as none.
 LEAST_ANISOTROPY = 0.1
 # The detail of the flattest patches counts as grain if noise has this fraction of its middle bands.
 LEAST_NOISE_FRACTION = 0.3
@@ -104,7 +107,10 @@ class Planes(NamedTuple):
 def find_planes(
     patches: Patches, levels: Levels, unrelated: Tensor, may_split: bool = True
 ) -> Planes:
-    """`unrelated` `(B,)` marks the images whose channels are no colours; `may_split` adds to them."""
+    """Find the planes.
+
+    `unrelated` `(B,)` marks images whose channels are not colours, and `may_split` adds to them.
+    """
     typical = levels.curve.mean(2, keepdim=True)
     if typical.shape[1] != 3:
         apart = torch.ones_like(unrelated)
@@ -246,7 +252,7 @@ def is_plain(flattest: Tensor, features: Features) -> Tensor:
 def describe_classes(
     patches: Patches, described: PatchFeatures, levels: Levels, planes: Planes
 ) -> tuple[Tensor, Features]:
-    """The power `(B, C, 7)` in the patches that show the level best, and the network's features."""
+    """Return the power `(B, C, 7)` in the patches that show the level best, and the network's features."""
     power = block_power(planes.of(patches.coefficients).square_().flatten(2, 3))
     classes = _classes(patches, levels, planes, power.content[..., 0])
     class_power = classes @ power.bands
@@ -295,7 +301,7 @@ def _quiet_surfaces(amplitudes: Tensor, described: PatchFeatures, levels: Levels
 
 
 def _shading(patches: Patches, levels: Levels, planes: Planes, by_patch: Tensor) -> Tensor:
-    """For each class, the correlation of its detail's hue with its surface's.
+    """Correlate the hue of each class's detail with that of its surface.
 
     It is high for shading, and low for noise.
     """
@@ -318,7 +324,9 @@ def _shading(patches: Patches, levels: Levels, planes: Planes, by_patch: Tensor)
 
 
 def _quiet_cells(patches: Patches, levels: Levels) -> Tensor:
-    """The log level in the quietest cells of 2 x 4 pixels, which fit between lines of small print."""
+    """Measure the log level in the quietest cells of 2 x 4 pixels, which fit between lines of small
+    print.
+    """
     # With the patches last, the reductions over a cell are vectorised.
     cells = patches.blocks.flatten(3).mT[:, :, _cell_pixels(patches.blocks)]
     low, high = cells.amin(2), cells.amax(2)
@@ -331,13 +339,15 @@ def _quiet_cells(patches: Patches, levels: Levels) -> Tensor:
 
 @constant
 def _cell_pixels() -> Tensor:
-    """`(8, 8)` indices into a flattened patch. Four columns are wide cells, and four are tall ones."""
+    """List `(8, 8)` indices into a flattened patch. Four columns are wide cells, and four are tall ones."""
     pixels = torch.arange(4 * BLOCK_SIDE**2).view(4, BLOCK_SIDE, BLOCK_SIDE)
     return torch.cat((pixels[0, :, :4], pixels[3, :4].T)).view(-1, 8).T.contiguous()
 
 
 def _classes(patches: Patches, levels: Levels, planes: Planes, content: Tensor) -> Tensor:
-    """Weights `(B, C, 5, blocks)` that sum to 1: the level fit's, then from flattest to busiest."""
+    """Return weights `(B, C, 5, blocks)` that sum to 1: the level fit's, and then from flattest to
+    busiest.
+    """
     lowest, highest = patches.block_extremes
     unclipped = patches.at_ends.sum(0).flatten(2) < _MOST_CLIPPED
     usable = usable_blocks(patches.blocks.flatten(2, 3), (highest > lowest).flatten(2), unclipped)
@@ -364,7 +374,10 @@ def _class_numbers() -> Tensor:
 
 
 def _other_planes(flattest: Tensor, means: Tensor, variance: Tensor, planes: Planes) -> Tensor:
-    """For colour: which plane this is, and what all three show. Texture is mostly luminance."""
+    """Tell each plane of a colour image which one it is, and what all three show.
+
+    Texture is mostly luminance.
+    """
     images, channels = flattest.shape[:2]
     width = 3 + 3 + 3 * 2 * BANDS + flattest.shape[2] + 2
     if planes.factor is None:

@@ -1,8 +1,6 @@
-"""The noise of stacks and of pooled frames, by the kind of their axis.
+"""The noise of stacks and of pooled frames.
 
-The noise of a cube's bands. What they share is picture, so the rest shows each one's noise alone.
-
-That is also more exact, and a level that is 1% too low lets components of pure noise pass for spectra.
+Volumes and cubes are measured here, and clips in `_clips.py`.
 """
 
 import math
@@ -23,22 +21,25 @@ from ._images import measure_noise
 from ._known_noise import CLEARLY_QUIETER, REPEATED, measured_again, without_detail
 from ._sample import as_floats, cut_strips, patches_in
 
-# More would add memory and no accuracy.
+# Frames are pooled until they have this number of patches. More would add memory and no accuracy.
 _MOST_POOLED_PATCHES = 10_000
-# A slice is bright if it has this share of the highest contrast. Up to this share of slices are few.
-_BRIGHT, _FEW = 0.5, 1 / 3
+# A slice is bright if it has this fraction of the highest contrast.
+_BRIGHT = 0.5
+# A volume is measured on its bright slices alone if they are at most this fraction of all.
+_FEW = 1 / 3
 
-
-# Only the middle of a large cube is looked at.
-_LARGEST_SIDE, _FEWEST_PIXELS_A_BAND = 256, 20
-# A component is picture if it lies this far above the largest variance that noise gives by chance.
-_PICTURE = 1.1
-# A band's noise is measured only if at least this share of it lies outside the picture's subspace.
-_LEAST_SHARE = 0.5
+# Only a square of this side, in the middle of a large cube, is used.
+_LARGEST_SIDE = 256
+# With fewer pixels for each band, the bands' covariance is unreliable.
+_FEWEST_PIXELS_A_BAND = 20
+# A component is signal if it lies this far above the largest variance that noise gives by chance.
+_SIGNAL = 1.1
+# A band's noise is measured only if at least this fraction of it lies outside the signal's subspace.
+_LEAST_FRACTION = 0.5
 # The faint components are about equal, unless neighbouring bands share their noise.
 _EVEN = 0.75
-# Float32 cannot resolve unit noise under a picture with more variance.
-_STRONGEST_PICTURE = 1e5
+# Float32 cannot resolve unit noise under a signal with more variance.
+_STRONGEST_SIGNAL = 1e5
 
 
 def measure_stacks(
@@ -48,7 +49,9 @@ def measure_stacks(
     device: torch.device,
     one_model: bool = False,
 ) -> NoiseModel:
-    """A model with a row for each frame of `(B, D, C, H, W)`. A `kind` of None is separate images.
+    """Measure a model with a row for each frame of `(B, D, C, H, W)`.
+
+    A `stack_type` of None is separate images.
 
     The slices of a volume share theirs. So do a clip's frames of a like level, or all with `one_model`.
     """
@@ -64,16 +67,16 @@ def measure_stacks(
 
 
 def measure_pooled(stacks: Tensor, findings: Findings, device: torch.device) -> NoiseModel:
-    """One model for each stack of `(B, D, C, H, W)`, from evenly spaced frames."""
+    """Measure one model for each stack of `(B, D, C, H, W)`, from evenly spaced frames."""
     chosen = stacks[:, evenly_spaced(stacks.shape[1], _MOST_POOLED_PATCHES // patches_in(stacks))]
     return measure_noise(cut_strips(chosen.flatten(0, 1)), findings, device, chosen.shape[1])
 
 
 def _measure_volumes(volumes: Tensor, findings: Findings, device: torch.device) -> NoiseModel:
-    """One model for each volume of `(B, D, C, H, W)`.
+    """Measure one model for each volume of `(B, D, C, H, W)`.
 
-    If its light is in a few slices, it is measured on those. Among all, their bright patches would be
-    too rare to show the photon noise.
+    If its flux is in a few slices, it is measured on those. Among all slices, their bright patches
+    would be too rare to show the photon noise.
     """
     count, depth = volumes.shape[:2]
     contrast = retrying(lambda: _contrast_of_slices(volumes, device), device)
@@ -91,7 +94,7 @@ def _measure_volumes(volumes: Tensor, findings: Findings, device: torch.device) 
 
 
 def _contrast_of_slices(volumes: Tensor, device: torch.device) -> Tensor:
-    """The range of the blocks' means in each slice, `(B, D)`."""
+    """Measure the range of the blocks' means in each slice, `(B, D)`."""
     ranges = []
     for run in chunks(volumes.shape[1], volumes[:, 0].numel(), device):
         strips = as_floats(cut_strips(volumes[:, run].flatten(0, 1)), device)
@@ -101,7 +104,7 @@ def _contrast_of_slices(volumes: Tensor, device: torch.device) -> Tensor:
 
 
 def joined_frames(batches: Sequence[Tensor]) -> Tensor:
-    """Batches of any sizes as one, of the part that is measured."""
+    """Join batches of any sizes into one, cut to the part that is measured."""
     kinds = {(each.shape[1], each.dtype) for each in batches}
     if len(kinds) != 1:
         found = " and ".join(sorted(f"{count} channels of {dtype}" for count, dtype in kinds))
@@ -115,7 +118,7 @@ def joined_frames(batches: Sequence[Tensor]) -> Tensor:
 
 
 def measure_cubes(cubes: Tensor, findings: Findings, device: torch.device) -> NoiseModel:
-    """A model for each band of `(B, D, C, H, W)`."""
+    """Measure a model for each band of `(B, D, C, H, W)`."""
     model = measure_noise(cubes.flatten(0, 1), findings, device)
     middle = as_indexable(cubes)
     for axis in (3, 4):
@@ -128,7 +131,7 @@ def measure_cubes(cubes: Tensor, findings: Findings, device: torch.device) -> No
     middle = as_floats(middle.view(cubes.dtype), device)
     sigma = model.sigma.view(*middle.shape[:3], 1, 1).to(middle)
     unit = ((middle - middle.mean((3, 4), keepdim=True)) / sigma).nan_to_num_(0, 0, 0)
-    noise = _outside_the_picture(unit.clamp_(-1e4, 1e4).float().flatten(3).transpose(1, 2))
+    noise = _outside_the_signal(unit.clamp_(-1e4, 1e4).float().flatten(3).transpose(1, 2))
     noise = noise.transpose(1, 2).flatten(0, 1)
     ratio = noise.square().mean(2, keepdim=True).sqrt().to(model.levels)
     levels = ratio * model.sigma[..., None]
@@ -147,22 +150,25 @@ def measure_cubes(cubes: Tensor, findings: Findings, device: torch.device) -> No
     return model._with(levels=levels)
 
 
-def _outside_the_picture(unit: Tensor) -> Tensor:
-    """The noise of `(..., D, N)` bands, at its full level, or 0 where they cannot tell."""
+def _outside_the_signal(unit: Tensor) -> Tensor:
+    """Project `(..., D, N)` bands off the signal's subspace, and rescale that to their noise.
+
+    It is 0 where that fails.
+    """
     bands, pixels = unit.shape[-2:]
     variances, vectors = eigh(unit @ unit.mT / pixels)
-    is_noise = variances < _PICTURE * (1 + math.sqrt(bands / pixels)) ** 2
+    is_noise = variances < _SIGNAL * (1 + math.sqrt(bands / pixels)) ** 2
     vectors = vectors * is_noise[..., None, :]
     share = vectors.square().sum(-1, keepdim=True)
-    is_told = (share > _LEAST_SHARE) & (variances[..., -1:, None] < _STRONGEST_PICTURE)
+    is_told = (share > _LEAST_FRACTION) & (variances[..., -1:, None] < _STRONGEST_SIGNAL)
     is_told &= (
         variances[..., bands // 4, None, None] > _EVEN * variances[..., bands // 2, None, None]
     )
-    return (vectors * is_told / share.clamp(min=_LEAST_SHARE).sqrt()) @ vectors.mT @ unit
+    return (vectors * is_told / share.clamp(min=_LEAST_FRACTION).sqrt()) @ vectors.mT @ unit
 
 
 def _is_even(model: NoiseModel) -> Tensor:
-    """`(B, C, 1)`: whether the level is the same at every brightness and place."""
+    """Say whether the level is the same at every brightness and place, `(B, C, 1)`."""
     is_even = _is_flat(model.levels)
     if model.position is not None:
         is_even = is_even & _is_flat(model.position.flatten(1)[:, None])
@@ -170,7 +176,7 @@ def _is_even(model: NoiseModel) -> Tensor:
 
 
 def _has_defects(model: NoiseModel) -> Tensor:
-    """`(B,)`: whether a mean square would hold more, or less, than the random noise."""
+    """Say whether a mean square would hold more, or less, than the random noise, `(B,)`."""
     found = model.impulses | model.row_stripes | model.column_stripes
     if model.blanks is not None:
         found = found | (model.blanks != 0)

@@ -14,11 +14,12 @@ from ..._core._memory import chunks
 from ..._core._tensors import float_dtype
 from ...ops import dct_basis
 from .._planes import BLOCK_SIDE
-from ._sample import MEDIAN_DEVIATION, lowest_share, sample_patches, sample_size, shows_noise
+from ._sample import MEDIAN_DEVIATION, lowest_fraction, sample_patches, sample_size, shows_noise
 
 # DCT frequencies whose indices sum to at most this show a patch's content; the rest, its noise.
 _CONTENT = 7
-_FLAT_SHARE = 0.25
+# The noise is measured on this fraction of the patches, with the least content.
+_FLAT_FRACTION = 0.25
 # The side of a patch in an image with missing pixels.
 MASKED_PATCH = 16
 # The steps, down and across, between the known pixels that are compared.
@@ -29,7 +30,7 @@ _FEWEST_PAIRS = 0.02
 
 
 def white_level(batch: Tensor) -> Tensor:
-    """The level of each image of a finite `(B, C, H, W)` batch."""
+    """Estimate the level of each image of a finite `(B, C, H, W)` batch."""
     channels = channel_levels(batch)
     # A constant channel, such as opaque alpha, says nothing about the others.
     noisy = (channels > 0).sum(1).clamp(min=1)
@@ -38,7 +39,9 @@ def white_level(batch: Tensor) -> Tensor:
 
 
 def channel_levels(batch: Tensor, known: Tensor | None = None) -> Tensor:
-    """The level of white noise in each channel, `(B, C)`, from all pixels or from the `known` ones."""
+    """Estimate the level of white noise in each channel, `(B, C)`, from all pixels or from the `known`
+    ones.
+    """
     if known is not None:
         return _from_known_pairs(batch, known)
     levels = batch.new_zeros(batch.shape[:2], dtype=float_dtype(batch.dtype))
@@ -58,14 +61,16 @@ def _from_patches(batch: Tensor) -> Tensor:
     steps = torch.arange(BLOCK_SIDE, device=batch.device)
     order = (steps[:, None] + steps).flatten().argsort(stable=True)
     content = (_CONTENT + 1) * (_CONTENT + 2) // 2
-    flat = lowest_share(power[..., order[1:content]].sum(3), usable, _FLAT_SHARE).to(power.dtype)
+    flat = lowest_fraction(power[..., order[1:content]].sum(3), usable, _FLAT_FRACTION).to(
+        power.dtype
+    )
     variances = (flat[:, :, None] @ power)[:, :, 0, order[content:]]
     variances = variances / flat.sum(2, keepdim=True).clamp(min=1)
     return variances.mean(2).sqrt() * scale[..., 0, 0]
 
 
 def _from_differences(batch: Tensor) -> Tensor:
-    """For images too thin for a patch: the median step between neighbours on the long axis."""
+    """Estimate the level from the median step along the long axis, for images too thin for a patch."""
     values = batch.to(float_dtype(batch.dtype))
     steps = values.diff(dim=2 if batch.shape[2] > batch.shape[3] else 3).abs().flatten(2)
     if steps.shape[2] == 0:
@@ -74,7 +79,7 @@ def _from_differences(batch: Tensor) -> Tensor:
 
 
 def _from_known_pairs(filled: Tensor, known: Tensor) -> Tensor:
-    """From the differences of known neighbours in the flattest patches, `(B, C)`."""
+    """Estimate the level `(B, C)` from differences of known pixels in the flattest patches."""
     count = min(filled.shape[2] * filled.shape[3] // 64, 2048)
     values, held = (
         sample_patches(each, count, MASKED_PATCH).unflatten(3, (MASKED_PATCH, MASKED_PATCH))
@@ -92,7 +97,7 @@ def _from_known_pairs(filled: Tensor, known: Tensor) -> Tensor:
         is_better = too_few & (others.sum(2, keepdim=True) > pairs.sum(2, keepdim=True))
         sums, pairs = other_sums.where(is_better, sums), others.where(is_better, pairs)
     content = values.unflatten(4, (-1, 4)).unflatten(3, (-1, 4)).mean((4, 6)).var((3, 4))
-    flat = lowest_share(content, (pairs > 0) & (sums > 0), 0.15)
+    flat = lowest_fraction(content, (pairs > 0) & (sums > 0), 0.15)
     variance = (sums * flat).sum(2) / (pairs * flat).sum(2).clamp(min=1)
     return variance.sqrt() * scale[..., 0, 0, 0]
 
