@@ -33,7 +33,7 @@ def pursuit(length, size, sparsity, count):
     fits = ops.decode(*ours(), torch.from_numpy(atoms)).numpy(), theirs().T @ atoms
     left = [f"{np.linalg.norm(signals - each, axis=1).mean():.3f}" for each in fits]
     name = f"`omp`: {count:,} signals of {length}, {sparsity} of {size:,} atoms"
-    return [name, "`spams.omp`", *timed(ours, theirs), "Residual {} against {}".format(*left)]
+    return [name, "`spams.omp`", *timed(ours, theirs), "MethodNoise {} against {}".format(*left)]
 
 
 def lloyd():

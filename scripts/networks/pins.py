@@ -46,7 +46,7 @@ def bias_features(patches, levels, planes, flattest, classes):
         spectrum,
         grey=None,
         networks=None,
-        stated={},
+        overrides={},
         suspected={"clipping"},
     )
     return Clipping().features(fit), ToneCurve().features(fit)

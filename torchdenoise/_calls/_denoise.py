@@ -219,7 +219,7 @@ def run_on(
         _check_axes_of(image, channel_axis, axis)
         if outline_of(image).has_labels and (task.scale != 1 or mask is not None):
             raise ValueError("the file holds labels, which cannot be averaged; pass its .pixels.")
-        return run(task, FileSource([image], axis and axis.kind, mask), device, progress)[0]
+        return run(task, FileSource([image], axis and axis.stack_type, mask), device, progress)[0]
     return run(task, ArraySource(image, channel_axis, axis, mask), device, progress)
 
 
@@ -229,6 +229,8 @@ def _check_axes_of(file: ImageFile, channel_axis: ChannelAxis, axis: StackAxis |
     if isinstance(channel_axis, int):
         checks.integer("channel_axis", channel_axis, -outline.axes, outline.axes - 1)
     if axis is not None:
-        if axis.kind not in outline.stack_kinds:
-            raise ValueError(f"the file has no {axis.kind} axis; leave {axis.kind}_axis out.")
+        if axis.stack_type not in outline.stack_kinds:
+            raise ValueError(
+                f"the file has no {axis.stack_type} axis; leave {axis.stack_type}_axis out."
+            )
         axis.among(outline.axes)

@@ -85,7 +85,7 @@ def estimate_noise(
     is_list = isinstance(image, list | tuple)
     if axis and (pool or is_list):
         raise ValueError(
-            f"{axis.kind}_axis is for one stack or a batch of them, which are not pooled; pass a "
+            f"{axis.stack_type}_axis is for one stack or a batch of them, which are not pooled; pass a "
             "tensor or an array, and leave pool out."
         )
     images = list(image) if is_list else [image]
@@ -102,7 +102,9 @@ def estimate_noise(
         if (pool or is_list) and len(stacks):
             model = measure_pooled(stacks.transpose(0, 1), findings, target)
         else:
-            model = measure_stacks(stacks, axis and axis.kind, findings, target, one_model=True)
+            model = measure_stacks(
+                stacks, axis and axis.stack_type, findings, target, one_model=True
+            )
             model = model if band_axis is not None else model[:: stacks.shape[1]]
         if box and areas and len(model):
             frames = joined_frames([_as_stacks(each).flatten(0, 1) for each in areas])
@@ -173,7 +175,7 @@ def estimate_blur(
     # Of a Dask array, only the strips have been computed.
     size = DaskSource(image, channel_axis, axis).size if is_dask(image) else stacks.shape[3:]
     gaps = may_have_gaps(image._meta if is_dask(image) else image)
-    layout = Layout((*stacks.shape[:3], *size), leading, axis and axis.kind, gaps)
+    layout = Layout((*stacks.shape[:3], *size), leading, axis and axis.stack_type, gaps)
     block = replace(Block.whole(stacks), place=Placement(*size))
     with collecting_warnings():  # the verdict says the same
         statistics = Work.planned(task, layout, device).measure(block).statistics

@@ -31,7 +31,7 @@ from ._jobs import run_jobs, run_sequences
 from ._messages import Outcome, in_flags, printable, report
 from ._option_table import option_table
 from ._plan import Job, Plan, locking, make_plan, plan_of_maps
-from ._settings import Settings, flat_area, given_noise
+from ._settings import Settings, flat_area, noise_from_flags
 
 _MOST_WORKERS = 1024
 
@@ -72,7 +72,7 @@ def upscale(arguments: Namespace) -> int:
 def deblur(arguments: Namespace) -> int:
     options = arguments.method, arguments.quality, arguments.strength, arguments.stack == "depth"
     with _notes_on(arguments.psf):
-        given, noise = _psf(arguments), given_noise(arguments)
+        given, noise = _psf(arguments), noise_from_flags(arguments)
         task = deblurring(given, noise, *options, arguments.hold_back, **_look(arguments))
     task.psf_is_upright = arguments.motion is not None
     return _process(arguments, task)
@@ -132,7 +132,7 @@ def _denoising(arguments: Namespace) -> Denoising:
     denoiser = build_denoiser(
         "auto" if is_regression else arguments.method, strength=arguments.strength, **options
     )
-    return Denoising(denoiser, given_noise(arguments))
+    return Denoising(denoiser, noise_from_flags(arguments))
 
 
 def _process(arguments: Namespace, task: Task, mask: ImageFile | None = None) -> int:
@@ -187,7 +187,7 @@ def _process(arguments: Namespace, task: Task, mask: ImageFile | None = None) ->
         yield from refused
         unmapped = set()
         if maps.jobs and isinstance(task, Denoising):
-            estimation = ErrorEstimation(task.denoiser, given_noise(arguments))
+            estimation = ErrorEstimation(task.denoiser, noise_from_flags(arguments))
             estimation.flat = task.flat
             for_maps = replace(settings, task=estimation, as_float32=True, journal=None)
             for outcome in outcomes_of(maps.jobs, maps.existing, for_maps):

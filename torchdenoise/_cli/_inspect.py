@@ -35,7 +35,7 @@ from ..noise.estimation._known_noise import Box
 from ._inputs import expanded
 from ._messages import in_flags, printable, table
 from ._option_table import option_table
-from ._settings import GivenNoise, flat_area, given_noise, stated_findings
+from ._settings import NoiseFlags, flat_area, noise_from_flags, stated_findings
 
 _WARM_UP_SIDE = 64
 _MOST_FRAMES = 16
@@ -81,7 +81,7 @@ def compare(arguments: Namespace) -> int:
     format_of(output)
     _check_output(output, [str(source), arguments.reference], arguments.overwrite)
     stored = _first_page(str(source), arguments.max_pixels)
-    image, sigma, clean = stored.float(), given_noise(arguments), None
+    image, sigma, clean = stored.float(), noise_from_flags(arguments), None
     flat = flat_area(arguments)
     if flat and arguments.add_noise is not None:
         raise ValueError("--add-noise gives a known level; leave out --flat.")
@@ -173,7 +173,7 @@ def _noisy(clean: Tensor, sigma: float) -> Tensor:
 def _compared(
     image: Tensor,
     clean: Tensor | None,
-    sigma: GivenNoise,
+    sigma: NoiseFlags,
     methods: Sequence[str],
     shown_range: tuple[float, float],
     device_name: str | None,

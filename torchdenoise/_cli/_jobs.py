@@ -131,7 +131,7 @@ def open_job(item: JobState, budget: int, settings: Settings) -> int:
     if source.exists() and not source.is_file():
         raise ValueError("it is not a regular file.")
     if is_video(source):
-        if settings.kind not in (None, "time") or settings.as_float32:
+        if settings.stack_type not in (None, "time") or settings.as_float32:
             raise ValueError("it is a video, which takes no --dtype and no --stack but time.")
         item.video, item.goes_alone = Video(source, settings.max_pixels), True
         item.task = settings.task_for_video(item.video)
@@ -141,7 +141,7 @@ def open_job(item: JobState, budget: int, settings: Settings) -> int:
     check_writable(file, format_of(item.job.target), scale, settings.max_pixels)
     item.file, item.task, outline = file, settings.task_for(file), outline_of(file)
     item.notices += settings.notes_on(file)
-    item.goes_alone = outline.is_streamed or settings.kind is not None
+    item.goes_alone = outline.is_streamed or settings.stack_type is not None
     return outline.values
 
 
@@ -209,7 +209,9 @@ def _run_alone(item: JobState, settings: Settings, device: torch.device) -> Outc
                 check = partial(item.before_rename, settings.journal)
                 item.notices += transcode(treated._replace(process=counted), item.job.target, check)
             elif item.file:
-                source = FileSource([item.file], settings.kind, settings.mask, settings.max_pixels)
+                source = FileSource(
+                    [item.file], settings.stack_type, settings.mask, settings.max_pixels
+                )
                 (item.file,) = run(item.task, source, device, observe=observe)
         except Exception as error:
             item.fail(error)
@@ -284,7 +286,7 @@ def _run_stack(
     states = {job: state_of(job.source) for job in ordered}
     shared = JobState(ordered[0], settings.task)
     source = SequenceSource(
-        (_opened(x, settings) for x in ordered), len(ordered), str(settings.kind)
+        (_opened(x, settings) for x in ordered), len(ordered), str(settings.stack_type)
     )
     task = settings.task_for(_opened(ordered[0], settings))
     results = run(task, source, device, observe=shared.observe)

@@ -27,7 +27,7 @@ from ..noise.estimation._known_noise import Box
 from ._inputs import Journal
 from ._messages import flag
 
-GivenNoise: TypeAlias = float | NoiseModel | Findings
+NoiseFlags: TypeAlias = float | NoiseModel | Findings
 
 
 # A change below this share of the picture's own variation is none.
@@ -40,11 +40,11 @@ _SAMPLE = 1 << 20
 
 @dataclass(frozen=True)
 class Settings:
-    """`kind` is that of `--stack`. `journal` records the results that replace their inputs."""
+    """`stack_type` is that of `--stack`. `journal` records the results that replace their inputs."""
 
     task: Task
     max_pixels: int
-    kind: str | None = None
+    stack_type: str | None = None
     mask: ImageFile | None = None
     as_float32: bool = False
     journal: Journal | None = None
@@ -86,9 +86,11 @@ class Settings:
 
     def notes_on(self, file: ImageFile) -> list[str]:
         outline = outline_of(file)
-        if self.kind and outline.pages and self.kind not in outline.stack_kinds:
-            return [f"it has no {self.kind} axis, so each page is taken by itself"]
-        could_stack = isinstance(self.task, Denoising) and self.task.sigma != 0 and not self.kind
+        if self.stack_type and outline.pages and self.stack_type not in outline.stack_kinds:
+            return [f"it has no {self.stack_type} axis, so each page is taken by itself"]
+        could_stack = (
+            isinstance(self.task, Denoising) and self.task.sigma != 0 and not self.stack_type
+        )
         if could_stack and outline.stack_kinds:
             flags = "|".join(outline.stack_kinds).replace("band", "bands")
             return [f"its pages were denoised one by one; together is better: --stack {flags}"]
@@ -103,7 +105,7 @@ def flat_area(arguments: Namespace) -> Box | None:
     return arguments.flat and Box.checked(arguments.flat, stated_findings(arguments))
 
 
-def given_noise(arguments: Namespace) -> GivenNoise:
+def noise_from_flags(arguments: Namespace) -> NoiseFlags:
     """Return the noise that the flags give, or `Findings` if it is to be measured."""
     findings = stated_findings(arguments)
     stated = findings._overrides()

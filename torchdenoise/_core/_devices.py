@@ -249,10 +249,10 @@ def exact_arithmetic(*devices: torch.device) -> Iterator[None]:
     """Switch off TF32, and autocast, which would feed half precision to linear algebra."""
     with ExitStack() as stack:
         stack.enter_context(_exact_products)
-        for kind in {device.type for device in devices}:
-            available = getattr(torch.amp, "is_autocast_available", lambda kind: False)
-            if kind in ("cpu", "cuda") or available(kind):
-                stack.enter_context(torch.autocast(kind, enabled=False))
+        for device_type in {device.type for device in devices}:
+            available = getattr(torch.amp, "is_autocast_available", lambda device_type: False)
+            if device_type in ("cpu", "cuda") or available(device_type):
+                stack.enter_context(torch.autocast(device_type, enabled=False))
         for device in {each for each in devices if each.type == "cuda"}:
             stack.enter_context(cuda_libraries(device))
         yield

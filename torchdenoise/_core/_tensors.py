@@ -157,7 +157,7 @@ class Failures:
     def __init__(self) -> None:
         self._count = 0
 
-    def mend(self, values: Tensor, fallback: Tensor | float) -> Tensor:
+    def replace(self, values: Tensor, fallback: Tensor | float) -> Tensor:
         """Return `values`, with `fallback` where they are NaN or infinite. A graph cannot count them."""
         if not is_capturing() and math.isfinite(values.sum()):
             return values
@@ -167,7 +167,7 @@ class Failures:
         return torch.where(is_finite, values, fallback)
 
     def report(self, outcome: str) -> None:
-        """Warn if anything was mended. `outcome` says what became of those values."""
+        """Warn if anything was replaced. `outcome` says what became of those values."""
         if self._count:
             warn(
                 f"a numerical failure hit {self._count:,} pixel values, which {outcome}. The usual "

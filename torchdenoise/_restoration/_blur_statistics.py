@@ -108,7 +108,7 @@ def blur_statistics(
         least = least.maximum(_FRACTION_OF_WHITE * channel_levels(frames))
     quietest = least.maximum(noise.typical(frames)[:, None].minimum(described.sigma))
     ceiling = mean + torch.maximum(BRIGHTEST * contrast, _FAINTEST_POINT * quietest)
-    if tile.layout.kind == "time":  # a flash is no point source, though it is brief
+    if tile.layout.stack_type == "time":  # a flash is no point source, though it is brief
         means, contrasts = sample.by_frame().moments()
         ceilings = (means + BRIGHTEST * contrasts).unflatten(0, (count, -1))
         ceiling = ceiling.maximum(ceilings.amax(1))

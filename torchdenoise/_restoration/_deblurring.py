@@ -173,7 +173,7 @@ class Deblurring(Task):
         result = as_stacks(scene.to(seen.unit.device).to(seen.unit.dtype) * seen.unit + seen.zero)
         result = result.maximum(tile.statistics.floor.to(result)[:, None, :, None, None])
         result = torch.where(as_stacks(seen.padding).to(result.device), tile.values, result)
-        return tile.failures.mend(result, tile.values).contiguous()
+        return tile.failures.replace(result, tile.values).contiguous()
 
     def _deconvolve_and_check(self, seen: Observation, noise_multiplier: float) -> Solution:
         """Deconvolve, and repeat that with a higher noise level for images that fail the flatness check."""

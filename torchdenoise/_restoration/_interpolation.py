@@ -134,7 +134,7 @@ class Inpainting(Task):
         def refined(values: Tensor) -> Tensor:
             if images.statistics is None or known.all().cpu():
                 return values
-            holes = images.failures.mend(self._refined(values, known, images), values)
+            holes = images.failures.replace(self._refined(values, known, images), values)
             return torch.where(known, values, holes)
 
         # The first fill is soft, so a denoiser would take the samples' own detail for noise. But the
@@ -313,14 +313,14 @@ class Upscaling(Task):
             _ENLARGING_MOMENTUM,
         )
         large = restore(problem, start, schedule, self.denoising.denoiser._quick().denoise_unit)
-        large = images.failures.mend(problem.data_prox(large, one), start)
+        large = images.failures.replace(problem.data_prox(large, one), start)
         return large.to(image.device).to(image.dtype) * unit + centre
 
 
 def _fit(image: Tensor, factor: float, failures: Failures) -> Tensor:
     gradients = pilot_gradients(image.mean(1, keepdim=True))
     matrices = steering_matrices(gradients, _GRADIENT_RADIUS, _SCALE_EXPONENT, unit=1)
-    fit = failures.mend(steering_regression(image, matrices, _BANDWIDTH, _KERNEL_SIZE), 0)
+    fit = failures.replace(steering_regression(image, matrices, _BANDWIDTH, _KERNEL_SIZE), 0)
     # A pixel is the mean over its area. The curvature says how that differs for a smaller pixel.
     fit[:, :, 0] = image - (fit[:, :, 3] + fit[:, :, 5]) * (_SHARPENING * (1 - factor**-2) / 12)
     return fit

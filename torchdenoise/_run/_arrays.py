@@ -22,7 +22,7 @@ from .._core._containers import (
 from .._core._messages import warn
 from .._core._tensors import as_batch, as_indexable, float_dtype, from_array, plain_tensor, to_dtype
 from ..ops import fill_smoothly
-from ._runner import Plan, Source, Work
+from ._runner import Planner, Source, Work
 from ._task import Block, Layout
 
 AXIS_OPTIONS = ("time_axis", "depth_axis", "band_axis")
@@ -41,7 +41,7 @@ class FramesFirst(NamedTuple):
 class StackAxis(NamedTuple):
     """The axis along which images belong together. `stack_type` is "time", "depth" or "band"."""
 
-    kind: str
+    stack_type: str
     place: int
 
     @classmethod
@@ -56,7 +56,7 @@ class StackAxis(NamedTuple):
 
     def among(self, axes: int) -> int:
         """Return the axis's index from the front, in an image with this number of `axes`."""
-        name = f"{self.kind}_axis"
+        name = f"{self.stack_type}_axis"
         if axes < 3:
             raise ValueError(
                 f"{name} is {self.place}, but the image has no axis to spare; pass a tensor or an "
@@ -73,7 +73,7 @@ class StackAxis(NamedTuple):
             channel_axis %= image.ndim
             if channel_axis == place or image.ndim < 4:
                 raise ValueError(
-                    f"channel_axis and {self.kind}_axis leave no height and width; pass "
+                    f"channel_axis and {self.stack_type}_axis leave no height and width; pass "
                     "channel_axis=None."
                 )
             channel_axis += channel_axis < place
@@ -100,7 +100,7 @@ class ArraySource(Source):
     axis: StackAxis | None = None
     mask: Any = None
 
-    def mapped(self, plan: Plan) -> Any:
+    def process(self, plan: Planner) -> Any:
         moved = FramesFirst(self.image, self.channel_axis, lambda result: result)
         if self.axis is not None:
             moved = self.axis.to_front(self.image, self.channel_axis)
@@ -110,8 +110,8 @@ class ArraySource(Source):
         stacks = frames.reshape(len(frames), *batch.shape).transpose(0, 1)
         if self.mask is not None:
             mask = mask_for(self.mask, self.image, tensor, self.channel_axis)[:, None]
-        kind, gaps = self.axis and self.axis.kind, may_have_gaps(self.image)
-        work = plan(Layout(tuple(stacks.shape), tuple(frames.shape[1:-3]), kind, gaps))
+        stack_type, gaps = self.axis and self.axis.stack_type, may_have_gaps(self.image)
+        work = plan(Layout(tuple(stacks.shape), tuple(frames.shape[1:-3]), stack_type, gaps))
         if isinstance(self.image, Image.Image) and (alpha := alpha_of(self.image)) is not None:
             result, alpha = process_with_alpha(work, batch, alpha[None, None], mask)
             picture = pack(result.view(*tensor.shape[:-2], *result.shape[-2:]))

@@ -20,7 +20,7 @@ from .._core._tiles import MARGIN, Placement, scaled
 from ..noise.estimation._known_noise import Box
 from ..noise.estimation._sample import LARGEST_SIDE, strip_spans
 from ._arrays import FramesFirst, StackAxis, check_mask_shape
-from ._runner import Plan, Source, Work
+from ._runner import Planner, Source, Work
 from ._task import Block, Layout
 
 # The noise of a long stack is measured on at most 256 frames, which bounds the memory.
@@ -50,14 +50,14 @@ class DaskSource(Source):
     axis: StackAxis | None = None
     mask: Any = None
 
-    def mapped(self, plan: Plan) -> Any:
+    def process(self, plan: Planner) -> Any:
         import dask.array as da
 
         planes, back = self._as_planes(self.array)
         length, *leading = planes.shape[:-3]
         shape = (math.prod(leading), length, *planes.shape[-3:])
-        kind, gaps = self.axis and self.axis.kind, may_have_gaps(planes._meta)
-        work = replace(plan(Layout(shape, tuple(leading), kind, gaps)), progress=False)
+        stack_type, gaps = self.axis and self.axis.stack_type, may_have_gaps(planes._meta)
+        work = replace(plan(Layout(shape, tuple(leading), stack_type, gaps)), progress=False)
 
         longest, frame_margin = work.window(torch.device("cpu"))
         planes = planes.rechunk({0: max(longest - 2 * frame_margin, 1) if length > longest else -1})
@@ -98,10 +98,10 @@ class DaskSource(Source):
 
         Of a long clip or volume, it has only the middle frames or evenly spaced slices.
         """
-        planes, kind = self._as_planes(self.array)[0], self.axis and self.axis.kind
-        if kind == "time":
+        planes, stack_type = self._as_planes(self.array)[0], self.axis and self.axis.stack_type
+        if stack_type == "time":
             planes = planes[max(len(planes) - _MOST_SAMPLED, 0) // 2 :][:_MOST_SAMPLED]
-        elif kind == "depth":
+        elif stack_type == "depth":
             planes = planes[evenly_spaced(len(planes), _MOST_SAMPLED)]
         return (area.of(planes) if area else _strips(*_with_overlap(planes, None))).compute()
 

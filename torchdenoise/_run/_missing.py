@@ -152,7 +152,7 @@ def fill_missing(
             centre, unit = smooth.mean((2, 3), keepdim=True), units[image].to(smooth)
         fitted = _regress(((smooth - centre) / unit).float(), held).to(values) * unit + centre
         low, high = smooth.amin((2, 3), keepdim=True), smooth.amax((2, 3), keepdim=True)
-        return torch.where(held, values, failures.mend(fitted, smooth).clamp(low, high))
+        return torch.where(held, values, failures.replace(fitted, smooth).clamp(low, high))
 
     canvas = Canvas(batch.new_empty(batch.shape), Placement(*batch.shape[2:]))
     process_tiles(batch, canvas, device, _TILE_FRACTION, fill_tile)

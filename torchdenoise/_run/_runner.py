@@ -25,7 +25,7 @@ from ._task import Block, Layout, Statistics, Task, Tile
 
 # A callback that gets each block's values, their result, and what was measured.
 Observer: TypeAlias = Callable[[Tensor, Tensor, "Measured"], None]
-Plan: TypeAlias = Callable[[Layout], "Work"]
+Planner: TypeAlias = Callable[[Layout], "Work"]
 
 
 T = TypeVar("T")
@@ -35,7 +35,7 @@ class Source(ABC):
     """An adapter that reads an array, a file or a video as tensors, and writes the result back."""
 
     @abstractmethod
-    def mapped(self, plan: Plan) -> Any:
+    def process(self, plan: Planner) -> Any:
         """Process all values, and return the source's own type. `plan` gives the work for a `Layout`."""
 
 
@@ -47,7 +47,7 @@ def run(
     observe: Observer | None = None,
 ) -> Any:
     """Apply a task to a source. With a `device` of None, it runs where the values are."""
-    return source.mapped(lambda layout: Work.planned(task, layout, device, progress, observe))
+    return source.process(lambda layout: Work.planned(task, layout, device, progress, observe))
 
 
 class Measured(NamedTuple):
@@ -82,7 +82,7 @@ class Work:
         progress: bool = False,
         observe: Observer | None = None,
     ) -> "Work":
-        given = given_noise(task.sigma, layout.shape, layout.leading, layout.kind)
+        given = given_noise(task.sigma, layout.shape, layout.leading, layout.stack_type)
         task.tiling(layout, torch.device("cpu"))  # it may refuse the layout, before any work
         return cls(task, layout, given, device, progress, observe)
 
@@ -200,7 +200,7 @@ class Work:
         elif self.given is not None:
             noise = self.given.of(block.images, block.frames)
             if block.place.is_covered_by(block.values):
-                frames = tile.values.shape[1] if self.layout.kind == "time" else 1
+                frames = tile.values.shape[1] if self.layout.stack_type == "time" else 1
                 self.given.warn_if_unfit(noise, tile.values.flatten(0, 1), high - low, frames)
         tile = replace(tile, noise=noise and noise.on(tile.device))
         if statistics is None and not self.task.only_denoises:

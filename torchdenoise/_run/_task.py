@@ -43,7 +43,7 @@ class Layout:
 
     shape: tuple[int, ...]
     leading: tuple[int, ...]
-    kind: str | None = None
+    stack_type: str | None = None
     gaps: bool = False
     most_frames: int | None = None
     quantisation: Quantisation | None = None
@@ -133,7 +133,7 @@ class Tile:
         return replace(
             self,
             values=self.values.flatten(0, 1)[:, None],
-            layout=replace(self.layout, kind=None),
+            layout=replace(self.layout, stack_type=None),
             known=None if self.known is None else self.known.flatten(0, 1)[:, None],
             statistics=self.statistics
             and self.statistics.map(lambda x: x.repeat_interleave(length, 0)),
@@ -161,7 +161,9 @@ class Tile:
     def by_batch_key(self, function: Callable[["Tile"], Tensor]) -> Tensor:
         """Apply `function` separately to each group of images whose noise needs the same transforms."""
         _, length, channels = self.values.shape[:3]
-        return self.by_label(self.noise.kinds(channels, length) if self.noise else (), function)
+        return self.by_label(
+            self.noise.batch_keys(channels, length) if self.noise else (), function
+        )
 
 
 class Task(ABC):
@@ -203,7 +205,7 @@ class Task(ABC):
             known = cut_strips(tile.known.flatten(0, 1))
             batch = gaps_as_padding(cut_strips(batch).where(known, torch.nan))
         stacks = batch.unflatten(0, (count, length))
-        return measure_stacks(stacks, tile.layout.kind, findings, tile.device)
+        return measure_stacks(stacks, tile.layout.stack_type, findings, tile.device)
 
     def prepare(self, sample: Tile) -> Statistics | None:
         """Measure what all the tiles must share, on whole images or on a sample of them."""

@@ -31,29 +31,29 @@ class _OptionsOfInit:
         return signature.replace(parameters=list(signature.parameters.values())[1:])
 
 
-def check_options(kind: Any, names: Iterable[str]) -> None:
-    parameters = inspect.signature(kind).parameters
+def check_options(method_class: Any, names: Iterable[str]) -> None:
+    parameters = inspect.signature(method_class).parameters
     if any(each.kind is each.VAR_KEYWORD for each in parameters.values()):
         return
     for name in set(names) - set(parameters):
         if name in AXIS_OPTIONS:
-            raise refusal_of_stacks(kind, name)
+            raise refusal_of_stacks(method_class, name)
         flag, *own = ("--" + each.replace("_", "-") for each in (name, *parameters))
-        method = next(iter(getattr(kind, "method_names", ())), kind.__name__)
+        method = next(iter(getattr(method_class, "method_names", ())), method_class.__name__)
         raise TypeError(
             advice(
                 "",
-                f"{kind.__name__} has no option {name!r}; pass any of {', '.join(parameters)}.",
+                f"{method_class.__name__} has no option {name!r}; pass any of {', '.join(parameters)}.",
                 f"--method {method} has no option {name!r}, so leave out {flag}; "
                 f"it takes {', '.join(own)}.",
             )
         )
 
 
-def refusal_of_stacks(kind: type, option: str) -> TypeError:
+def refusal_of_stacks(method_class: type, option: str) -> TypeError:
     return TypeError(
-        f"{kind.__name__} cannot use {option}, as it denoises each image by itself; pass the default "
-        "method, NonLocal."
+        f"{method_class.__name__} cannot use {option}, as it denoises each image by itself; pass the "
+        "default method, NonLocal."
     )
 
 
@@ -124,7 +124,7 @@ class Denoiser(nn.Module):
         quick.grain, quick.chroma = 0.0, 1.0
         return quick
 
-    def _denoise_stack(self, stack: Tensor, kind: str) -> Tensor:
+    def _denoise_stack(self, stack: Tensor, stack_type: str) -> Tensor:
         """Denoise `(B, C, D, H, W)` at unit noise, in a method that `_takes_stacks`."""
         raise NotImplementedError
 
@@ -199,5 +199,5 @@ def build_denoiser(
             f"method is {method!r}; pass a name such as 'klld', or an instance of td.Denoiser."
         )
     if axis is not None and not denoiser._takes_stacks:
-        raise refusal_of_stacks(type(denoiser), f"{axis.kind}_axis")
+        raise refusal_of_stacks(type(denoiser), f"{axis.stack_type}_axis")
     return denoiser

@@ -22,7 +22,8 @@ from ..noise._planes import is_grey
 from ..noise._removal import Noise
 from ..noise._sigma import Sigma, check_sigma
 from ..ops._filters import at_pixels, box_mean, cell_means
-from ._pipeline import Denoising, UnitDenoiser
+from ._base import Denoiser
+from ._pipeline import Denoising
 
 # Tuned: 4 draws of the noise are enough once their result is smoothed.
 _DRAWS = 4
@@ -53,7 +54,7 @@ _BUDGET_FRACTION = 0.8
 class ErrorEstimation(Task):
     """The task of mapping the error of float images. A `sigma` of None is the denoiser's own."""
 
-    denoiser: UnitDenoiser
+    denoiser: Denoiser
     sigma: Sigma = None
 
     mixes_pixels = False
@@ -93,7 +94,7 @@ class ErrorEstimation(Task):
             passed = (denoised(given.add(noise, alpha=_STEP)) - estimate).div_(_STEP * level)
             noise = noise / level
             variance.addcmul_(passed, noise.addcmul(noise - passed, excess), value=1 / _DRAWS)
-        errors = _smoothed_errors(tile.failures.mend(variance, 1), level) * _MARGIN
+        errors = _smoothed_errors(tile.failures.replace(variance, 1), level) * _MARGIN
         return errors.view_as(tile.values)
 
     def _level_ratio(self, noise: Noise, given: Tensor) -> Tensor:

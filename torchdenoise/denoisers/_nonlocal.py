@@ -108,19 +108,19 @@ class NonLocal(ExportableDenoiser):
         quick.quality = "realtime" if self.learned else "fast"
         return quick
 
-    def _denoise_stack(self, stack: Tensor, kind: str) -> Tensor:
-        if kind == "band":
+    def _denoise_stack(self, stack: Tensor, stack_type: str) -> Tensor:
+        if stack_type == "band":
             together = Recipe() if self.quality == "realtime" else recipes()["bands"]
             estimate = denoise_bands(self._recipe, together, stack)
-        elif self.quality == "realtime" and kind == "depth":
+        elif self.quality == "realtime" and stack_type == "depth":
             together = recipes()["fast, depth"]._replace(luminance=(), chrominance=())
             estimate = denoise_volume(self._recipe, together, stack)
         elif self.quality == "realtime":
             estimate = denoise_clip(self._recipe, self._recipe, stack)
-        elif kind == "time":
+        elif stack_type == "time":
             estimate = denoise_clip(self._recipe, recipes()[f"{self.quality}, time"], stack)
         else:
             # A clip's passes suit either first estimate. A volume's two differ too much for that.
             name = f"{self.quality}, depth{'' if self.learned else ', unlearned'}"
             estimate = denoise_volume(self._recipe, recipes()[name], stack)
-        return restore_outliers(stack, estimate, along_depth=kind == "band")
+        return restore_outliers(stack, estimate, along_depth=stack_type == "band")

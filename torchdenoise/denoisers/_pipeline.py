@@ -7,13 +7,14 @@ options `grain` and `chroma` are applied.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import TYPE_CHECKING
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from .._core._devices import has_float64
+from .._core._shipped import as_table
 from .._core._tensors import as_batch, finite_range, float_dtype
 from .._core._tiles import Placement
 from .._run._task import Layout, Quantisation, Task, Tile, Tiling
@@ -23,13 +24,16 @@ from ..noise._normalisation import (
     LARGEST_SPIKE,
     LARGEST_UNIT,
     DenoiserSettings,
-    Whitening,
 )
+from ..noise._planes import mixed
 from ..noise._removal import ModelledNoise, Noise
 from ..noise._sigma import Sigma, check_sigma, given_noise
 from ..noise.estimation._images import measure_noise
 from ..ops import dct_basis, limit_spikes, opponent_to_rgb, rgb_to_opponent
 from ..ops._filters import box_sum, may_have_spikes
+
+if TYPE_CHECKING:
+    from ._base import Denoiser
 
 # A window of frames is denoised with 4 more on either side, whose results are dropped.
 _FRAME_MARGIN = 4
@@ -74,30 +78,11 @@ _FROM_RGB = ((0.299, 0.587, 0.114), (-0.168736, -0.331264, 0.5), (0.5, -0.418688
 _TO_RGB = ((1, 0, 1.402), (1, -0.344136, -0.714136), (1, 1.772, 0))
 
 
-class UnitDenoiser(Protocol):
-    """What this task asks of a `Denoiser`."""
-
-    sigma: Sigma
-    strength: float
-    grain: float
-    chroma: float
-
-    @property
-    def _adaptive(self) -> bool: ...
-    @property
-    def _takes_stacks(self) -> bool: ...
-    @property
-    def _whitening(self) -> Whitening: ...
-    def denoise_unit(self, image: Tensor) -> Tensor: ...
-    def _quick(self) -> "UnitDenoiser": ...
-    def _denoise_stack(self, stack: Tensor, kind: str) -> Tensor: ...
-
-
 @dataclass
 class Denoising(Task):
     """The task of denoising. A `sigma` of None is the denoiser's own."""
 
-    denoiser: UnitDenoiser
+    denoiser: "Denoiser"
     sigma: Sigma = None
 
     mixes_pixels = False
@@ -111,12 +96,12 @@ class Denoising(Task):
         return True
 
     def tiling(self, layout: Layout, device: torch.device) -> Tiling:
-        if layout.kind is None or not self.denoiser._takes_stacks:
+        if layout.stack_type is None or not self.denoiser._takes_stacks:
             return Tiling()
         fraction: float = _STACK_FRACTION if device.type == "cpu" else 1
-        if layout.kind == "band":
+        if layout.stack_type == "band":
             return Tiling(budget_fraction=fraction, fewest_frames=_FEWEST_BANDS)
-        if layout.kind == "depth":
+        if layout.stack_type == "depth":
             slices = min(layout.shape[1], _FEWEST_FRAMES)
             fraction *= _VOLUME_FRACTION * slices / (slices + _MIRRORED_SLICES)
         return Tiling(
@@ -131,7 +116,7 @@ class Denoising(Task):
             assert alike.noise is not None
             batch, frames = alike.values.flatten(0, 1), alike.values.shape[1]
             result = denoise_batch(self.denoiser, batch, alike.noise, alike, frames)
-            return tile.failures.mend(result, batch).view_as(alike.values)
+            return tile.failures.replace(result, batch).view_as(alike.values)
 
         return self.on_each_group(tile, denoised)
 
@@ -139,7 +124,7 @@ class Denoising(Task):
         """Apply `function` to each group of like stacks, or of like images if the denoiser takes no
         stacks.
         """
-        together = tile.layout.kind is not None and self.denoiser._takes_stacks
+        together = tile.layout.stack_type is not None and self.denoiser._takes_stacks
         return (tile if together else tile.as_images()).by_batch_key(function).view_as(tile.values)
 
     def preview(self, tile: Tile) -> Tensor:
@@ -148,11 +133,13 @@ class Denoising(Task):
 
 
 def denoise_batch(
-    denoiser: UnitDenoiser, batch: Tensor, noise: Noise, tile: Tile, frames: int
+    denoiser: "Denoiser", batch: Tensor, noise: Noise, tile: Tile, frames: int
 ) -> Tensor:
     """Remove the noise and a JPEG's blocks, and then put back what `grain` and `chroma` ask for."""
     strength, chroma = denoiser.strength, denoiser.chroma
-    whitening = FULL_WHITENING if tile.layout.kind == "time" and frames > 1 else denoiser._whitening
+    whitening = (
+        FULL_WHITENING if tile.layout.stack_type == "time" and frames > 1 else denoiser._whitening
+    )
     chain = noise.chain_for(batch, tile.place, DenoiserSettings(strength, whitening, frames))
     colours = chain.values.shape[1] == 3
 
@@ -178,9 +165,9 @@ def denoise_batch(
     return result
 
 
-def _residual_of(denoiser: UnitDenoiser, unit: Tensor, tile: Tile, frames: int) -> Tensor:
+def _residual_of(denoiser: "Denoiser", unit: Tensor, tile: Tile, frames: int) -> Tensor:
     """Run the denoiser on an image with unit noise, and return the residual, input minus estimate."""
-    kind, device = tile.layout.kind, tile.device
+    stack_type, device = tile.layout.stack_type, tile.device
     if denoiser._adaptive:
         unit = unit.float().to(device)
         if may_have_spikes(unit, LARGEST_SPIKE):
@@ -189,17 +176,17 @@ def _residual_of(denoiser: UnitDenoiser, unit: Tensor, tile: Tile, frames: int) 
         fits = unit.dtype == torch.float32 or has_float64(device)
         unit = (unit if fits else unit.float()).to(device)
 
-    if kind is not None and denoiser._takes_stacks:
+    if stack_type is not None and denoiser._takes_stacks:
         stack = unit.unflatten(0, (-1, frames)).transpose(1, 2).contiguous()
-        estimate = denoiser._denoise_stack(stack, kind).transpose(1, 2).flatten(0, 1)
+        estimate = denoiser._denoise_stack(stack, stack_type).transpose(1, 2).flatten(0, 1)
     else:
         estimate = denoiser.denoise_unit(unit)
 
-    residual = tile.failures.mend(unit - estimate, 0)
+    residual = tile.failures.replace(unit - estimate, 0)
     return limit_residual(residual) if denoiser._adaptive else residual
 
 
-def unit_noise_image(denoiser: UnitDenoiser, image: Tensor, sigma: Sigma) -> Tensor:
+def unit_noise_image(denoiser: "Denoiser", image: Tensor, sigma: Sigma) -> Tensor:
     """Return the `(B, C, H, W)` that `denoise_unit` would get, for methods that show their intermediate
     results.
     """
@@ -217,7 +204,7 @@ def unit_noise_image(denoiser: UnitDenoiser, image: Tensor, sigma: Sigma) -> Ten
     settings = DenoiserSettings(denoiser.strength, denoiser._whitening)
     place = Placement(*batch.shape[2:])
     unit = noise.chain_for(batch.to(float_dtype(batch.dtype)), place, settings).values
-    layouts = {kind.channels for kind in noise.kinds(batch.shape[1], 1)}
+    layouts = {key.channels for key in noise.batch_keys(batch.shape[1], 1)}
     if len(layouts) > 1 or unit.shape[2:] != batch.shape[2:]:
         raise ValueError(
             "sigma describes a mosaic, or colour images beside unrelated channels; pass a mosaic's "
@@ -308,7 +295,7 @@ def deblock(
     needed = remaining > _LEAST_LEVEL
     if not needed.any().cpu():
         return image
-    planes = _mixed(image, _FROM_RGB)
+    planes = _convert_colours(image, _FROM_RGB)
     level = remaining.clamp(min=_LEAST_LEVEL).repeat(1, image.shape[1], 1, 1)
     level[:, 1:] *= chroma / luma
     unit = planes / level
@@ -319,13 +306,11 @@ def deblock(
         _limit_to_steps(each, tables.steps[index], tables.subsampling if index else (1, 1), place)
         for index, each in enumerate(removed.split(1, 1))
     ]
-    return image - _mixed(torch.cat(held, 1), _TO_RGB) * needed
+    return image - _convert_colours(torch.cat(held, 1), _TO_RGB) * needed
 
 
-def _mixed(image: Tensor, matrix: tuple[tuple[float, ...], ...]) -> Tensor:
-    if image.shape[1] == 1:
-        return image
-    return (image.new_tensor(matrix) @ image.flatten(2)).view_as(image)
+def _convert_colours(image: Tensor, matrix: tuple[tuple[float, ...], ...]) -> Tensor:
+    return image if image.shape[1] == 1 else mixed(image, as_table(image, matrix))
 
 
 def _limit_to_steps(

@@ -83,7 +83,7 @@ class ExportableDenoiser(Denoiser):
         shipped_weights("shrinkage", torch.device("cpu"), torch.float32)
         model = self.sigma
         self._needs = (
-            tuple(sorted(ModelledNoise(model).needs)) if isinstance(model, NoiseModel) else ()
+            tuple(sorted(ModelledNoise(model).active)) if isinstance(model, NoiseModel) else ()
         )
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:

@@ -19,7 +19,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..noise._normalisation import even_out
-from ..ops._filters import box_mean
+from ..ops._filters import at_pixels, box_mean
 from ..ops._motion import (
     compose_flows,
     fine_motion,
@@ -144,7 +144,7 @@ def denoise_lifted(denoise: Callable[[Tensor], Tensor], stack: Tensor, shifts: T
         )
 
     def support_at_pixels() -> Tensor:
-        return _at_pixels(support[:, :, 0], stack.shape[3:])[:, None]
+        return at_pixels(support[:, :, 0], _BLOCK, stack.shape[3:])[:, None]
 
     return Lifted(stack - found.transpose(1, 2), support_at_pixels)
 
@@ -158,7 +158,7 @@ def _unpaired(first: Tensor, second: Tensor, sums: Tensor) -> Tensor:
 def _pair(first: _Sums, second: _Sums) -> tuple[_Pairing, Tensor, Tensor]:
     """Match two frames. Also returns the moved second frame, and the gain of their sum."""
     size, ratio = first.values.shape[2:], second.gains / first.gains
-    one = first.values[:, :1] * _at_pixels(ratio, size)
+    one = first.values[:, :1] * at_pixels(ratio, _BLOCK, size)
     motion = fine_motion(one, second.values[:, :1])
     moved = shear_frames(second.values, motion)
     overlap = _overlap(first.shifts, second.shifts, size, ratio)
@@ -168,7 +168,7 @@ def _pair(first: _Sums, second: _Sums) -> tuple[_Pairing, Tensor, Tensor]:
 
     ratio = ratio * weight
     gain = (first.gains + ratio * second.gains) / (1 + ratio.square()).sqrt()
-    full = _at_pixels(ratio, size)
+    full = at_pixels(ratio, _BLOCK, size)
     cosine = full.square().add_(1).rsqrt_()
     pairing = _Pairing(motion, cosine, full * cosine, weight, second.gains.square())
     return pairing, moved.where(related, second.values), gain
@@ -226,11 +226,7 @@ def _without_leftovers(difference: Tensor, weight: Tensor) -> Tensor:
     energy = box_mean(F.avg_pool2d(difference.square(), _BLOCK, ceil_mode=True), _NEIGHBOURHOOD)
     kept = (energy / _LEFT_OF_NOISE - 1).clamp(0, 1)
     # Where the frames were left apart, this is a picture, whose level may happen to be near zero.
-    return difference * _at_pixels(torch.maximum(kept, 1 - weight), difference.shape[2:])
-
-
-def _at_pixels(blocks: Tensor, size: torch.Size) -> Tensor:
-    return F.interpolate(blocks, scale_factor=_BLOCK, mode="bilinear")[..., : size[0], : size[1]]
+    return difference * at_pixels(torch.maximum(kept, 1 - weight), _BLOCK, difference.shape[2:])
 
 
 def fuse_along_flow(

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from .._run._arrays import mask_for, process_with_alpha
-from .._run._runner import Plan, Source, Work
+from .._run._runner import Planner, Source, Work
 from .._run._task import Block, Layout
 from ._image_file import Grouping, ImageFile, as_stacks, find_grouping, from_stacks, outline_of
 from ._masks import mask_over
@@ -31,14 +31,14 @@ class FileSource(Source):
     """
 
     files: Sequence[ImageFile]
-    kind: str | None = None
+    stack_type: str | None = None
     mask: object = None
     max_pixels: int | None = None
 
-    def mapped(self, plan: Plan) -> list[ImageFile]:
+    def process(self, plan: Planner) -> list[ImageFile]:
         results: list[list[Series]] = [[] for _ in self.files]
         for alike in zip(*(file._pictures for file in self.files), strict=True):
-            if self.kind and (grouping := find_grouping(alike[0], self.kind)):
+            if self.stack_type and (grouping := find_grouping(alike[0], self.stack_type)):
                 done = [replace(x, values=self._as_stacks(x, grouping, plan)) for x in alike]
             elif isinstance(alike[0].values, PageStream):
                 done = [replace(x, values=self._page_by_page(x, plan)) for x in alike]
@@ -48,7 +48,7 @@ class FileSource(Source):
                 own.append(series)
         return [file._with_pictures(x) for file, x in zip(self.files, results, strict=True)]
 
-    def _in_one_batch(self, alike: Sequence[Series], plan: Plan) -> list[Series]:
+    def _in_one_batch(self, alike: Sequence[Series], plan: Planner) -> list[Series]:
         batches = [series.marked_pixels for series in alike]
         batch = torch.cat(batches) if len(batches) > 1 else batches[0]
         channel_of = np.concatenate([series.channel_of_each_image() for series in alike])
@@ -72,7 +72,7 @@ class FileSource(Source):
         done = list(map(Series.with_marked_pixels, alike, result.chunk(len(alike))))
         return done if alphas is None else list(map(Series.process_with_alpha, done, alphas))
 
-    def _page_by_page(self, series: Series, plan: Plan) -> Pages:
+    def _page_by_page(self, series: Series, plan: Planner) -> Pages:
         images, channels = _images_of_a_page(series)
         count, height, width = series.values.shape[:3]
         shape = (count * images, 1, channels, height, width)
@@ -87,7 +87,7 @@ class FileSource(Source):
 
         return process_pages(series.values, process)
 
-    def _as_stacks(self, series: Series, grouping: Grouping, plan: Plan) -> Pages:
+    def _as_stacks(self, series: Series, grouping: Grouping, plan: Planner) -> Pages:
         images, channels = _images_of_a_page(series)
         count, length = grouping.outer * grouping.inner * images, grouping.length
         if grouping.in_samples:
@@ -96,7 +96,7 @@ class FileSource(Source):
             :, 0
         ]
         layout = self._layout(
-            (count, length, channels, *series.values.shape[1:3]), self.kind, channel_of
+            (count, length, channels, *series.values.shape[1:3]), self.stack_type, channel_of
         )
         if isinstance(series.values, PageStream) and not grouping.in_samples:
             step = grouping.inner * math.prod(series.values.shape[1:3])
@@ -145,7 +145,7 @@ def _images_of_a_page(series: Series) -> tuple[int, int]:
     return (series.colours, 1) if series.mode == "channels" else (1, series.colours)
 
 
-def _streamed(series: Series, grouping: Grouping, plan: Plan, layout: Layout) -> PageStream:
+def _streamed(series: Series, grouping: Grouping, plan: Planner, layout: Layout) -> PageStream:
     work, stacks_at_once = plan(layout), layout.shape[0] // grouping.outer
     work.window(torch.device("cpu"))  # so that a limit which is too low is refused at once
 
@@ -171,9 +171,9 @@ class SequenceSource(Source):
 
     files: Iterable[ImageFile]
     count: int
-    kind: str
+    stack_type: str
 
-    def mapped(self, plan: Plan) -> Iterator[ImageFile]:
+    def process(self, plan: Planner) -> Iterator[ImageFile]:
         rest, waiting = iter(self.files), deque[ImageFile]()
         first = next(rest)
 
@@ -183,7 +183,7 @@ class SequenceSource(Source):
                 yield file._only_series().marked_pixels
 
         count, *frame = first._only_series().marked_pixels.shape
-        work = plan(Layout((count, self.count, *frame), (count,), self.kind, gaps=True))
+        work = plan(Layout((count, self.count, *frame), (count,), self.stack_type, gaps=True))
         for results in work.on_stream(frames()):
             for result in results.unbind(1):
                 file = waiting.popleft()

@@ -50,7 +50,7 @@ class Page(NamedTuple):
     tags: tuple[tiff_tags.Tag, ...]
 
 
-class Layout(NamedTuple):
+class PageLayout(NamedTuple):
     """`contiguous` says that the pixels of all pages must lie in one piece, as ImageJ expects."""
 
     byteorder: str = "<"
@@ -95,7 +95,9 @@ def read_tiff(file: BinaryIO, source: InputFile) -> ImageFile:
 
         tags = [tag for run in runs for tag in run.pages[0].tags]
         located = "georeference" if any(tag[0] in tiff_tags.GEOREFERENCE for tag in tags) else None
-        layout = Layout(tiff.byteorder, tiff.is_bigtiff, tiff.is_imagej or bool(unlisted), located)
+        layout = PageLayout(
+            tiff.byteorder, tiff.is_bigtiff, tiff.is_imagej or bool(unlisted), located
+        )
         icc = first.tags.valueof(tiff_tags.ICC)
         exif, exif_end, exif_losses = read_exif(file, first)
         losses = losses + exif_losses or list(source.appended(max(end, exif_end), _SLACK))

@@ -11,7 +11,7 @@ from . import _tiff_tags as tiff_tags
 from ._image_file import ImageFile
 from ._metadata import left_out_for_size
 from ._pages import Array, Series, each_page
-from ._tiff_read import ALPHA, Layout, Page
+from ._tiff_read import ALPHA, Page, PageLayout
 from ._tiff_tags import ExifForTiff, resized_tags
 
 _PHOTOMETRICS = {"grey": "minisblack", "channels": "minisblack", "rgb": "rgb", "cmyk": "separated"}
@@ -20,7 +20,7 @@ _LARGEST_CLASSIC, _WORST_GROWTH = 2**32 - 2**27, 1.5
 
 
 def write_tiff(file: BinaryIO, image: ImageFile) -> list[str]:
-    layout = image._native or Layout()
+    layout = image._native or PageLayout()
     size = sum(series.values.nbytes for series in image._series)
     big = layout.big or size * (1 if layout.contiguous else _WORST_GROWTH) > _LARGEST_CLASSIC
     exif, notices = ExifForTiff(image.exif, big), []

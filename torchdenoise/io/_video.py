@@ -26,7 +26,7 @@ from torch import Tensor
 from .._core._messages import require
 from .._core._tensors import from_array
 from .._formats import VIDEO_FORMATS, extension
-from .._run._runner import Plan, Source, Work
+from .._run._runner import Planner, Source, Work
 from .._run._task import Layout
 from ._input_file import ImageFileError, reading
 from ._pages import Array
@@ -376,7 +376,7 @@ class VideoSource(Source):
     video: Video
     mask: Tensor | None = None
 
-    def mapped(self, plan: Plan) -> TreatedVideo:
+    def process(self, plan: Planner) -> TreatedVideo:
         planes, length = self.video.first_frame().planes, len(self.video.contents.times)
         size = planes[0].shape[1:]
         if self.mask is not None and self.mask.shape != size:

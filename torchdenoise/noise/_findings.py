@@ -15,7 +15,7 @@ class Findings(_Statements):
     """Measure the noise, but override some of what is detected. Accepted wherever `sigma` is.
 
     Args:
-        **stated: Any of `position`, `direction`, `impulses`, `row_stripes`, `column_stripes`,
+        **overrides: Any of `position`, `direction`, `impulses`, `row_stripes`, `column_stripes`,
             `mosaic`, `unrelated_channels`, `clipping` and `tone_curve`, which mean what they do in a
             `NoiseModel`. True switches one on, False switches it off, and None measures it.
 
@@ -25,15 +25,15 @@ class Findings(_Statements):
 
     __signature__ = inspect.signature(_Statements)
 
-    def __init__(self, **stated: bool | None) -> None:
-        for name, value in stated.items():
+    def __init__(self, **overrides: bool | None) -> None:
+        for name, value in overrides.items():
             if name not in STATEMENTS:
                 raise TypeError(
                     f"there is no finding {name!r}; pass any of {', '.join(STATEMENTS)}."
                 )
             if not isinstance(value, bool | None):
                 raise TypeError(f"{name} is {value!r}; pass True, False, or None to measure it.")
-        super().__init__(**stated)
+        super().__init__(**overrides)
 
     def _overrides(self) -> dict[str, bool]:
         return {name: value for name, value in asdict(self).items() if value is not None}

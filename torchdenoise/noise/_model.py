@@ -257,9 +257,9 @@ class NoiseModel:
         rows = {name: x for name, x in self._fields().items() if name in BY_CHANNEL}
         return self._with(**{name: x[:, :count].expand(-1, count, -1) for name, x in rows.items()})
 
-    def _for_planes(self, values: Tensor, needs: Collection[str]) -> "NoiseModel":
+    def _for_planes(self, values: Tensor, active: Collection[str]) -> "NoiseModel":
         """Return `_like`, with a row for each channel, or for each site of a mosaic."""
-        return self._like(values)._with_channels(4 if "mosaic" in needs else values.shape[1])
+        return self._like(values)._with_channels(4 if "mosaic" in active else values.shape[1])
 
     def _channels_as_images(self, repeats: int) -> "NoiseModel":
         """Convert the model of one image's C channels to that of `repeats` times C grey images."""

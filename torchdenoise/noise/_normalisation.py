@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
-from typing import Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
@@ -12,6 +12,9 @@ from .._core._tensors import typical_value
 from .._core._tiles import Placement
 from ..ops import limit_spikes, mirror_pad
 from ..ops._filters import at_pixels, box_mean, box_sum, cell_means, may_have_spikes
+
+if TYPE_CHECKING:
+    from ._model import NoiseModel
 
 Transform: TypeAlias = Callable[[Tensor], Tensor]
 
@@ -90,10 +93,10 @@ class Channels(Enum):
     APART = "separate pictures"
 
     @classmethod
-    def of(cls, needs: Collection[str], count: int) -> "Channels":
-        if "mosaic" in needs:
+    def of(cls, active: Collection[str], count: int) -> "Channels":
+        if "mosaic" in active:
             return cls.SITES
-        return cls.COLOURS if count == 3 and "unrelated_channels" not in needs else cls.APART
+        return cls.COLOURS if count == 3 and "unrelated_channels" not in active else cls.APART
 
 
 class Chain:
@@ -105,9 +108,9 @@ class Chain:
 
     Attributes:
         values: The image after the steps so far.
-        mended: The image after its defects are mended, and before it is scaled.
+        repaired: The image after its defects are repaired, and before it is scaled.
         model: The `NoiseModel`, with the images, channels, device and dtype of `values`.
-        needs: The names of the model's fields that have an effect on some image.
+        active: The names of the model's fields that have an effect on some image.
         by_position: `(B, 1, H, W)` factors on the level, once a component has set them.
     """
 
@@ -117,11 +120,11 @@ class Chain:
         place: Placement,
         settings: DenoiserSettings,
         model: Any = None,
-        needs: Collection[str] = (),
+        active: Collection[str] = (),
     ) -> None:
-        self.values = self.mended = values
-        self.place, self.settings, self.model, self.needs = place, settings, model, needs
-        self.size, self.channels = values.shape[2:], Channels.of(needs, values.shape[1])
+        self.values = self.repaired = values
+        self.place, self.settings, self.model, self.active = place, settings, model, active
+        self.size, self.channels = values.shape[2:], Channels.of(active, values.shape[1])
         self.by_position: Tensor | None = None
         self._noise_inverses: list[Transform] = []
         self._corrections: list[Transform] = []
@@ -133,13 +136,13 @@ class Chain:
         """Return the fraction of the noise that is removed. What stays keeps its bias."""
         return min(self.settings.strength, 1)
 
-    def mend(self, values: Tensor, inverse: Transform | None = None) -> None:
+    def add_repair(self, values: Tensor, inverse: Transform | None = None) -> None:
         """Add a repair, which precedes the scaling. Its `inverse` is applied to the denoised image."""
-        self.values = self.mended = values
+        self.values = self.repaired = values
         if inverse is not None:
             self._image_inverses.append(inverse)
 
-    def then(self, values: Tensor, inverse: Transform) -> None:
+    def add_transform(self, values: Tensor, inverse: Transform) -> None:
         """Add a transform whose `inverse` is applied to the residual.
 
         The first transform's inverse returns the denoised image.
@@ -162,18 +165,18 @@ class Chain:
         """Make each channel a grey image, or a grey stack."""
         planes = self.values.unflatten(0, (-1, self.settings.frames)).transpose(1, 2)
         shape = planes.shape
-        self.then(
+        self.add_transform(
             planes.flatten(0, 2)[:, None],
-            lambda found: found.reshape(shape).transpose(1, 2).flatten(0, 1),
+            lambda residual: residual.reshape(shape).transpose(1, 2).flatten(0, 1),
         )
 
-    def restore(self, found: Tensor) -> Tensor:
+    def restore(self, residual: Tensor) -> Tensor:
         steps = self._noise_inverses[::-1] + self._corrections + self._image_inverses[::-1]
-        return _composed(steps, found)
+        return _composed(steps, residual)
 
     def without_defects(self) -> Tensor:
         """Return the image with its defects repaired, and its random noise still in it."""
-        return _composed(self._image_inverses[::-1], self.mended)
+        return _composed(self._image_inverses[::-1], self.repaired)
 
 
 def _composed(steps: list[Transform], values: Tensor) -> Tensor:
@@ -256,7 +259,7 @@ class Draw:
         signal: `(B, C, H, W)` the image without noise.
         noise: The noise after the steps so far.
         model: The `NoiseModel`, with a row for each image.
-        needs: The names of the model's fields that have an effect on some image.
+        active: The names of the model's fields that have an effect on some image.
         is_grey: `(B,)` whether three channels are to get one noise, whatever the model says.
         last_steps: Steps on the noisy image. The first that was added is the last to be applied.
     """
@@ -265,14 +268,14 @@ class Draw:
     noise: Tensor
     place: Placement
     random: RandomNumbers
-    model: Any
-    needs: Collection[str]
+    model: "NoiseModel"
+    active: Collection[str]
     is_grey: Tensor
     last_steps: list[Transform] = field(default_factory=list)
 
     @property
     def channels(self) -> Channels:
-        return Channels.of(self.needs, self.signal.shape[1])
+        return Channels.of(self.active, self.signal.shape[1])
 
     @property
     def typical_level(self) -> Tensor:

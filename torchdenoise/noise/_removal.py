@@ -25,7 +25,7 @@ from ._normalisation import (
     in_sigmas,
 )
 from ._planes import BANDS, SIGNAL_BANDS, is_grey, opponent_covariance
-from ._sampling import Kind, apply_components, kinds_of, needs_of, union
+from ._sampling import BatchKey, active_components, apply_components, batch_keys_of, union
 from ._stabilisation import photon_line
 from .components import COMPONENTS, DEFECTS, Doubt
 from .components._base import doubts_in_words
@@ -105,7 +105,7 @@ class Noise(ABC):
         """Return this noise with what all tiles share of it on a device, so that it is uploaded once."""
         return self
 
-    def kinds(self, channels: int, frames: int) -> list[Kind]:
+    def batch_keys(self, channels: int, frames: int) -> list[BatchKey]:
         """List the batch key of each stack of `frames` images.
 
         The list may be empty if all have the same.
@@ -158,9 +158,9 @@ class WhiteNoise(Noise):
             unit = even_out(in_sigmas(centred, highest), relative)
         else:
             unit = in_sigmas(centred, sigma)
-        chain.then(unit, lambda found: values - sigma * found)
+        chain.add_transform(unit, lambda residual: values - sigma * residual)
         if values.shape[1] == 3:
-            chain.then(rgb_to_opponent(unit), opponent_to_rgb)
+            chain.add_transform(rgb_to_opponent(unit), opponent_to_rgb)
         elif values.shape[1] > 1:
             chain.split_channels()
         return chain
@@ -174,17 +174,20 @@ def _grey_gain(values: Tensor) -> Tensor:
 class ModelledNoise(Noise):
     """The noise of a `NoiseModel`. It knows on the host which components each image needs."""
 
-    def __init__(self, model: NoiseModel, needs: Iterable[str] | None = None) -> None:
+    def __init__(self, model: NoiseModel, active: Iterable[str] | None = None) -> None:
         """Find the model's active components.
 
         For a model of one image they may be given, so no value is read.
         """
-        self.model, self._needs = model, needs_of(model) if needs is None else [set(needs)]
+        self.model, self._active = (
+            model,
+            active_components(model) if active is None else [set(active)],
+        )
 
     def why_not_exportable(self, channels: int) -> str | None:
         """Say why the model cannot be exported for this number of `channels`, or return None."""
-        (images, own), needs = self.model.levels.shape[:2], self.needs
-        refused = [each for each in COMPONENTS if each.applies(needs) and not each.is_exportable]
+        (images, own), active = self.model.levels.shape[:2], self.active
+        refused = [each for each in COMPONENTS if each.applies(active) and not each.is_exportable]
         if refused:
             words = " and ".join(each.words or each.name for each in refused)
             off = ", ".join(f"{each.name}=False" for each in refused)
@@ -196,15 +199,15 @@ class ModelledNoise(Noise):
         return None
 
     @property
-    def needs(self) -> set[str]:
-        return union(self._needs)
+    def active(self) -> set[str]:
+        return union(self._active)
 
     def select(self, images: Sequence[int]) -> "ModelledNoise":
         if len(self.model) == 1 or list(images) == list(range(len(self.model))):
             return self
         chosen = copy.copy(self)
         chosen.model = self.model[index_for(images, self.model.levels.device)]
-        chosen._needs = [self._needs[each] for each in images]
+        chosen._active = [self._active[each] for each in images]
         return chosen
 
     def on(self, device: torch.device) -> "ModelledNoise":
@@ -213,7 +216,7 @@ class ModelledNoise(Noise):
         return moved
 
     def warn_if_guessed(self) -> None:
-        if "warning" in self.needs:
+        if "warning" in self.active:
             for _, sentence in doubts_in_words(self.model, Doubt.TEXTURE):
                 warn(sentence)
 
@@ -221,14 +224,14 @@ class ModelledNoise(Noise):
         return moved_to(self.model.levels.amin(2).amax(1).to(like.dtype), like.device)
 
     def level_at(self, expected: Tensor, place: Placement) -> Tensor:
-        needs, model = self.needs, self._model_for(expected)
+        active, model = self.active, self._model_for(expected)
         level = model.sigma[..., None, None]
-        if "brightness" in needs:
+        if "brightness" in active:
             # Anscombe's 3/8 of a photon keeps an empty pixel from counting as exact.
             photon = photon_line(model.brightness, model.levels)[0][..., None]
             level = torch.hypot(model._levels_at(expected.flatten(2)), photon * (3 / 8) ** 0.5)
             level = level.view(expected.shape)
-        if model.position is not None and "position" in needs:
+        if model.position is not None and "position" in active:
             level = level * factors_at_pixels(model.position, place, expected.shape[2:])
         return level
 
@@ -241,7 +244,7 @@ class ModelledNoise(Noise):
     def description(self, values: Tensor) -> Description:
         model = self._model_for(values)
         sigma, spectrum = _typical_sigma(model), model.spectrum
-        if colours := Channels.of(self.needs, values.shape[1]) is Channels.COLOURS:
+        if colours := Channels.of(self.active, values.shape[1]) is Channels.COLOURS:
             shares = in_sigmas(sigma, sigma.mean(1, keepdim=True))
             variances = opponent_covariance(shares, model.correlation).diagonal(dim1=1, dim2=2)
             spectrum = spectrum * variances.clamp(min=0).sqrt()[..., None]
@@ -254,21 +257,21 @@ class ModelledNoise(Noise):
         return self.model._like(values)._with_channels(values.shape[1])
 
     def without_defects(self, values: Tensor) -> Tensor:
-        needs, model = self.needs, self.model._like(values)
-        if "mosaic" in needs:
+        active, model = self.active, self.model._like(values)
+        if "mosaic" in active:
             raise ValueError("a mosaic cannot be restored as one picture; pass its four planes.")
         for defect in DEFECTS:
-            values = defect.repair_flagged(values, model) if defect.applies(needs) else values
+            values = defect.repair_flagged(values, model) if defect.applies(active) else values
         return values
 
-    def kinds(self, channels: int, frames: int) -> list[Kind]:
-        return kinds_of(self._needs, channels, frames)
+    def batch_keys(self, channels: int, frames: int) -> list[BatchKey]:
+        return batch_keys_of(self._active, channels, frames)
 
     def chain_for(self, values: Tensor, place: Placement, settings: DenoiserSettings) -> Chain:
-        needs = self.needs
-        chain = Chain(values, place, settings, self.model._for_planes(values, needs), needs)
+        active = self.active
+        chain = Chain(values, place, settings, self.model._for_planes(values, active), active)
         for component in COMPONENTS:
-            if component.applies(needs):
+            if component.applies(active):
                 component.remove(chain)
         if chain.channels is not Channels.COLOURS:
             chain.split_channels()
@@ -277,8 +280,8 @@ class ModelledNoise(Noise):
     def random_part(
         self, signal: Tensor, place: Placement, random: RandomNumbers, grey: Tensor
     ) -> Tensor:
-        model = self.model._for_planes(signal, self.needs)
-        draw = Draw(signal, random.normal(*signal.shape), place, random, model, self.needs, grey)
+        model = self.model._for_planes(signal, self.active)
+        draw = Draw(signal, random.normal(*signal.shape), place, random, model, self.active, grey)
         return apply_components(draw, [each for each in COMPONENTS if each.is_random]).noise
 
 

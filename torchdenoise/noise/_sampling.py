@@ -4,7 +4,7 @@ noise.
 
 import itertools
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,12 +16,14 @@ from .._core._tensors import as_batch, finite_range, float_dtype, grouped, index
 from .._core._tiles import Placement
 from ._normalisation import Channels, Draw, RandomNumbers
 from .components import COMPONENTS, Component
-from .components._base import Model
+
+if TYPE_CHECKING:
+    from ._model import NoiseModel
 
 
-def needs_of(model: Model) -> list[set[str]]:
+def active_components(model: "NoiseModel") -> list[set[str]]:
     """List the names of the fields that have an effect on each image. It waits for the device once."""
-    tests = {name: x for each in model._components() for name, x in each.needs(model).items()}
+    tests = {name: x for each in model._components() for name, x in each.activity(model).items()}
     columns = [each[:, None] if each.ndim == 1 else each.flatten(1) for each in tests.values()]
     ends = itertools.accumulate((each.shape[1] for each in columns), initial=0)
     spans = dict(zip(tests, itertools.starmap(slice, itertools.pairwise(ends)), strict=True))
@@ -29,11 +31,11 @@ def needs_of(model: Model) -> list[set[str]]:
     return [{name for name, span in spans.items() if any(row[span])} for row in rows]
 
 
-def union(needs: Iterable[set[str]]) -> set[str]:
-    return {name for each in needs for name in each}
+def union(active: Iterable[set[str]]) -> set[str]:
+    return {name for each in active for name in each}
 
 
-class Kind(NamedTuple):
+class BatchKey(NamedTuple):
     """What images must share to take the same transforms.
 
     Any other transform leaves alone those that lack it.
@@ -43,13 +45,13 @@ class Kind(NamedTuple):
     has_few_photons: bool
 
 
-def kinds_of(needs: list[set[str]], channels: int, frames: int) -> list[Kind]:
+def batch_keys_of(active: list[set[str]], channels: int, frames: int) -> list[BatchKey]:
     """Return the batch key of each run of `frames` images."""
-    stacks = (union(needs[first : first + frames]) for first in range(0, len(needs), frames))
-    return [Kind(Channels.of(each, channels), "few photons" in each) for each in stacks]
+    stacks = (union(active[first : first + frames]) for first in range(0, len(active), frames))
+    return [BatchKey(Channels.of(each, channels), "few photons" in each) for each in stacks]
 
 
-def check_model(model: Model, shape: tuple[int, ...]) -> None:
+def check_model(model: "NoiseModel", shape: tuple[int, ...]) -> None:
     mosaic = bool(model.mosaic.any())
     if mosaic and (shape[1] != 1 or model.levels.shape[1] not in (1, 4)):
         mismatch = (
@@ -76,7 +78,7 @@ def check_model(model: Model, shape: tuple[int, ...]) -> None:
             )
 
 
-def add_model_noise(model: Model, image: Any, generator: torch.Generator | None) -> Any:
+def add_model_noise(model: "NoiseModel", image: Any, generator: torch.Generator | None) -> Any:
     """Add a draw of the model's noise to an image of any type."""
     if not isinstance(generator, torch.Generator | None):
         raise TypeError(
@@ -89,32 +91,32 @@ def add_model_noise(model: Model, image: Any, generator: torch.Generator | None)
         return pack(tensor.clone())
     finite_range(batch)
     with plain_arithmetic(batch.device):
-        clean, needs = batch.to(float_dtype(batch.dtype)), needs_of(model)
-        if len(groups := grouped(kinds_of(needs, batch.shape[1], 1))) < 2:
-            noisy = _draw_noisy(model, union(needs), clean, generator)
+        clean, active = batch.to(float_dtype(batch.dtype)), active_components(model)
+        if len(groups := grouped(batch_keys_of(active, batch.shape[1], 1))) < 2:
+            noisy = _draw_noisy(model, union(active), clean, generator)
         else:
             noisy = torch.empty_like(clean)
             for images in groups:
-                index, own = index_for(images, batch.device), union(needs[each] for each in images)
+                index, own = index_for(images, batch.device), union(active[each] for each in images)
                 noisy[index] = _draw_noisy(model[images], own, clean[index], generator)
         return pack(to_dtype(noisy, batch.dtype).reshape(tensor.shape))
 
 
 def _draw_noisy(
-    model: Model, needs: set[str], clean: Tensor, generator: torch.Generator | None
+    model: "NoiseModel", active: set[str], clean: Tensor, generator: torch.Generator | None
 ) -> Tensor:
     # A clean image that happens to be grey still gets the camera's colour noise.
     never = clean.new_zeros(len(clean), dtype=torch.bool)
     place, random = Placement(*clean.shape[2:]), RandomNumbers(clean, generator)
-    unit, model = random.normal(*clean.shape), model._for_planes(clean, needs)
+    unit, model = random.normal(*clean.shape), model._for_planes(clean, active)
     return apply_components(
-        Draw(clean, unit, place, random, model, needs, never), COMPONENTS
+        Draw(clean, unit, place, random, model, active, never), COMPONENTS
     ).noisy_image()
 
 
 def apply_components(draw: Draw, components: Sequence[Component]) -> Draw:
     """Let each active component shape a draw, in the reverse order of their removal."""
     for component in components[::-1]:
-        if component.applies(draw.needs):
+        if component.applies(draw.active):
             component.draw(draw)
     return draw

@@ -109,7 +109,7 @@ class GivenNoise(NamedTuple):
 
 
 def given_noise(
-    sigma: object, shape: tuple[int, ...], leading: tuple[int, ...], kind: str | None
+    sigma: object, shape: tuple[int, ...], leading: tuple[int, ...], stack_type: str | None
 ) -> GivenNoise | Findings | None:
     """Interpret `sigma` for stacks of `shape` `(B, D, C, H, W)`.
 
@@ -122,7 +122,7 @@ def given_noise(
     if isinstance(checked, float):
         return GivenNoise(WhiteNoise(checked)) if checked else None
     count, length, *image = shape
-    if kind == "band":
+    if stack_type == "band":
         if isinstance(checked, Tensor) and checked.shape == (length,):
             checked = checked.repeat(count)
         elif isinstance(checked, NoiseModel) and checked.levels.shape[:2] == (1, length):
@@ -248,8 +248,8 @@ def _confirmed(model: NoiseModel, batch: Tensor, suspects: Tensor, frames: int) 
     images = suspects.nonzero()[:_MOST_MEASURED, 0].tolist()
     images = list({each // frames: each for each in images}.values())
     clips = batch.unflatten(0, (-1, frames))[[each // frames for each in images]]
-    kind, findings = "time" if frames > 1 else None, Findings(mosaic=False)
-    own = measure_stacks(clips, kind, findings, batch.device, one_model=True).sigma.mean(1)[
+    stack_type, findings = "time" if frames > 1 else None, Findings(mosaic=False)
+    own = measure_stacks(clips, stack_type, findings, batch.device, one_model=True).sigma.mean(1)[
         ::frames
     ]
     stored = model.sigma.expand(len(batch), -1)[images].mean(1)

@@ -1,7 +1,7 @@
 """Image filters, borders, sliding windows, resampling and the opponent colour transform."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import torch
 import torch.nn.functional as F
@@ -316,7 +316,7 @@ def cell_means(image: Tensor, side: int) -> Tensor:
     return block_means(image, side)
 
 
-def at_pixels(cells: Tensor, side: int, size: torch.Size) -> Tensor:
+def at_pixels(cells: Tensor, side: int, size: Sequence[int]) -> Tensor:
     """Interpolate values of cells, as from `cell_means`, at the pixels of an image of this `size`."""
     large = F.interpolate(cells, scale_factor=side, mode="bilinear")
     return cut(cut(large, 2, 0, size[0]), 3, 0, size[1])

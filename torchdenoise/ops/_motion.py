@@ -14,7 +14,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._core._shipped import constant
-from ._filters import box_mean, fast_fft_length, reduce
+from ._filters import at_pixels, box_mean, fast_fft_length, reduce
 from ._linalg import solve_many
 
 # A frame has moved if the cross-correlation's peak stands 5 standard deviations above no shift.
@@ -214,18 +214,18 @@ def rough_flow(first: Tensor, second: Tensor, shifts: Tensor) -> Tensor:
     for finer, pair in zip(pyramid[-2::-1], pyramid[:0:-1], strict=True):
         for _ in range(_STEPS_A_LEVEL):
             flow = refine_flow(pair[:, :1], pair[:, 1:], flow)
-        flow = 2 * _enlarged(flow, 2, _cells_of(finer))
+        flow = 2 * at_pixels(flow, 2, _cells_of(finer))
     return flow
 
 
 def refine_flow(first: Tensor, second: Tensor, flow: Tensor) -> Tensor:
     """Take one step, of at most a pixel, towards the flow that fits each window best."""
-    at_pixels = _enlarged(flow, _FLOW_CELL, first.shape[2:])
-    moved, inside = _resample(second, at_pixels, "bilinear")
+    dense = at_pixels(flow, _FLOW_CELL, first.shape[2:])
+    moved, inside = _resample(second, dense, "bilinear")
     mean = F.pad((first + moved) / 4, (1, 1, 1, 1), "replicate")
     across = (mean[..., 1:-1, 2:] - mean[..., 1:-1, :-2]).mul_(inside)
     down = (mean[..., 2:, 1:-1] - mean[..., :-2, 1:-1]).mul_(inside)
-    change = (first - moved).addcmul_(across, at_pixels[:, :1]).addcmul_(down, at_pixels[:, 1:])
+    change = (first - moved).addcmul_(across, dense[:, :1]).addcmul_(down, dense[:, 1:])
     products = (across**2, down**2, across * down, across * change, down * change)
     cells = F.avg_pool2d(torch.cat(products, 1), _FLOW_CELL, ceil_mode=True)
     xx, yy, xy, x, y, old_x, old_y = box_mean(torch.cat((cells, flow), 1), _FLOW_WINDOW).unbind(1)
@@ -250,7 +250,7 @@ def warp_frames(frames: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
     """
     # MPS has long lacked bicubic sampling.
     mode = "bilinear" if frames.device.type == "mps" else "bicubic"
-    return _resample(frames, _enlarged(flow, _FLOW_CELL, frames.shape[2:]), mode)
+    return _resample(frames, at_pixels(flow, _FLOW_CELL, frames.shape[2:]), mode)
 
 
 def _resample(frames: Tensor, moves: Tensor, mode: str) -> tuple[Tensor, Tensor]:
@@ -268,7 +268,3 @@ def _resample(frames: Tensor, moves: Tensor, mode: str) -> tuple[Tensor, Tensor]
 
 def _cells_of(frames: Tensor) -> list[int]:
     return [-(-side // _FLOW_CELL) for side in frames.shape[2:]]
-
-
-def _enlarged(flow: Tensor, scale: int, size: list[int] | torch.Size) -> Tensor:
-    return F.interpolate(flow, scale_factor=scale, mode="bilinear")[..., : size[0], : size[1]]

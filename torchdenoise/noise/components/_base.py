@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from types import SimpleNamespace
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -14,13 +14,13 @@ from .._fields import Field, Fields, check_flag, check_per_image
 from .._normalisation import Chain, Draw
 from .._planes import MIDDLE
 from ..estimation._fit import Fit
-from ..estimation._method_noise import Residual
+from ..estimation._method_noise import MethodNoise
 from ..estimation._networks import Features, Networks, joined
 from ..estimation._sample import Sample
 from ..estimation._spectrum import LEAST_NOISE_FRACTION
 
-# A `NoiseModel`. That class is built from the components, so they cannot import it.
-Model: TypeAlias = Any
+if TYPE_CHECKING:
+    from .._model import NoiseModel
 
 
 # Tuned: detail that is removed gets a warning from these log odds that it is texture.
@@ -39,24 +39,24 @@ class Estimation:
     """The state of the measurement of a batch.
 
     Attributes:
-        sample: The part of the images that is measured, with the defects so far mended.
+        sample: The part of the images that is measured, with the defects so far repaired.
         fields: What has been measured, in the sample's units.
-        stated: The user's findings.
+        overrides: The user's findings.
         suspected: The components whose screening test some image has passed.
-        found: For each flag that is true of some images, their indices.
-        unmended: The sample before any defect was mended.
-        residual: The method noise under the fitted model, once that has been tested.
+        flagged: For each flag that is true of some images, their indices.
+        unrepaired: The sample before any defect was repaired.
+        method_noise: The method noise under the fitted model, once that has been tested.
     """
 
     sample: Sample
     fields: Fields
-    stated: Mapping[str, bool]
+    overrides: Mapping[str, bool]
     suspected: Collection[str] = ()
-    found: Mapping[str, Sequence[int]] = field(default_factory=dict)
-    residual: Residual | None = None
+    flagged: Mapping[str, Sequence[int]] = field(default_factory=dict)
+    method_noise: MethodNoise | None = None
 
     def __post_init__(self) -> None:
-        self.unmended = self.sample
+        self.unrepaired = self.sample
 
 
 class Component:
@@ -65,7 +65,7 @@ class Component:
     Every method has a default, so a component defines only those that it needs.
 
     A measurement calls `screen`, `detect`, `fit`, `review` and `rescale`, each for all components in
-    turn. A denoiser calls `needs` and `remove`, and `NoiseModel.sample` calls `draw`. The first of the
+    turn. A denoiser calls `activity` and `remove`, and `NoiseModel.sample` calls `draw`. The first of the
     `fields` names the component. A model in which that field is None does not have the component.
     """
 
@@ -115,13 +115,13 @@ class Component:
         """Convert its fields from the sample's units to the image's."""
         return {}
 
-    def needs(self, model: Model) -> Fields:
+    def activity(self, model: "NoiseModel") -> Fields:
         """Return boolean tensors by name. A name is active for an image if its row holds any True."""
         values = getattr(model, self.name)
         return {self.name: values if values.dtype == torch.bool else values != 0}
 
-    def applies(self, needs: Collection[str]) -> bool:
-        return any(each.name in needs for each in self.fields)
+    def applies(self, active: Collection[str]) -> bool:
+        return any(each.name in active for each in self.fields)
 
     def remove(self, chain: Chain) -> None:
         """Add its transform towards unit white noise. It is called only if the component `applies`."""
@@ -129,11 +129,11 @@ class Component:
     def draw(self, draw: Draw) -> None:
         """Add its part to a draw of the noise. It is called only if it `applies`."""
 
-    def describe(self, model: Model) -> dict[str, str]:
+    def describe(self, model: "NoiseModel") -> dict[str, str]:
         """Return phrases for a summary, each under the name of the field that it is about."""
-        return {self.name: self.words} if self.needs(model)[self.name].any() else {}
+        return {self.name: self.words} if self.activity(model)[self.name].any() else {}
 
-    def details(self, model: Model) -> list[str]:
+    def details(self, model: "NoiseModel") -> list[str]:
         """Return further lines about a model of one image."""
         return []
 
@@ -166,31 +166,31 @@ class Classified(Component):
 class Defect(Classified):
     """A fault of the sensor, which is repaired before the random noise is measured or removed."""
 
-    def mend(self, image: Tensor, model: Model) -> Tensor:
+    def repair(self, image: Tensor, model: "NoiseModel") -> Tensor:
         """Return `(B, C, H, W)` without the defect. Of the `model`, only the flags may be known yet."""
         raise NotImplementedError
 
-    def repair_flagged(self, image: Tensor, model: Model) -> Tensor:
+    def repair_flagged(self, image: Tensor, model: "NoiseModel") -> Tensor:
         flags = getattr(model, self.name).view(-1, 1, 1, 1)
-        return torch.where(flags, self.mend(image, model), image)
+        return torch.where(flags, self.repair(image, model), image)
 
     def detect(self, estimation: Estimation) -> None:
-        if self.name in estimation.found:
+        if self.name in estimation.flagged:
             sample, fields = estimation.sample, estimation.fields
             flags = {k: sample.each_frame(x) for k, x in fields.items() if x.dtype == torch.bool}
-            mended = self.repair_flagged(sample.values, SimpleNamespace(**flags))
-            estimation.sample = sample.with_values(mended)
+            repaired = self.repair_flagged(sample.values, SimpleNamespace(**flags))
+            estimation.sample = sample.with_values(repaired)
 
     def review(self, estimation: Estimation) -> None:
         """Withdraw the defect from an image in which nothing passes for noise, unless the user has set
         it.
         """
-        if self.name in estimation.found and self.name not in estimation.stated:
+        if self.name in estimation.flagged and self.name not in estimation.overrides:
             fields = estimation.fields
             fields[self.name] = fields[self.name] & ~has_doubt(fields["doubts"], Doubt.ANY_NOISE)
 
     def remove(self, chain: Chain) -> None:
-        chain.mend(self.repair_flagged(chain.values, chain.model))
+        chain.add_repair(self.repair_flagged(chain.values, chain.model))
 
 
 def varies(values: Tensor) -> bool:
@@ -305,15 +305,15 @@ class Doubts(Component):
         doubts = texture.any(1) * Doubt.TEXTURE + grain.any(1) * Doubt.GRAIN
         return {self.name: (doubts * ~look.plain).to(noise.dtype)}
 
-    def needs(self, model: Model) -> Fields:
+    def activity(self, model: "NoiseModel") -> Fields:
         return {"warning": model.doubts >= Doubt.TEXTURE}
 
-    def describe(self, model: Model) -> dict[str, str]:
+    def describe(self, model: "NoiseModel") -> dict[str, str]:
         phrases = [phrase for phrase, _ in doubts_in_words(model)]
         return {self.name: ", ".join(phrases)} if phrases else {}
 
 
-def doubts_in_words(model: Model, lowest: Doubt = Doubt.IMPULSES) -> list[tuple[str, str]]:
+def doubts_in_words(model: "NoiseModel", lowest: Doubt = Doubt.IMPULSES) -> list[tuple[str, str]]:
     """List the phrase and the sentence of each doubt of any image, from the `lowest` one on."""
     sums = [] if model.doubts is None else model.doubts.long().cpu().tolist()
     present = (doubt for doubt in Doubt if doubt >= lowest and any(each & doubt for each in sums))

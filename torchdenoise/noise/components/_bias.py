@@ -10,7 +10,7 @@ Rician noise is the magnitude of a complex signal with Gaussian noise, as in MRI
 """
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -21,7 +21,10 @@ from .._normalisation import Chain, Draw, in_sigmas, local_rms
 from ..estimation._fit import Fit
 from ..estimation._networks import Features, joined
 from ..estimation._sample import Sample
-from ._base import Component, Model
+from ._base import Component
+
+if TYPE_CHECKING:
+    from .._model import NoiseModel
 
 # Within 0.8 sigmas of black, clipping pushes the other way, and the two biases about cancel.
 _CANCELLED = 0.8
@@ -87,8 +90,8 @@ class ToneCurve(Component):
         """Decide the strength alone. `rescale` adds the value of black."""
         images, channels = fit.patches.blocks.shape[:2]
         # Grey pictures are mostly an instrument's linear counts, whose mean must not be moved.
-        if self.name in fit.stated or channels != 3:
-            strength = _SRGB_TONE * fit.stated.get(self.name, False)
+        if self.name in fit.overrides or channels != 3:
+            strength = _SRGB_TONE * fit.overrides.get(self.name, False)
             return {self.name: fit.patches.blocks.new_full((images,), strength)}
         log_odds = fit.networks("tone", joined(self.features(fit)))[:, 0]
         return {self.name: log_odds.gt_(_ODDS_OF_A_TONE_CURVE).mul_(_SRGB_TONE)}
@@ -96,11 +99,11 @@ class ToneCurve(Component):
     def rescale(self, fields: Fields, sample: Sample) -> Fields:
         return {self.name: torch.stack((fields[self.name], sample.ends[:, 0]), 1)}
 
-    def needs(self, model: Model) -> Fields:
+    def activity(self, model: "NoiseModel") -> Fields:
         return {self.name: model.tone_curve[:, 0] > 0}
 
     def remove(self, chain: Chain) -> None:
-        noisy, unit = chain.mended, chain.model.sigma[..., None, None]
+        noisy, unit = chain.repaired, chain.model.sigma[..., None, None]
         strength, black = chain.model.tone_curve[:, :, None, None, None].unbind(1)
 
         def brightened(estimate: Tensor) -> Tensor:
@@ -168,7 +171,7 @@ class Clipping(Component):
         likely = fit.networks("clipping", joined(features))[..., 0] > _ODDS_OF_CLIPPING
         return {
             self.name: (features["saturated shares"].amax(2) > 0)
-            & fit.stated.get(self.name, likely)
+            & fit.overrides.get(self.name, likely)
         }
 
     def rescale(self, fields: Fields, sample: Sample) -> Fields:
@@ -177,11 +180,11 @@ class Clipping(Component):
         clipped = fields[self.name] & (ends[:, :1] < ends[:, 1:])
         return {self.name: torch.where(clipped, ends, no_limits)}
 
-    def needs(self, model: Model) -> Fields:
+    def activity(self, model: "NoiseModel") -> Fields:
         return {self.name: model.clipping.isfinite()}
 
     def remove(self, chain: Chain) -> None:
-        limits, channels = chain.model.clipping, chain.mended.shape[1]
+        limits, channels = chain.model.clipping, chain.repaired.shape[1]
         at_limits = chain.model._levels_at(
             limits.nan_to_num(0, 0, 0)[:, None].expand(-1, channels, -1)
         )
@@ -193,7 +196,7 @@ class Clipping(Component):
         low, high = draw.model.clipping[:, :, None, None, None].unbind(1)
         draw.last_steps.append(lambda image: image.clamp(low, high))
 
-    def describe(self, model: Model) -> dict[str, str]:
+    def describe(self, model: "NoiseModel") -> dict[str, str]:
         ends = (float(model.clipping[:, 0].max()), float(model.clipping[:, 1].min()))
         limits = " and ".join(f"{round(end, 3) + 0:.5g}" for end in ends if math.isfinite(end))
         return {self.name: f"clipped at {limits}"} if limits else {}

@@ -8,7 +8,7 @@ again.
 
 import math
 from collections.abc import Collection, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 import torch.nn.functional as F
@@ -37,8 +37,11 @@ from .._stabilisation import interpolate_variance
 from ..estimation._fit import Fit
 from ..estimation._networks import EPSILON, Features, Networks, log_area
 from ..estimation._sample import Sample
-from ._base import Classified, Component, Model, varies
+from ._base import Classified, Component, varies
 from ._layout import as_planes, from_planes
+
+if TYPE_CHECKING:
+    from .._model import NoiseModel
 
 # The screening test compares pixels that lie this far apart.
 _SHAPE_STEP = 8
@@ -136,7 +139,7 @@ class Colour(Classified):
             "unrelated_channels": fit.planes.unrelated & ~fit.grey,
         }
 
-    def applies(self, needs: Collection[str]) -> bool:
+    def applies(self, active: Collection[str]) -> bool:
         return True
 
     def remove(self, chain: Chain) -> None:
@@ -144,21 +147,21 @@ class Colour(Classified):
             return
         chain.limit_spikes()
         if chain.channels is Channels.COLOURS:
-            forward, inverse = _decorrelation(chain.model, is_grey(chain.mended))
+            forward, inverse = _decorrelation(chain.model, is_grey(chain.repaired))
         else:  # the sites show nearly one picture, so their sum and differences are denoised
             forward = dct_basis(2, chain.values)
             inverse = forward.T
-        chain.then(mixed(chain.values, forward), lambda found: mixed(found, inverse))
+        chain.add_transform(mixed(chain.values, forward), lambda residual: mixed(residual, inverse))
 
     def draw(self, draw: Draw) -> None:
         if draw.channels is Channels.COLOURS:
             draw.noise = mixed(draw.noise, _decorrelation(draw.model, draw.is_grey)[1])
 
-    def describe(self, model: Model) -> dict[str, str]:
+    def describe(self, model: "NoiseModel") -> dict[str, str]:
         return super().describe(model) if model.levels.shape[1] in (1, 3) else {}
 
 
-def _decorrelation(model: Model, grey: Tensor) -> tuple[Tensor, Tensor]:
+def _decorrelation(model: "NoiseModel", grey: Tensor) -> tuple[Tensor, Tensor]:
     """Return the `(B, 3, 3)` matrices from channels with unit noise to uncorrelated planes, and back."""
     sigma = model.sigma
     correlation = identity(sigma, 3) if model.correlation is None else model.correlation
@@ -215,22 +218,22 @@ class Spectrum(Component):
         margin = predict_margin(inputs, fit.networks).mean(1)
         return fields | {"margin": margin.masked_fill(look.plain, 1)}
 
-    def needs(self, model: Model) -> Fields:
-        needs = {"spectrum": model.spectrum != model.spectrum[..., :1]}
-        return needs if model.direction is None else needs | {"direction": model.direction != 0}
+    def activity(self, model: "NoiseModel") -> Fields:
+        active = {"spectrum": model.spectrum != model.spectrum[..., :1]}
+        return active if model.direction is None else active | {"direction": model.direction != 0}
 
-    def applies(self, needs: Collection[str]) -> bool:
+    def applies(self, active: Collection[str]) -> bool:
         return True
 
     def remove(self, chain: Chain) -> None:
         """Divide by the spectrum times the denoiser's strength, which for white noise is one number."""
         strength, whitening = chain.settings.strength, chain.settings.whitening
-        if "spectrum" not in chain.needs and "direction" not in chain.needs:
+        if "spectrum" not in chain.active and "direction" not in chain.active:
             if strength != 1:
-                chain.then(chain.values / strength, lambda found: found * strength)
+                chain.add_transform(chain.values / strength, lambda residual: residual * strength)
             return
         spectrum = chain.model.spectrum
-        anisotropy = chain.model.direction if "direction" in chain.needs else None
+        anisotropy = chain.model.direction if "direction" in chain.active else None
         if chain.channels is Channels.SITES:  # they have been mixed
             spectrum, anisotropy = spectrum.mean(1, keepdim=True).expand(-1, 4, -1), None
         margin = 1 if chain.model.margin is None else chain.model.margin[:, None, None]
@@ -255,15 +258,15 @@ class Spectrum(Component):
         else:
             limited = values.clamp(-_BRIGHTEST, _BRIGHTEST)
             white = (values - limited).add_(apply(limited, 1 / response))
-        chain.then(white, lambda found: apply(found, response))
+        chain.add_transform(white, lambda residual: apply(residual, response))
 
     def draw(self, draw: Draw) -> None:
         """Filter new noise on the FFT's own grid, as mirrored noise would be stronger at a border."""
-        if "spectrum" not in draw.needs and "direction" not in draw.needs:
+        if "spectrum" not in draw.active and "direction" not in draw.active:
             return
         images, channels, height, width = as_planes(draw, draw.noise).shape
         bands = draw.model.spectrum / draw.model.spectrum.amax(2, keepdim=True)
-        anisotropy = draw.model.direction if "direction" in draw.needs else None
+        anisotropy = draw.model.direction if "direction" in draw.active else None
         response = frequency_response(bands.clamp(min=_LEAST_DRAWN), anisotropy, (height, width))
         response = response * response.square().mean((2, 3), keepdim=True).rsqrt()
         size = _fft_size((height, width))
@@ -272,7 +275,7 @@ class Spectrum(Component):
             draw, torch.fft.irfft2(spectra, size)[..., :height, :width].contiguous()
         )
 
-    def describe(self, model: Model) -> dict[str, str]:
+    def describe(self, model: "NoiseModel") -> dict[str, str]:
         words = {}
         if model.levels.any():
             is_white = (model.spectrum.amax(2) <= 1.25 * model.spectrum.amin(2)).all()
@@ -282,7 +285,7 @@ class Spectrum(Component):
             words["direction"] = f"smeared along the {along}"
         return words
 
-    def details(self, model: Model) -> list[str]:
+    def details(self, model: "NoiseModel") -> list[str]:
         return [
             f"{name}, coarse to fine: " + " ".join(f"{each:.2f}" for each in bands.tolist())
             for name, bands in zip(model.plane_names(), model.spectrum[0], strict=True)

@@ -7,7 +7,7 @@ clipped.
 
 import functools
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -22,7 +22,10 @@ from ..estimation._method_noise import HEAVY_FRACTION
 from ..estimation._networks import EPSILON, LARGEST_FITTED_SIDE, Features, log_area, log_feature
 from ..estimation._patch_features import TINY
 from ..estimation._sample import Sample, count_equal, masked_quantiles
-from ._base import Component, Defect, Doubt, Estimation, Model, has_doubt
+from ._base import Component, Defect, Doubt, Estimation, has_doubt
+
+if TYPE_CHECKING:
+    from .._model import NoiseModel
 
 # Above, below, left and right, and then the corners.
 NEIGHBOURS = ((0, 1), (2, 1), (1, 0), (1, 2), (0, 0), (0, 2), (2, 0), (2, 2))
@@ -105,20 +108,20 @@ class Impulses(Defect):
         return _describe_peaks(values)
 
     def detect(self, estimation: Estimation) -> None:
-        if self.name not in estimation.found:
+        if self.name not in estimation.flagged:
             return
         sample, fields = estimation.sample, estimation.fields
-        flagged = index_for(estimation.found[self.name], sample.values.device)
+        flagged = index_for(estimation.flagged[self.name], sample.values.device)
         pools = sample.values.unflatten(0, (-1, sample.frames)).clone()
         given = pools[flagged].flatten(0, 1)
-        mended = _repair_impulses(given)
-        if self.name not in estimation.stated:
+        repaired = _repair_impulses(given)
+        if self.name not in estimation.overrides:
             belong = torch.zeros_like(fields[self.name])
-            belong[flagged] = _are_image_detail(given, mended).view(-1, sample.frames).all(1)
+            belong[flagged] = _are_image_detail(given, repaired).view(-1, sample.frames).all(1)
             fields["doubts"] = fields["doubts"] + belong * Doubt.IMPULSES
             fields[self.name] = fields[self.name] & ~belong
-            mended = given.where(sample.each_frame(belong[flagged]).view(-1, 1, 1, 1), mended)
-        pools[flagged] = mended.unflatten(0, (-1, sample.frames))
+            repaired = given.where(sample.each_frame(belong[flagged]).view(-1, 1, 1, 1), repaired)
+        pools[flagged] = repaired.unflatten(0, (-1, sample.frames))
         estimation.sample = sample.with_values(pools.flatten(0, 1))
 
     def draw(self, draw: Draw) -> None:
@@ -137,7 +140,7 @@ class Impulses(Defect):
             )
         )
 
-    def mend(self, image: Tensor, model: Model) -> Tensor:
+    def repair(self, image: Tensor, model: "NoiseModel") -> Tensor:
         return _repair_impulses(image)
 
 
@@ -324,18 +327,18 @@ def _describe_like_pixels(
     return torch.cat((log_feature(found, 1e-3, 2, 2), relative), 2).mean(1)
 
 
-def _are_image_detail(values: Tensor, mended: Tensor) -> Tensor:
+def _are_image_detail(values: Tensor, repaired: Tensor) -> Tensor:
     """Say whether the isolated pixels cluster in textured areas or avoid flat ones, `(B,)`.
 
     Small clouds, glints and full stops do. A sensor's defects fall anywhere.
     """
-    hit = (values - mended).abs_().sum(1).flatten(1)
+    hit = (values - repaired).abs_().sum(1).flatten(1)
     hit = hit / (hit.sum(1, keepdim=True) + TINY)
-    plane = mended.mean(1, keepdim=True)
+    plane = repaired.mean(1, keepdim=True)
     activity = box_mean((plane - box_mean(plane, 3)).abs_(), _SURROUNDINGS).flatten(1)
 
     # A hot pixel would not show on white, nor a dead one on black.
-    height = (hit * (values - mended).sum(1).flatten(1)).sum(1, keepdim=True)
+    height = (hit * (values - repaired).sum(1).flatten(1)).sum(1, keepdim=True)
     halfway = plane.flatten(1) + height / (2 * values.shape[1])
     low, high = values.flatten(1).aminmax(dim=1, keepdim=True)
     visible = (halfway > low) & (halfway < high)
@@ -359,15 +362,19 @@ class HeavyTails(Component):
     words = "heavy tails"
 
     def review(self, estimation: Estimation) -> None:
-        residual, fields = estimation.residual, estimation.fields
-        if residual is None or not residual.any_dark_tail:
+        method_noise, fields = estimation.method_noise, estimation.fields
+        if method_noise is None or not method_noise.any_dark_tail:
             fields[self.name] = fields["levels"].new_zeros(len(fields["levels"]), 2)
             return
         # Stars and beads make a bright tail too, so that one counts only beside as heavy a dark one.
-        bright_tail = residual.bright_tail
-        dark = residual.has_dark_tail & residual.is_noise & (residual.dark_tail > 0.8 * bright_tail)
-        dark &= residual.neighbour_correlation < _CORRELATION_OF_SPECKS
-        dark &= _fraction_of_pits(residual.stable, residual.level) > _FEWEST_PITS
+        bright_tail = method_noise.bright_tail
+        dark = (
+            method_noise.has_dark_tail
+            & method_noise.is_noise
+            & (method_noise.dark_tail > 0.8 * bright_tail)
+        )
+        dark &= method_noise.neighbour_correlation < _CORRELATION_OF_SPECKS
+        dark &= _fraction_of_pits(method_noise.stable, method_noise.level) > _FEWEST_PITS
         # Repairing stripes leaves outliers beside a clipped area. Refused impulses are signal.
         dark &= ~(fields["row_stripes"] | fields["column_stripes"])
         dark &= ~has_doubt(fields["doubts"], Doubt.IMPULSES)
@@ -382,7 +389,7 @@ class HeavyTails(Component):
         clipped = torch.where(dark, image.maximum(low - reach), image)
         clipped = torch.where(bright, clipped.minimum(high + reach), clipped)
         # Clipping one tail alone removes some flux, which is spread out again.
-        chain.mend(clipped + box_mean(box_mean(image - clipped, _FLUX_WINDOW), _FLUX_WINDOW))
+        chain.add_repair(clipped + box_mean(box_mean(image - clipped, _FLUX_WINDOW), _FLUX_WINDOW))
 
     def draw(self, draw: Draw) -> None:
         """Stretch the noise beyond two sigmas, as the model does not know the tails' size.

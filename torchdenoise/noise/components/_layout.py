@@ -4,6 +4,8 @@ The four sites of a 2 x 2 mosaic, such as Bayer's, are denoised as channels. Con
 such as padding or a detector's gaps, hold no noise and keep their value.
 """
 
+from typing import TYPE_CHECKING
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -15,7 +17,10 @@ from .._fields import Field, check_flag
 from .._normalisation import Chain, Channels, Draw
 from ..estimation._networks import EPSILON, Features, log_sides
 from ..estimation._sample import SMALLEST_SIDE, Sample
-from ._base import Classified, Component, Doubt, Estimation, Model
+from ._base import Classified, Component, Doubt, Estimation
+
+if TYPE_CHECKING:
+    from .._model import NoiseModel
 
 # A mosaic's pattern has more than this fraction of the finest detail.
 _LEAST_PATTERN = 0.1
@@ -81,14 +86,14 @@ class Mosaic(Classified):
 
     def review(self, estimation: Estimation) -> None:
         """Doubt a picture of one channel, or a mosaic's sites, in which a longer pattern repeats."""
-        values, fields = estimation.unmended.middle_frames, estimation.fields
+        values, fields = estimation.unrepaired.middle_frames, estimation.fields
         is_raw = values.shape[1] in (1, 4)
-        if is_raw and estimation.residual is not None and min(values.shape[2:]) >= 4 * _PERIOD:
+        if is_raw and estimation.method_noise is not None and min(values.shape[2:]) >= 4 * _PERIOD:
             repeats = _repeats(values, ignores_pairs=values.shape[1] == 1)
             fields["doubts"] = fields["doubts"].add(repeats, alpha=Doubt.OTHER_MOSAIC)
 
     def remove(self, chain: Chain) -> None:
-        chain.mend(
+        chain.add_repair(
             _to_sites(chain.values, chain.place),
             lambda sites: _from_sites(sites, chain.place, chain.size),
         )
@@ -165,9 +170,9 @@ class Blanks(Component):
         missing = _at_a_marker_value(given, blanks, chain.model.levels.amin(2))
         # The steep edges of missing data would ring, and would pin a clip's frames to each other.
         filled = fill_smoothly(given, ~missing) if missing.any().cpu() else given
-        chain.mend(filled, lambda estimate: torch.where(blanks | missing, given, estimate))
+        chain.add_repair(filled, lambda estimate: torch.where(blanks | missing, given, estimate))
 
-    def describe(self, model: Model) -> dict[str, str]:
+    def describe(self, model: "NoiseModel") -> dict[str, str]:
         return {}
 
 

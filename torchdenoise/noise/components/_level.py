@@ -7,7 +7,7 @@ parallel MRI.
 
 import functools
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 import torch.nn.functional as F
@@ -20,8 +20,11 @@ from .._normalisation import LARGEST_UNIT, Chain, Channels, Draw, even_out, in_s
 from .._stabilisation import Stabiliser, photon_line
 from ..estimation._fit import Fit
 from ..estimation._sample import Sample, extrapolated
-from ._base import Component, Model, varies
+from ._base import Component, varies
 from ._layout import as_planes, from_planes, whole_periods
+
+if TYPE_CHECKING:
+    from .._model import NoiseModel
 
 # With four photons in a pixel, σ rises by this much for each unit of brightness.
 _STEEP = 0.25
@@ -74,26 +77,30 @@ class Level(Component):
             "brightness": fields["brightness"] * scale + centre,
         }
 
-    def needs(self, model: Model) -> Fields:
+    def activity(self, model: "NoiseModel") -> Fields:
         return {
             "brightness": model.levels != model.levels[..., :1],
             "few photons": _has_few_photons(model),
         }
 
-    def applies(self, needs: Collection[str]) -> bool:
+    def applies(self, active: Collection[str]) -> bool:
         return True
 
     def remove(self, chain: Chain) -> None:
-        values, model, few_photons = chain.values, chain.model, "few photons" in chain.needs
+        values, model, few_photons = chain.values, chain.model, "few photons" in chain.active
         sigma, centre = model.sigma[..., None, None], chain.settings.centre(values)
         # Noise that rises with the brightness can still be resolved far beyond the usual limit.
-        limit = _LARGEST_UNSTABILISED if "brightness" in chain.needs else LARGEST_UNIT
-        chain.then(in_sigmas(values - centre, sigma, limit), lambda found: values - sigma * found)
+        limit = _LARGEST_UNSTABILISED if "brightness" in chain.active else LARGEST_UNIT
+        chain.add_transform(
+            in_sigmas(values - centre, sigma, limit), lambda residual: values - sigma * residual
+        )
         if few_photons:
             is_curved = model.levels.amax(2) > model.levels.amin(2)
             is_biased = (is_curved | _has_few_photons(model))[..., None, None]
-            chain.then(chain.values, lambda found: found - _mean_shift(found) * is_biased)
-        if "brightness" in chain.needs:
+            chain.add_transform(
+                chain.values, lambda residual: residual - _mean_shift(residual) * is_biased
+            )
+        if "brightness" in chain.active:
             _stabilise(chain, centre, few_photons)
             chain.values = chain.values - chain.settings.centre(chain.values)
             chain.values.clamp_(-LARGEST_UNIT, LARGEST_UNIT)
@@ -102,9 +109,9 @@ class Level(Component):
         """Draw Gaussian noise, or count photons if the model is a given line of white noise."""
         signal, model = as_planes(draw, draw.signal), draw.model
         is_line = (
-            model.levels.shape[2] == 2 and "brightness" in draw.needs and model.correlation is None
+            model.levels.shape[2] == 2 and "brightness" in draw.active and model.correlation is None
         )
-        is_white = not {"spectrum", "direction", "position"} & set(draw.needs)
+        is_white = not {"spectrum", "direction", "position"} & set(draw.active)
         if is_line and is_white and draw.random.frames is None:
             gain, black = (x[..., None, None] for x in photon_line(model.brightness, model.levels))
             photons = (signal - black).clamp(min=0) / gain.where(gain > 0, 1)
@@ -114,11 +121,11 @@ class Level(Component):
             level = model._levels_at(signal.where(counted == 0, black).flatten(2)).view_as(signal)
             draw.noise = from_planes(draw, shot + level * as_planes(draw, draw.noise))
         else:
-            level = model._levels_at(signal.flatten(2)) if "brightness" in draw.needs else None
+            level = model._levels_at(signal.flatten(2)) if "brightness" in draw.active else None
             level = model.sigma[..., None, None].expand_as(signal) if level is None else level
             draw.noise = draw.noise * from_planes(draw, level.reshape(signal.shape))
 
-    def describe(self, model: Model) -> dict[str, str]:
+    def describe(self, model: "NoiseModel") -> dict[str, str]:
         lowest, highest = model.levels.amin(2), model.levels.amax(2)
         if not highest.any():
             return {self.name: "σ 0"}
@@ -127,7 +134,7 @@ class Level(Component):
             text += f" ({float(lowest.min()):.3g} to {float(highest.max()):.3g} by brightness)"
         return {self.name: text}
 
-    def details(self, model: Model) -> list[str]:
+    def details(self, model: "NoiseModel") -> list[str]:
         lines = []
         for channel, (levels, knots) in enumerate(
             zip(model.levels[0], model.brightness[0], strict=True)
@@ -139,7 +146,7 @@ class Level(Component):
         return lines
 
 
-def _has_few_photons(model: Model) -> Tensor:
+def _has_few_photons(model: "NoiseModel") -> Tensor:
     """Say whether each channel's level rises steeply, or exceeds its range of brightness, `(B, C)`."""
     curve = torch.stack((model.levels, model.brightness))
     (rises, gaps), (rise, span) = curve.diff(), curve[..., -1] - curve[..., 0]
@@ -158,17 +165,17 @@ def _stabilise(chain: Chain, centre: Tensor, few_photons: bool) -> None:
     )
     given, stable = chain.values, stabiliser.forward(chain.values)
 
-    def inverse(found: Tensor) -> Tensor:
-        return given - stabiliser.inverse(stable - found, _REMOVED_VARIANCE * share**2)
+    def inverse(residual: Tensor) -> Tensor:
+        return given - stabiliser.inverse(stable - residual, _REMOVED_VARIANCE * share**2)
 
-    def inverse_for_few_photons(found: Tensor) -> Tensor:
+    def inverse_for_few_photons(residual: Tensor) -> Tensor:
         # The inverse of a mean is not the mean of the inverses. Averaging it at two points, as far
         # apart as the noise that was removed, cancels that bias to second order.
-        clean, spread = stable - found, local_rms(found)
+        clean, spread = stable - residual, local_rms(residual)
         estimate = (stabiliser.inverse(clean + spread) + stabiliser.inverse(clean - spread)) / 2
         return given - estimate
 
-    chain.then(stable, inverse_for_few_photons if few_photons else inverse)
+    chain.add_transform(stable, inverse_for_few_photons if few_photons else inverse)
 
 
 def _mean_shift(removed: Tensor) -> Tensor:
@@ -200,7 +207,7 @@ class Position(Component):
     def fit(self, fit: Fit) -> Fields:
         return {self.name: fit.levels.by_position}
 
-    def needs(self, model: Model) -> Fields:
+    def activity(self, model: "NoiseModel") -> Fields:
         return {self.name: model.position != 1}
 
     def remove(self, chain: Chain) -> None:
@@ -208,20 +215,20 @@ class Position(Component):
         if chain.channels is Channels.SITES:
             factors = F.avg_pool2d(whole_periods(factors, chain.place), 2)
         chain.by_position = factors
-        chain.then(even_out(chain.values, factors), lambda found: found * factors)
+        chain.add_transform(even_out(chain.values, factors), lambda residual: residual * factors)
 
     def draw(self, draw: Draw) -> None:
         draw.noise = draw.noise * factors_at_pixels(
             draw.model.position, draw.place, draw.noise.shape[2:]
         )
 
-    def describe(self, model: Model) -> dict[str, str]:
+    def describe(self, model: "NoiseModel") -> dict[str, str]:
         if not varies(model.position):
             return {}
         ratio = model.position.amax((1, 2)) / model.position.amin((1, 2))
         return {self.name: f"varies {float(ratio.max()):.2g} times with position"}
 
-    def details(self, model: Model) -> list[str]:
+    def details(self, model: "NoiseModel") -> list[str]:
         if not varies(factors := model.position[0]):
             return []
         row, column = divmod(int(factors.argmax()), factors.shape[1])

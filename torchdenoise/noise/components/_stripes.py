@@ -1,5 +1,7 @@
 """Stripes, or fixed-pattern noise: an offset for each row or column, as in line and thermal sensors."""
 
+from typing import TYPE_CHECKING
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -12,7 +14,10 @@ from .._fields import Field
 from .._normalisation import Draw
 from ..estimation._networks import EPSILON, Features, log_feature, log_sides, tanh_
 from ..estimation._sample import MEDIAN_DEVIATION, Sample
-from ._base import Defect, Model
+from ._base import Defect
+
+if TYPE_CHECKING:
+    from .._model import NoiseModel
 
 # An image with a shorter side is left as it is.
 _SHORTEST = 8
@@ -54,7 +59,7 @@ class Stripes(Defect):
     def features(self, values: Tensor) -> Features:
         return _describe_columns(self._as_columns(values))
 
-    def mend(self, image: Tensor, model: Model) -> Tensor:
+    def repair(self, image: Tensor, model: "NoiseModel") -> Tensor:
         if min(image.shape[2:]) < _SHORTEST:
             return image
         colour = ~model.unrelated_channels.view(-1, 1, 1, 1)

@@ -23,7 +23,7 @@ _SATURATED_FRACTIONS = (0.01, 0.15, 0.4, 0.65, 0.999)
 class Fit:
     """The level, the colour planes and the spectrum of the noise in some `patches`.
 
-    `grey` `(B,)` marks the images that are grey but stored as three equal channels. `stated` holds
+    `grey` `(B,)` marks the images that are grey but stored as three equal channels. `overrides` holds
     the user's findings, and `suspected` names the components whose screening test some image passed.
     """
 
@@ -33,7 +33,7 @@ class Fit:
     spectrum: PowerSpectrum
     grey: Tensor
     networks: Networks
-    stated: Mapping[str, bool]
+    overrides: Mapping[str, bool]
     suspected: Collection[str] = ()
 
     @functools.cached_property

@@ -29,7 +29,7 @@ from ..components import (
 )
 from ._fit import Fit
 from ._levels import fit_levels
-from ._method_noise import Residual, remove_peaks
+from ._method_noise import MethodNoise, remove_peaks
 from ._networks import Networks, shipped_networks
 from ._patch_features import cut_patches, describe_patches
 from ._sample import SMALLEST_SIDE, Sample, mosaic_sites, patches_in, take_sample
@@ -62,11 +62,11 @@ def measure_noise(
     batch: Tensor, findings: Findings, device: torch.device, frames: int = 1
 ) -> NoiseModel:
     """Measure the model of a finite `(B, C, H, W)` batch. Each run of `frames` images is pooled."""
-    (images, channels, height, width), stated = batch.shape, findings._overrides()
+    (images, channels, height, width), overrides = batch.shape, findings._overrides()
     if findings.mosaic and channels != 1:
         raise ValueError(f"a mosaic has one channel, but the image has {channels}; pass one plane.")
     if min(height, width) < SMALLEST_SIDE * (2 if findings.mosaic else 1) or images == 0:
-        return NoiseModel._from_fields(**_measure_white(batch, stated, device, frames))
+        return NoiseModel._from_fields(**_measure_white(batch, overrides, device, frames))
     if channels > _MOST_CHANNELS:
         return _by_channel_groups(batch, findings, device, frames)
     cost = frames * channels * patches_in(batch) * _PATCH_COST
@@ -74,7 +74,7 @@ def measure_noise(
     def attempt() -> list[Fields]:
         networks, runs = shipped_networks(device), chunks(images // frames, cost, device)
         parts = (batch[run.start * frames : run.stop * frames] for run in runs)
-        return [_measure(take_sample(each, device, frames), stated, networks) for each in parts]
+        return [_measure(take_sample(each, device, frames), overrides, networks) for each in parts]
 
     measured = retrying(attempt, device)
     if len(measured) == 1:
@@ -84,20 +84,20 @@ def measure_noise(
     return NoiseModel._from_fields(**{k: torch.cat([x[k] for x in measured]) for k in measured[0]})
 
 
-def _measure(sample: Sample, stated: Mapping[str, bool], networks: Networks) -> Fields:
+def _measure(sample: Sample, overrides: Mapping[str, bool], networks: Networks) -> Fields:
     """Measure a sample. A mosaic is measured as four unrelated channels."""
-    estimation = _classify(sample, stated, networks)
-    mosaics = len(estimation.found.get("mosaic", ()))
+    estimation = _classify(sample, overrides, networks)
+    mosaics = len(estimation.flagged.get("mosaic", ()))
     fields = {} if mosaics == len(sample.centre) else _complete(estimation, networks)
     if mosaics:
         sites = sample.with_values(mosaic_sites(sample.values))
-        of_sites = _complete(_classify(sites, stated, networks), networks)
+        of_sites = _complete(_classify(sites, overrides, networks), networks)
         mosaic = estimation.fields["mosaic"].to(of_sites["levels"].device)
         fields = select_rows(mosaic, of_sites, _with_four_sites(fields)) | {"mosaic": mosaic}
     return fields
 
 
-def _classify(sample: Sample, stated: Mapping[str, bool], networks: Networks) -> Estimation:
+def _classify(sample: Sample, overrides: Mapping[str, bool], networks: Networks) -> Estimation:
     """Decide each flag that is not overridden. Only images that pass its screening test are classified."""
     screens = {
         each.name: passed for each in COMPONENTS if (passed := each.screen(sample)) is not None
@@ -109,16 +109,16 @@ def _classify(sample: Sample, stated: Mapping[str, bool], networks: Networks) ->
     never = pools.new_zeros(len(pools), dtype=torch.bool)
     flags = {}
     for each in COMPONENTS:
-        if isinstance(each, Classified) and each.name in suspects.keys() - stated.keys():
+        if isinstance(each, Classified) and each.name in suspects.keys() - overrides.keys():
             asked = index_for(suspects[each.name], pools.device)
             flags[each.name] = never.clone()
             flags[each.name][asked] = each.classify(pools[asked], networks)
-    true = [name for name in FLAGS if stated.get(name) and name in screens]
+    true = [name for name in FLAGS if overrides.get(name) and name in screens]
     found = _where_true(flags) | {name: list(range(len(pools))) for name in true}
     flags |= {name: ~never if name in true else never for name in FLAGS if name not in flags}
     fields = flags | {"doubts": pools.new_zeros(len(pools))}
     # A new sample, as the screens' intermediate results are no longer needed.
-    return Estimation(sample.with_values(sample.values), fields, stated, set(suspects), found)
+    return Estimation(sample.with_values(sample.values), fields, overrides, set(suspects), found)
 
 
 def _where_true(flags: Fields, frames: int = 1) -> dict[str, list[int]]:
@@ -138,7 +138,9 @@ def _complete(estimation: Estimation, networks: Networks) -> Fields:
     unrelated = estimation.fields["unrelated_channels"]
     _fit_and_test(
         estimation,
-        lambda sample: _fit(sample, unrelated, networks, estimation.stated, estimation.suspected),
+        lambda sample: _fit(
+            sample, unrelated, networks, estimation.overrides, estimation.suspected
+        ),
         saturated="clipping" in estimation.suspected,
     )
     for component in COMPONENTS:
@@ -150,19 +152,19 @@ def _fit(
     sample: Sample,
     unrelated: Tensor,
     networks: Networks,
-    stated: Mapping[str, bool],
+    overrides: Mapping[str, bool],
     suspected: Collection[str],
 ) -> _Fitted:
     grey, patches = grey_pools(sample), cut_patches(sample)
     described = describe_patches(patches)
-    levels = fit_levels(patches, described, networks, stated.get("position"))
-    planes = find_planes(patches, levels, unrelated | grey, "unrelated_channels" not in stated)
+    levels = fit_levels(patches, described, networks, overrides.get("position"))
+    planes = find_planes(patches, levels, unrelated | grey, "unrelated_channels" not in overrides)
 
     def fitted_in(planes: Planes) -> _Fitted:
         spectrum = measure_spectrum(
-            patches, described, levels, planes, networks, stated.get("direction")
+            patches, described, levels, planes, networks, overrides.get("direction")
         )
-        fit = Fit(patches, levels, planes, spectrum, grey, networks, stated, suspected)
+        fit = Fit(patches, levels, planes, spectrum, grey, networks, overrides, suspected)
         fields = {name: x for each in COMPONENTS for name, x in each.fit(fit).items()}
         return _Fitted(fields, spectrum.close_look is not None)
 
@@ -196,23 +198,25 @@ def _fit_and_test(
     doubts = estimation.fields["doubts"]
     fields = _with_doubts(fields, doubts)
     if needs_test and min(shown.shape[2:]) >= _SMALLEST_TESTED:
-        residual = Residual(shown, fields, saturated)
-        if residual.any_peaks:
+        method_noise = MethodNoise(shown, fields, saturated)
+        if method_noise.any_peaks:
             plain = sample.with_values(remove_peaks(sample.values))
             other = _with_doubts(fit(plain).fields, doubts + Doubt.PATTERN)
-            lower = residual.has_peaks & (_mean_level(other) < _CLEARLY_LOWER * _mean_level(fields))
+            lower = method_noise.has_peaks & (
+                _mean_level(other) < _CLEARLY_LOWER * _mean_level(fields)
+            )
             fields = select_rows(lower, other, fields)
             shown = torch.where(lower.view(-1, 1, 1, 1), plain.middle_frames, shown)
-            residual = Residual(shown, fields)
-        if residual.any_fails:
+            method_noise = MethodNoise(shown, fields)
+        if method_noise.any_fails:
             white = _quietest_white(fields, shown)
             nothing = white | {
                 "levels": torch.zeros_like(white["levels"]),
                 "doubts": without_guesses(fields["doubts"]) + Doubt.ANY_NOISE,
             }
-            fallback = select_rows(Residual(shown, white).is_noise, white, nothing)
-            fields = select_rows(residual.is_noise, fields, fallback)
-        estimation.residual = residual
+            fallback = select_rows(MethodNoise(shown, white).is_noise, white, nothing)
+            fields = select_rows(method_noise.is_noise, fields, fallback)
+        estimation.method_noise = method_noise
     estimation.fields |= fields
 
 
@@ -257,10 +261,10 @@ def _with_four_sites(fields: Fields) -> Fields:
 
 
 def _measure_white(
-    batch: Tensor, stated: Mapping[str, bool], device: torch.device, frames: int
+    batch: Tensor, overrides: Mapping[str, bool], device: torch.device, frames: int
 ) -> Fields:
     """Measure only a level for each channel, for an image that is too small to show more."""
-    if stated.get("mosaic") and min(batch.shape[2:]) > 1:
+    if overrides.get("mosaic") and min(batch.shape[2:]) > 1:
         batch = mosaic_sites(batch.to(float_dtype(batch.dtype)))
 
     def fit(values: Tensor) -> Fields:
@@ -274,9 +278,9 @@ def _measure_white(
     sample, count = take_sample(batch, device, frames), len(batch) // frames
     zeros = sample.values.new_zeros(count)
     flags = {
-        name: torch.full_like(zeros, stated.get(name, False), dtype=torch.bool) for name in FLAGS
+        name: torch.full_like(zeros, overrides.get(name, False), dtype=torch.bool) for name in FLAGS
     }
-    estimation = Estimation(sample, flags | {"doubts": zeros}, stated)
+    estimation = Estimation(sample, flags | {"doubts": zeros}, overrides)
     _fit_and_test(estimation, lambda each: _Fitted(fit(each.values)))
     for component in COMPONENTS:
         component.review(estimation)
@@ -285,7 +289,7 @@ def _measure_white(
     is_at_stake = (estimation.fields["levels"][..., 0] > _LEVEL_AT_STAKE * contrast).any(1)
     estimation.fields["doubts"] = estimation.fields["doubts"].add(is_at_stake, alpha=Doubt.SMALL)
     fields = in_image_units(estimation.fields, sample)
-    if batch.shape[1] == 3 and "unrelated_channels" not in stated:
+    if batch.shape[1] == 3 and "unrelated_channels" not in overrides:
         fields["unrelated_channels"] = (fields["levels"][..., 0] == 0).any(1)
     return fields | {"brightness": torch.zeros_like(fields["brightness"])}
 

@@ -176,13 +176,13 @@ class _Map(NamedTuple):
         return _Map(self.terms * kept, None if self.is_strong is None else self.is_strong & kept)
 
 
-def _fit_map(regression: Regression, nonconstant: Tensor, stated: bool | None) -> _Map | None:
+def _fit_map(regression: Regression, nonconstant: Tensor, overrides: bool | None) -> _Map | None:
     """Fit the map that the channels share. Return None if it is nearly constant in every image."""
     terms = _shared(solve_regression(regression)[..., _CURVE_TERMS:], regression)
     log_map = terms @ regression.design[0, 0, :, _CURVE_TERMS:].T
     unevenness = _variance(log_map, nonconstant.amax(1))
     most = max(unevenness.cpu().flatten().tolist())
-    if stated is None:
+    if overrides is None:
         if most <= _LEAST_MAP**2:
             return None
         terms = terms * (unevenness > _LEAST_MAP**2)

@@ -61,7 +61,7 @@ _PEAK = 14.0
 _SHOULDER = 6.0
 
 
-class Residual:
+class MethodNoise:
     """The method noise of `(B, C, H, W)` under a model whose `fields` are in the same units.
 
     An image that is not `saturated` cannot have only two values, which saves that test.

@@ -59,14 +59,14 @@ def spread_noise(levels: Tensor, known: Tensor) -> NoiseModel:
 
 
 def measure_filled(
-    filled: Tensor, known: Tensor, device: torch.device, stated: Findings
+    filled: Tensor, known: Tensor, device: torch.device, overrides: Findings
 ) -> NoiseModel:
     """Measure the full model where nearly all pixels are known, and else a level for each channel."""
     filled, known = cut_strips(filled), cut_strips(known)
 
     def attempt() -> list[NoiseModel]:
         runs = even_runs(len(filled), tile_budget(device) // filled[0].numel())
-        return [_measure(filled[run], known[run], device, stated) for run in runs]
+        return [_measure(filled[run], known[run], device, overrides) for run in runs]
 
     models = [each._fields() for each in retrying(attempt, device)]
     return NoiseModel._from_fields(
@@ -74,14 +74,16 @@ def measure_filled(
     )
 
 
-def _measure(filled: Tensor, known: Tensor, device: torch.device, stated: Findings) -> NoiseModel:
+def _measure(
+    filled: Tensor, known: Tensor, device: torch.device, overrides: Findings
+) -> NoiseModel:
     holder = device_for(float_dtype(filled.dtype), device)
     filled, known = filled.to(holder).to(float_dtype(filled.dtype)), known.to(holder)
-    if stated.mosaic:
+    if overrides.mosaic:
         raise ValueError("a mosaic cannot be filled as one picture; pass its four planes.")
     full = measure_noise(
         _holes_as_padding(filled, known),
-        replace(_FINDINGS_AFTER_FILLING, **stated._overrides()),
+        replace(_FINDINGS_AFTER_FILLING, **overrides._overrides()),
         device,
     )
     if min(filled.shape[2:]) < MASKED_PATCH:

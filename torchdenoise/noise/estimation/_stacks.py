@@ -44,7 +44,7 @@ _STRONGEST_SIGNAL = 1e5
 
 def measure_stacks(
     stacks: Tensor,
-    kind: str | None,
+    stack_type: str | None,
     findings: Findings,
     device: torch.device,
     one_model: bool = False,
@@ -56,11 +56,11 @@ def measure_stacks(
     The slices of a volume share theirs. So do a clip's frames of a like level, or all with `one_model`.
     """
     count, length = stacks.shape[:2]
-    if kind is None or count == 0:
+    if stack_type is None or count == 0:
         return measure_noise(stacks.flatten(0, 1), findings, device)
-    if kind == "time":
+    if stack_type == "time":
         return measure_clips(stacks, findings, device, one_model)
-    if kind == "band":
+    if stack_type == "band":
         return measure_cubes(stacks, findings, device)
     model = _measure_volumes(stacks, findings, device)
     return model[[stack for stack in range(count) for _ in range(length)]]
