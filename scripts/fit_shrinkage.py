@@ -17,8 +17,8 @@ from synthetic.photographs import add_folder_argument
 
 from torchdenoise import ops
 from torchdenoise._core._shipped import DATA_FOLDER
-from torchdenoise.denoisers import _shrinkage as method
-from torchdenoise.ops._shrinking import STRIDES, prepare_weights
+from torchdenoise.denoisers import _network as method
+from torchdenoise.ops._shrinking import STRIDES
 
 FEATURES = 32
 # The share of the steps that run the whole cascade. The rest stop after half of it.
@@ -67,6 +67,11 @@ def new_weights(prefix, channels, shifts):
     return {name: value.contiguous() for name, value in weights.items()}
 
 
+def new_chrominance():
+    shifts = {"fine": method.CHROMINANCE_SHIFTS, "coarse": method.COARSE_SHIFTS}
+    return new_weights("chrominance.", 2, shifts) | {"chrominance.guide": torch.eye(FEATURES) * 0.1}
+
+
 def minimise(weights, next_errors, steps, rate):
     """Muon for the matrices, which converges several times faster here, and Adam for the biases."""
     for each in weights.values():
@@ -104,12 +109,15 @@ def minimise(weights, next_errors, steps, rate):
 
 def errors_of(bank, weights, colour, length=None):
     """A function that gives the errors on new crops: of the chrominance if they are in `colour`."""
+    unfitted = new_chrominance()
+    unfitted |= {method.DEPTHS["realtime"].prefix + name: x for name, x in unfitted.items()}
 
     def errors():
         clean = bank.crops(*bank.any_shape(), colour=colour)
         chosen = length or ("whole" if bank.rng.random() < WHOLE_SHARE else "half")
-        prepared = prepare_weights(weights, torch.float32)
-        estimate = method.shrink_image(clean + torch.randn_like(clean), prepared, chosen)
+        # The luminance is fitted before there are weights for the chrominance, which it does not use.
+        network = method.ImageNetwork(unfitted | weights, chosen)
+        estimate = network(clean + torch.randn_like(clean))
         return (estimate - clean)[:, colour:].square().mean((1, 2, 3))
 
     return errors
@@ -119,15 +127,14 @@ def fit_cascade(bank, steps, rate):
     coarse = {"coarse": method.COARSE_SHIFTS}
     luminance = new_weights("luminance.", 1, {"fine": method.LUMINANCE_SHIFTS} | coarse)
     luminance = minimise(luminance, errors_of(bank, luminance, False), steps, rate)
-    weights = new_weights("chrominance.", 2, {"fine": method.CHROMINANCE_SHIFTS} | coarse)
-    weights["chrominance.guide"] = torch.eye(FEATURES) * 0.1
+    weights = new_chrominance()
     errors = errors_of(bank, luminance | weights, True)
     return luminance | minimise(weights, errors, steps // 4, 0.75 * rate)
 
 
 def fit_realtime(bank, whole, steps, rate):
     """The short cascade, which starts from a copy of the whole one's first stages."""
-    cascade, fitted = method.CASCADES["realtime"], {}
+    cascade, fitted = method.DEPTHS["realtime"], {}
     for part, share in (("luminance", 1), ("chrominance", 0.4)):
         stages = [f"{part}.fine{index}." for index in range(getattr(cascade, part))]
         stages += [f"{part}.coarse{index}." for index in range(cascade.coarse)] + [f"{part}.guide"]

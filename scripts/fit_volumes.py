@@ -14,8 +14,7 @@ from synthetic.stacks import synthetic_clip
 from synthetic.volumes import VolumeBank
 
 from torchdenoise._core._shipped import DATA_FOLDER
-from torchdenoise.denoisers._shrinkage import VOLUME_SHIFTS, shrink_volume
-from torchdenoise.ops._shrinking import prepare_weights
+from torchdenoise.denoisers._network import VOLUME_SHIFTS, VolumeNetwork
 
 SIDE = 27
 WITH_MORE_PATTERNS = {k: 0.8 * share + 0.2 * (k is patterned) for k, share in KINDS.items()}
@@ -47,8 +46,7 @@ def main(argv=None):
 
     def errors():
         clean = clean_crops(*banks)
-        prepared = prepare_weights(weights, torch.float32)
-        estimate = shrink_volume(clean + torch.randn_like(clean), prepared)
+        estimate = VolumeNetwork(weights)(clean + torch.randn_like(clean))
         return (estimate - clean).square().flatten(1).mean(1)
 
     save(arguments.output, minimise(weights, errors, arguments.steps, arguments.rate))

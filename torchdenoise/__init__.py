@@ -53,7 +53,7 @@ if TYPE_CHECKING:
 
 
 def _homes() -> dict[str, str]:
-    """The layer of each public name, the registered methods among them."""
+    """Map each public name to the module that defines it."""
     methods = import_module(".denoisers._base", __name__).denoiser_classes().values()
     homes = {name: layer for layer, names in _HOMES.items() for name in names}
     return homes | {each.__name__: ".denoisers" for each in methods}

@@ -1,17 +1,18 @@
-"""One record for each file format. It needs no torch, so `--help` can list them."""
+"""One record for each file format. It imports no torch, so that `--help` can list the formats at once."""
 
 import math
 from collections.abc import Iterable
 from pathlib import PurePath
 from typing import NamedTuple
 
+# A file whose header claims more is refused. So much of RGB in float32 takes 6 GB.
 MAX_PIXELS = 500_000_000
 _INTEGERS = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "uint64", "int64")
 _NUMBERS = (*_INTEGERS, "float32", "float64")
 
 
 class Capacity(NamedTuple):
-    """What a format can hold. `dtypes` of None is any, and `library` is a module and its extra."""
+    """The limits of a format. `dtypes` of None is any, and `library` is a module and its extra."""
 
     dtypes: tuple[str, ...] | None = None
     modes: tuple[str, ...] = ("grey", "rgb", "cmyk", "channels")
@@ -203,7 +204,7 @@ UNREAD = (
     Unread("a ZIP archive, such as .npz", rb"PK\x03\x04"),
     Unread("the header of a NIfTI or Analyze pair", rb".{344}ni1\0|....ni2\0"),
 )
-# By their names in FFmpeg.
+# The containers, by their names in FFmpeg.
 VIDEO_FORMATS = {
     ".mp4": "mp4",
     ".m4v": "mp4",
@@ -222,12 +223,12 @@ READABLE = f"{', '.join(list(FORMATS)[:-1])} or {_READ[-1].name}".replace("NPY",
 
 
 def extension(path: str | PurePath) -> str:
-    """The last suffix in lower case, or the last two for a compressed file such as .nii.gz."""
+    """Return the last suffix in lower case, or the last two for a compressed file such as .nii.gz."""
     both = "".join(PurePath(path).suffixes[-2:]).lower()
     return both if both in WRITTEN or both in WRITTEN_AS else PurePath(path).suffix.lower()
 
 
 def unread_folder(folder: PurePath, names: Iterable[str]) -> Unread | None:
-    """The format of a folder that is one image, known by its name or by the `names` in it."""
+    """Identify a folder that is one image, by its name or by the `names` in it."""
     has_metadata = not {".zarray", ".zgroup", "zarr.json"}.isdisjoint(names)
     return _ZARR if has_metadata or extension(folder) == ".zarr" else None

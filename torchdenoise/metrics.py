@@ -16,6 +16,7 @@ from ._core._tensors import as_batch, float_dtype
 
 __all__ = ["mse", "psnr", "ssim"]
 
+# The side of SSIM's window in Wang et al. (2004).
 _WINDOW = 11
 
 
@@ -26,7 +27,7 @@ def mse(
     *,
     channel_axis: ChannelAxis = ...,
 ) -> Tensor:
-    """The mean squared error.
+    """Compute the mean squared error.
 
     Args:
         image: The image to score.
@@ -51,7 +52,7 @@ def psnr(
     *,
     channel_axis: ChannelAxis = ...,
 ) -> Tensor:
-    """The peak signal-to-noise ratio in dB.
+    """Compute the peak signal-to-noise ratio in dB.
 
     Args:
         image: The image to score.
@@ -77,7 +78,7 @@ def ssim(
     *,
     channel_axis: ChannelAxis = ...,
 ) -> Tensor:
-    """The structural similarity, with an 11 x 11 Gaussian window, averaged over the channels.
+    """Compute the structural similarity, with an 11 x 11 Gaussian window, averaged over the channels.
 
     Args:
         image: The image to score.

@@ -1,6 +1,7 @@
-"""The papers' pictures, on matplotlib. Each function returns its `Figure`.
+"""Figures like those of the papers, drawn with Matplotlib.
 
-Images are single grey or RGB ones, of any kind that `denoise` takes.
+Each function takes single grey or RGB images, of any kind that `denoise` takes, and returns its
+`Figure`.
 """
 
 import copy
@@ -34,7 +35,7 @@ def compare(
     *,
     zoom: tuple[int, int, int] | None = None,
 ) -> Any:
-    """Results side by side, each above a zoom and its residual, which should show no picture.
+    """Show results side by side, each above a zoom and its residual, which should hold no signal.
 
     Args:
         noisy: One grey or RGB image.
@@ -73,7 +74,7 @@ def compare(
 def kernels(
     image: Any, sigma: Sigma = None, *, model: SteeringKernel | None = None, spacing: int = 24
 ) -> Any:
-    """The last pass's steering kernels, drawn over the image.
+    """Draw the last pass's steering kernels over the image.
 
     Args:
         image: One grey or RGB image.
@@ -113,7 +114,7 @@ def kernels(
 
 
 def clusters(image: Any, sigma: Sigma = None, *, model: KLLD | None = None) -> Any:
-    """The image, K-LLD's cluster map, and each cluster's mean kernel.
+    """Show the image, K-LLD's cluster map, and each cluster's mean kernel.
 
     Args:
         image: One grey or RGB image.
@@ -135,7 +136,7 @@ def clusters(image: Any, sigma: Sigma = None, *, model: KLLD | None = None) -> A
 
 
 def atoms(dictionary: Dictionary | Tensor | None = None) -> Any:
-    """A dictionary's atoms, each stretched from black to white.
+    """Show a dictionary's atoms, each stretched from black to white.
 
     Args:
         dictionary: A `Dictionary`, or `(K, n)` or `(G, K, n)` atoms. None is the one that ships.
@@ -162,7 +163,7 @@ def atoms(dictionary: Dictionary | Tensor | None = None) -> Any:
 def convergence(
     noisy: Any, reference: Any, sigma: Sigma = None, *, models: Mapping[str, Any] | None = None
 ) -> Any:
-    """The mean squared error against the number of passes.
+    """Plot the mean squared error against the number of passes.
 
     Args:
         noisy: One grey or RGB image.
@@ -194,7 +195,7 @@ def convergence(
 
 
 def noise(model: Any) -> Any:
-    """Noise by brightness and by frequency.
+    """Plot the noise level against brightness and against frequency.
 
     Args:
         model: A `NoiseModel`, whose first image is shown, or an image to measure.
@@ -219,7 +220,7 @@ def noise(model: Any) -> Any:
 
 
 def error(result: Any, errors: Any) -> Any:
-    """A denoised image beside the map of its standard error.
+    """Show a denoised image beside the map of its standard error.
 
     Args:
         result: One grey or RGB image, as `denoise` returns it.
@@ -276,7 +277,7 @@ def _show(axis: Any, image: Tensor, shown: tuple[float, float], title: str) -> N
 
 
 def _mosaic(patches: Tensor) -> Tensor:
-    """`(K, n)` flattened squares as one `(1, H, W)` picture, each stretched from 0 to 1."""
+    """Tile `(K, n)` flattened squares into one `(1, H, W)` picture, each stretched from 0 to 1."""
     side, across = math.isqrt(patches.shape[1]), math.isqrt(len(patches) - 1) + 1
     if side**2 != patches.shape[1]:
         raise ValueError(f"the atoms have {patches.shape[1]} values; pass flattened squares.")

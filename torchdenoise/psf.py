@@ -14,17 +14,20 @@ from ._core._messages import advice
 
 __all__ = ["disc", "gaussian", "motion", "widefield"]
 
+# A longer blur, in pixels, is taken for a mistake in the units.
 _LARGEST = 500
-# A pixel's share of a shape is counted on so many points a side.
+# A shape's coverage of a pixel is counted on a grid of 16 x 16 points.
 _FINE = 16
+# The diffraction integral is summed over 400 radii of the pupil.
 _PUPIL_POINTS = 400
-# A volume's default window reaches so many focal depths, as the haze comes from that far. Its sides hold
-# the cones of light at that distance, but are no longer than this.
-_DEPTHS, _LARGEST_DEFAULT = 6, 127
+# A volume's default window reaches 6 focal depths, as the haze comes from that far.
+_DEPTHS = 6
+# The window's sides hold the cones of light at that distance, up to this length.
+_LARGEST_DEFAULT = 127
 
 
 def gaussian(width: float, other_width: float | None = None, angle: float = 0.0) -> Tensor:
-    """The blur of a soft lens, or of the air.
+    """Build the PSF of a soft lens, or of atmospheric seeing.
 
     Args:
         width: The standard deviation along `angle`. The full width at half maximum is 2.355 times it.
@@ -50,7 +53,7 @@ def gaussian(width: float, other_width: float | None = None, angle: float = 0.0)
 
 
 def disc(radius: float) -> Tensor:
-    """The blur of a lens that is out of focus.
+    """Build the PSF of a lens that is out of focus.
 
     Args:
         radius: Half the width of the disc that a point becomes.
@@ -68,7 +71,7 @@ def disc(radius: float) -> Tensor:
 
 
 def motion(length: float, angle: float = 0.0) -> Tensor:
-    """The blur of a straight, even movement.
+    """Build the PSF of a straight, even movement.
 
     Args:
         length: The length of the streak that a point becomes.
@@ -95,7 +98,7 @@ def widefield(
     refractive_index: float | None = None,
     shape: tuple[int, ...] | None = None,
 ) -> Tensor:
-    """A widefield microscope's, by scalar diffraction with no aberration.
+    """Build the PSF of a widefield microscope, by scalar diffraction with no aberration.
 
     At a distance z from the focus, the phase across the pupil is k z √(n² - NA² ρ²), as in the model
     of Gibson and Lanni. That holds at high apertures too.

@@ -18,7 +18,7 @@ __all__ = ["AddNoise", "Denoise"]
 
 
 class _OfImages(v2.Transform):
-    """It applies to the images and videos of a sample, and to nothing else."""
+    """A transform that applies to the images and videos of a sample, and to nothing else."""
 
     _transformed_types = (tv_tensors.Image, tv_tensors.Video, Image.Image)
 

@@ -129,7 +129,7 @@ KINDS = {
 }
 
 
-def batch_keys(images):
+def kinds(images):
     """Beside the blind result stands the best that any one number for `sigma` gives."""
     cleans = [each[:, :SIDE, :SIDE] for each in images.set12[:7:2] + images("kodak/*.png")[::2]]
     rows = [["Noise", "Input", "No argument", "Best single `sigma`"]]

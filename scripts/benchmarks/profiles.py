@@ -19,7 +19,7 @@ GROUPS = {
     "matching": "match_patches",
     "Gram matrices": "_gram",
     "inverses": "group_filters",
-    "first estimate": "sliding_dct shrink",
+    "first estimate": "sliding_dct forward",
 }
 STAGES = {
     "ClassicKernel": {"choosing h": "best_bandwidth", "filtering": "correlate"},

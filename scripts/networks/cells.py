@@ -65,7 +65,7 @@ def fitted(data, chances, steps):
         rows = torch.searchsorted(totals, torch.rand(96, dtype=torch.float64) * totals[-1])
         which = torch.randint(CELLS, rows.shape)
         cells = (data["cells"][rows, which] / STEPS).contiguous(memory_format=torch.channels_last)
-        noise, reduced = network.convolved("cells", cells).unbind(1)
+        noise, reduced = network["cells"](cells).unbind(1)
         fraction, certainty = (data[x][rows, which] for x in ("noise fraction", "certainty"))
         odds = F.binary_cross_entropy_with_logits
         return odds(noise, fraction, certainty) + 0.3 * odds(

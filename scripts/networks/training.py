@@ -139,7 +139,7 @@ def as_one(name, members, layers):
 
 def fit_classifier(name, features, labels, steps=4000, members=1):
     def loss(networks, inputs, rows):
-        odds = networks(name, inputs)[:, 0]
+        odds = networks[name](inputs)[:, 0]
         return torch.nn.functional.binary_cross_entropy_with_logits(odds, labels[rows].float())
 
     fit_perceptron(name, (48, 24, 1), features, loss, steps, members=members)

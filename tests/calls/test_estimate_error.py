@@ -81,8 +81,8 @@ def test_every_kind_of_image_gives_floats(tmp_path):
     assert (expected.dtype, expected.shape) == (np.float32, array.shape)
     for image in (Image.fromarray(array), da.from_array(array)):
         assert np.allclose(td.estimate_error(image, 9, **QUICK), expected, rtol=0.1)
-    process_with_alpha = td.estimate_error(Image.fromarray(array).convert("RGBA"), 9, **QUICK)
-    assert np.allclose(process_with_alpha, np.pad(expected, ((0, 0), (0, 0), (0, 1))), rtol=0.1)
+    with_alpha = td.estimate_error(Image.fromarray(array).convert("RGBA"), 9, **QUICK)
+    assert np.allclose(with_alpha, np.pad(expected, ((0, 0), (0, 0), (0, 1))), rtol=0.1)
     file = td.estimate_error(td.io.read(tmp_path / "a.png"), 9, **QUICK)
     assert np.allclose(file.pixels.permute(1, 2, 0), expected, rtol=0.1)
     assert np.array_equal(

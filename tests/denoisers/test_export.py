@@ -138,6 +138,6 @@ def test_a_part_of_a_model_that_cannot_be_exported_is_named():
 
 def test_moving_it_to_cuda_uploads_the_weights_before_any_call(monkeypatch):
     model, uploads = td.Shrinkage(0.1), []
-    monkeypatch.setattr(_shrinkage, "shipped_weights", lambda *given: uploads.append(given))
+    monkeypatch.setattr(_shrinkage, "shipped_network", lambda *given: uploads.append(given))
     model._apply(lambda tensor: SimpleNamespace(device=torch.device("cuda:1")))
-    assert uploads == [("shrinkage", torch.device("cuda:1"), torch.float32)]
+    assert uploads == [("realtime", torch.device("cuda:1"), torch.float32)]

@@ -11,13 +11,9 @@ from pictures import add_noise, colour, grey, normal, psnr
 import torchdenoise as td
 from torchdenoise import ops
 from torchdenoise._core._shipped import DATA_FOLDER, shipped_arrays
-from torchdenoise.denoisers._shrinkage import shrink_image
+from torchdenoise.denoisers._network import shipped_network
 from torchdenoise.ops._filters import enlarge, reduce
-from torchdenoise.ops._shrinking import prepare_weights, shipped_weights, shrink
-
-
-def as_one_stage(arrays):
-    return prepare_weights(arrays, torch.float64)[""]
+from torchdenoise.ops._shrinking import Stage
 
 
 def test_a_stage_matches_its_twin():
@@ -29,7 +25,7 @@ def test_a_stage_matches_its_twin():
         normal((1, 2, 19, 23), 1),
         normal((1, 3, 4, 32), 2),
     )
-    fast, _ = shrink(noisy, estimate, features, as_one_stage(weights), (1, 2))
+    fast, _ = Stage(weights, (1, 2), torch.float64)(noisy, estimate, features)
 
     atoms = weights["analysis"] - weights["analysis"].mean(1, keepdim=True)
     # The weights of the patch that lies one cell before a pixel come first.
@@ -80,7 +76,7 @@ def test_a_stage_on_a_volume_matches_its_twin():
     own = shipped_arrays("volumes", torch.device("cpu")).items()
     weights = {k.removeprefix("fine0."): x.double() for k, x in own if k.startswith("fine0.")}
     noisy = 3 * normal((1, 1, 7, 9, 11))
-    fast, _ = shrink(noisy, None, None, as_one_stage(weights), (1, 0, 1))
+    fast, _ = Stage(weights, (1, 0, 1), torch.float64)(noisy, None, None)
 
     atoms = weights["analysis"] - weights["analysis"].mean(1, keepdim=True)
     shapes = weights["synthesis"].view(*[2] * 6, 64).flip(3, 4, 5).permute(3, 0, 4, 1, 5, 2, 6)
@@ -120,10 +116,10 @@ def test_a_volume_changes_scale_as_in_three_dimensions():
 
 def test_further_pairs_of_channels_are_chrominances_too():
     image = 2 * normal((2, 5, 20, 24)).float()
-    weights = shipped_weights("shrinkage", image.device, torch.float32)
-    together = shrink_image(image, weights)
+    network = shipped_network("realtime", image.device, torch.float32)
+    together = network(image)
     for channels in ([0, 1, 2], [0, 3, 4]):
-        alone = shrink_image(image[:, channels], weights)
+        alone = network(image[:, channels])
         torch.testing.assert_close(together[:, channels], alone, atol=1e-4, rtol=0)
 
 

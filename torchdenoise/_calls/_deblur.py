@@ -1,4 +1,4 @@
-"""The call and the module that deblur."""
+"""`deblur`, and its module `Deblur`."""
 
 import os
 from collections.abc import Callable
@@ -54,7 +54,7 @@ def deblur(
         method: The denoiser that serves as the prior.
         quality: Its quality in the last two steps. None is "realtime", as in the others.
         strength: Multiplies the noise level. Above 1 gives a calmer result; 0 returns the input.
-        grain: The share of the removed luminance that is put back, from 0 to 1.
+        grain: The fraction of the removed luminance that is put back, from 0 to 1.
         chroma: Multiplies the level of the colour noise alone; 0 leaves the colours.
         hold_back: Whether to deblur less if the PSF does not fit or noise is amplified, and to leave
             a measured blur that is no mild Gaussian. False deblurs in full.
@@ -92,6 +92,7 @@ def deblurring(
     hold_back: bool = True,
     **options: Any,
 ) -> Deblurring:
+    """Check the arguments of `deblur`, and build its task."""
     denoiser = build_denoiser(method, quality, strength, **options)
     psf = as_file(psf) if isinstance(psf, str | os.PathLike) else psf
     psf = psf_of(psf) if isinstance(psf, ImageFile) else psf
@@ -110,7 +111,7 @@ class Deblur(nn.Module):
         method: The denoiser that serves as the prior.
         quality: Its quality in the last two steps. None is "realtime".
         strength: Multiplies the noise level.
-        grain: The share of the removed luminance that is put back, from 0 to 1.
+        grain: The fraction of the removed luminance that is put back, from 0 to 1.
         chroma: Multiplies the level of the colour noise alone; 0 leaves the colours.
         hold_back: Whether to deblur less if the PSF does not fit or noise is amplified, and to leave
             a measured blur that is no mild Gaussian. False deblurs in full.

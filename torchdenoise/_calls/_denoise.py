@@ -60,7 +60,7 @@ def denoise(
             quality and time.
         quality: "realtime", "fast", "balanced" or "best", for the default method. None is "balanced".
         strength: Multiplies the noise level; 0 returns the input.
-        grain: The share of the removed luminance that is put back, from 0 to 1.
+        grain: The fraction of the removed luminance that is put back, from 0 to 1.
         chroma: Multiplies the level of the colour noise alone; 0 leaves the colours.
         channel_axis: The axis of the channels for any other layout, or None if there is none.
         time_axis: The axis of a video's or a burst's frames, which are then denoised together. What
@@ -116,7 +116,7 @@ def inpaint(
             paper's kernel regression, in place of the loop.
         quality: Its quality, as in `denoise`.
         strength: Multiplies the noise level.
-        grain: The share of the removed luminance that is put back, from 0 to 1.
+        grain: The fraction of the removed luminance that is put back, from 0 to 1.
         chroma: Multiplies the level of the colour noise alone; 0 leaves the colours.
         channel_axis: The axis of the channels, as in `denoise`.
         device: Where to compute. "auto" is CUDA where there is one, and None is where the image is.
@@ -165,7 +165,7 @@ def upscale(
             paper's kernel regression, in place of the loop.
         quality: Its quality, as in `denoise`.
         strength: Multiplies the noise level.
-        grain: The share of the removed luminance that is put back, from 0 to 1.
+        grain: The fraction of the removed luminance that is put back, from 0 to 1.
         chroma: Multiplies the level of the colour noise alone; 0 leaves the colours.
         channel_axis: The axis of the channels, as in `denoise`.
         device: Where to compute. "auto" is CUDA where there is one, and None is where the image is.
@@ -229,7 +229,7 @@ def _check_axes_of(file: ImageFile, channel_axis: ChannelAxis, axis: StackAxis |
     if isinstance(channel_axis, int):
         checks.integer("channel_axis", channel_axis, -outline.axes, outline.axes - 1)
     if axis is not None:
-        if axis.stack_type not in outline.stack_kinds:
+        if axis.stack_type not in outline.stack_types:
             raise ValueError(
                 f"the file has no {axis.stack_type} axis; leave {axis.stack_type}_axis out."
             )

@@ -14,7 +14,6 @@ from .._core._containers import (
     as_subclass_of,
     has_gaps,
     is_dask,
-    may_have_gaps,
     unpack,
 )
 from .._core._devices import check_device, plain_arithmetic
@@ -22,7 +21,7 @@ from .._core._messages import collecting_warnings
 from .._core._tensors import as_batch, finite_range, float_dtype, plain_tensor
 from .._core._tiles import Placement
 from .._restoration._blur_statistics import BlurEstimate
-from .._run._arrays import StackAxis
+from .._run._arrays import ArraySource, StackAxis
 from .._run._dask import DaskSource
 from .._run._runner import Work
 from .._run._task import Block, Layout
@@ -88,14 +87,14 @@ def estimate_noise(
             f"{axis.stack_type}_axis is for one stack or a batch of them, which are not pooled; pass a "
             "tensor or an array, and leave pool out."
         )
-    images = list(image) if is_list else [image]
-    areas = box and [_frames(each, channel_axis, axis, box) for each in images]
-    batches = [_measurable(each, channel_axis, axis) for each in images]
+    sources = [_source_of(one, channel_axis, axis) for one in (image if is_list else [image])]
+    areas = box and [source.sample(box)[0] for source in sources]
+    batches = [_without_gaps(*source.sample()) for source in sources]
     if is_list:
-        if len({each.shape[-2:] for each in batches}) > 1 and findings.position is None:
+        if len({batch.shape[-2:] for batch in batches}) > 1 and findings.position is None:
             findings = replace(findings, position=False)
-        batches = [joined_frames([_as_stacks(each)[:, 0] for each in batches])[None]]
-    stacks = _as_stacks(batches[0])
+        batches = [joined_frames([batch[:, 0] for batch in batches])[:, None]]
+    stacks = batches[0]
     target = stacks.device if device is None else check_device(device)
     with plain_arithmetic(stacks.device, target):
         finite_range(stacks.flatten(0, 1))
@@ -107,7 +106,7 @@ def estimate_noise(
             )
             model = model if band_axis is not None else model[:: stacks.shape[1]]
         if box and areas and len(model):
-            frames = joined_frames([_as_stacks(each).flatten(0, 1) for each in areas])
+            frames = joined_frames([area.flatten(0, 1) for area in areas])
             model = with_flat_area(
                 model, frames.unflatten(0, (len(model), -1)), box, findings, target
             )
@@ -133,11 +132,11 @@ def estimate_sigma(image: Any, *, channel_axis: ChannelAxis = ...) -> Tensor:
     >>> estimate_sigma(100 + 5 * noise).round()
     tensor([5., 5.])
     """
-    tensor = _measurable(image, channel_axis)[0]
-    batch = as_batch(tensor)
+    stacks, layout = _source_of(image, channel_axis).sample()
+    batch = _without_gaps(stacks, layout)[:, 0]
     with plain_arithmetic(batch.device):
         finite_range(batch)
-        return white_level(batch).reshape(tensor.shape[:-3])
+        return white_level(batch).reshape(layout.leading)
 
 
 def estimate_blur(
@@ -170,51 +169,24 @@ def estimate_blur(
     """
     axis = StackAxis.one_of(None, depth_axis, None)
     task = deblurring(psf, sigma, "auto", None, 1.0, axis is not None)
-    frames = _frames(image, channel_axis, axis)
-    stacks, leading = _as_stacks(frames), tuple(frames.shape[1:-3])
-    # Of a Dask array, only the strips have been computed.
-    size = DaskSource(image, channel_axis, axis).size if is_dask(image) else stacks.shape[3:]
-    gaps = may_have_gaps(image._meta if is_dask(image) else image)
-    layout = Layout((*stacks.shape[:3], *size), leading, axis and axis.stack_type, gaps)
-    block = replace(Block.whole(stacks), place=Placement(*size))
+    stacks, layout = _source_of(image, channel_axis, axis).sample()
+    block = replace(Block.whole(stacks), place=Placement(*layout.shape[3:]))
     with collecting_warnings():  # the verdict says the same
         statistics = Work.planned(task, layout, device).measure(block).statistics
     return BlurEstimate._of(statistics)
 
 
-def _frames(
-    image: Any, channel_axis: ChannelAxis, axis: StackAxis | None, box: Box | None = None
-) -> Tensor:
-    """Convert an image or its `box` to `(D, ..., H, W)`, with NaN in its gaps.
-
-    Without an `axis`, D is 1.
-
-    Of a Dask array, only the part that is measured is computed.
-    """
-    if is_dask(image):
-        return unpack(DaskSource(image, channel_axis, axis).sample(box), -3, gaps=True).tensor
-    if isinstance(image, ImageFile):  # its axes are those of its pixels
-        image, channel_axis = unpack(image, channel_axis, gaps=True).tensor, -3
-    if axis is not None:
-        image, channel_axis, _ = axis.to_front(image, channel_axis)
-    tensor = unpack(image, channel_axis, gaps=True).tensor
-    frames = tensor if axis else tensor[None]
-    as_batch(frames[0])  # its errors name a wrong shape or dtype
-    return box.of(frames) if box else frames
+def _source_of(
+    image: Any, channel_axis: ChannelAxis, axis: StackAxis | None = None
+) -> ArraySource | DaskSource:
+    return (DaskSource if is_dask(image) else ArraySource)(image, channel_axis, axis)
 
 
-def _measurable(image: Any, channel_axis: ChannelAxis, axis: StackAxis | None = None) -> Tensor:
-    """Return the frames of `_frames`, with their gaps replaced by finite values."""
-    frames = _frames(image, channel_axis, axis)
-    if may_have_gaps(image._meta if is_dask(image) else image) and has_gaps(frames):
-        padded = gaps_as_padding(frames.reshape(-1, *as_batch(frames[0]).shape[1:]))
-        return padded.view(*frames.shape[:-2], *padded.shape[2:])
-    return frames
-
-
-def _as_stacks(frames: Tensor) -> Tensor:
-    """Rearrange the result of `_frames` as `(B, D, C, H, W)`."""
-    return frames.reshape(len(frames), *as_batch(frames[0]).shape).transpose(0, 1)
+def _without_gaps(stacks: Tensor, layout: Layout) -> Tensor:
+    """Replace the gaps of a source's sample by padding, which a measurement passes over."""
+    if not (layout.gaps and has_gaps(stacks)):
+        return stacks
+    return gaps_as_padding(stacks.flatten(0, 1)).unflatten(0, stacks.shape[:2])
 
 
 def estimate_error(

@@ -14,13 +14,13 @@ from ._messages import describe
 from ._option_table import stored_table
 from ._parser import build_parser
 
-# The numbers of two settings of glibc's `mallopt`.
+# The numbers of two settings of glibc's `mallopt`, from malloc.h.
 _M_TRIM_THRESHOLD = -1
 _M_MMAP_THRESHOLD = -3
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Returns 0, 1 if some file failed, 2 if the command could not start, or 130 if interrupted."""
+    """Run the command. Return 0, or 1 if a file failed, 2 if it could not start, or 130 if interrupted."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # any file name, on any console

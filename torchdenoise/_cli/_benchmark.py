@@ -20,8 +20,9 @@ from ..denoisers._base import build_denoiser
 from ._messages import table
 from ._option_table import option_table
 
+# The noise level at which denoisers are usually compared, of 255.
 _SIGMA = 25.0
-# In levels of 255.
+# A device's result may differ from the CPU's by this root mean square, of 255.
 _LARGEST_DIFFERENCE = 1.0
 # A batch may have as many pixels as one image of this side.
 _LARGEST_SIDE = 8192
@@ -98,7 +99,7 @@ def median_seconds(call: Callable[[], object], device: torch.device, repeats: in
 
 
 def _scene(count: int, side: int, generator: torch.Generator) -> Tensor:
-    """Shading, edges and stripes, so that the sparse coders work as hard as on a photograph."""
+    """Draw shading, edges and stripes, so that the sparse coders work as hard as on a photograph."""
 
     def field(cell: int) -> Tensor:
         coarse = torch.randn(count, 1, side // cell + 2, side // cell + 2, generator=generator)

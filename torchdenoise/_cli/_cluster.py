@@ -18,14 +18,18 @@ from ._messages import Outcome, describe
 from ._plan import Job
 from ._settings import Settings
 
+# A task holds at most 16 files, so that a lost worker loses little work.
 _MOST_FILES = 16
+# Several tasks for each worker even out their loads.
 _TASKS_PER_WORKER = 8
+# A scheduler that does not answer in this time has a wrong address.
 _CONNECT_SECONDS = 15
+# Workers import torch as they start, which is slow on a busy machine.
 _START_SECONDS = 300
 
 
 def local_cluster(workers: int) -> Any:
-    """Worker processes that share the cores, and listen on the loopback interface alone."""
+    """Start worker processes that share the cores, and listen on the loopback interface alone."""
     # Dask serves status pages even with its dashboards off, in some versions on every interface.
     pages = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     # Dask's own environment halves the speed. With its low MALLOC_TRIM_THRESHOLD_, glibc maps every tensor

@@ -1,4 +1,4 @@
-"""The commands that turn files into files: run, inpaint and upscale."""
+"""The commands that turn files into files: run, inpaint, upscale and deblur."""
 
 import sys
 from argparse import Namespace
@@ -26,13 +26,14 @@ from ..io import ImageFile, read
 from ..io._masks import mask_over
 from ..psf import _length
 from ._cluster import run_on_cluster
-from ._inputs import digest
+from ._guards import digest, locking
 from ._jobs import run_jobs, run_sequences
 from ._messages import Outcome, in_flags, printable, report
 from ._option_table import option_table
-from ._plan import Job, Plan, locking, make_plan, plan_of_maps
+from ._plan import Job, Plan, make_plan, plan_of_maps
 from ._settings import Settings, flat_area, noise_from_flags
 
+# A larger count is taken for a typing error.
 _MOST_WORKERS = 1024
 
 
@@ -137,13 +138,13 @@ def _denoising(arguments: Namespace) -> Denoising:
 
 def _process(arguments: Namespace, task: Task, mask: ImageFile | None = None) -> int:
     task.flat = flat_area(arguments)
-    kind = getattr(arguments, "stack", None)
-    kind = kind and kind.removesuffix("s")
+    stack_type = getattr(arguments, "stack", None)
+    stack_type = stack_type and stack_type.removesuffix("s")
     workers = arguments.workers
     workers = None if workers is None else checks.integer("--workers", workers, 1, _MOST_WORKERS)
     remote, floats = arguments.scheduler is not None, arguments.dtype is not None
     sequence, with_maps = (getattr(arguments, name, False) for name in ("sequence", "error_map"))
-    if sequence and (kind is None or workers or remote):
+    if sequence and (stack_type is None or workers or remote):
         raise ValueError(
             "--sequence makes one stack, in one process; pass it with --stack, and without --workers "
             "or --scheduler."
@@ -156,7 +157,7 @@ def _process(arguments: Namespace, task: Task, mask: ImageFile | None = None) ->
         arguments.overwrite,
         floats,
         getattr(arguments, "mask", None) or getattr(arguments, "psf", None),
-        videos=kind == "time" and not sequence,
+        videos=stack_type == "time" and not sequence,
         work=_work(arguments),
         error_maps=with_maps,
     )
@@ -171,7 +172,7 @@ def _process(arguments: Namespace, task: Task, mask: ImageFile | None = None) ->
             raise ValueError(
                 "a cluster may run a file twice, so it cannot replace its inputs; pass another output."
             )
-    settings = Settings(task, arguments.max_pixels, kind, mask, floats, plan.journal)
+    settings = Settings(task, arguments.max_pixels, stack_type, mask, floats, plan.journal)
     refused = plan.inputs.failures
     count = len(refused) + len(maps.jobs) + len(plan.jobs)
 
@@ -183,7 +184,7 @@ def _process(arguments: Namespace, task: Task, mask: ImageFile | None = None) ->
         return run_jobs(jobs, settings, device)
 
     def outcomes() -> Iterator[Outcome]:
-        """The maps come first, as they need the inputs, which the results may replace."""
+        """Write the error maps first, as they need the inputs, which the results may replace."""
         yield from refused
         unmapped = set()
         if maps.jobs and isinstance(task, Denoising):
@@ -216,7 +217,7 @@ def _process(arguments: Namespace, task: Task, mask: ImageFile | None = None) ->
 
 
 def _work(arguments: Namespace) -> list[str]:
-    """What the command does to a file, for its journal.
+    """Describe what the command does to a file, for its journal.
 
     A PSF or a mask is known by its content, and in a journal of release 0.3 by its path. The work of `run`
     has no name, so that a change of options never denoises a file twice.
@@ -250,7 +251,7 @@ def _summary(plan: Plan, written: int, failures: int) -> str:
     if videos:
         parts.append(f"{videos.total()} skipped as videos (`run --stack time` takes them)")
     if others := plan.inputs.not_images - videos:
-        kinds = printable(", ".join(kind for kind, _ in others.most_common(8)))
+        kinds = printable(", ".join(stack_type for stack_type, _ in others.most_common(8)))
         parts.append(f"{others.total()} skipped as not images ({kinds})")
     if failures:
         parts.append(f"{failures} failed")

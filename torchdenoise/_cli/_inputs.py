@@ -1,20 +1,11 @@
-"""Which files the command's inputs name, and which of those are images.
-
-Ordering file names by the values of the numbers in them.
-
-Which inputs an unfinished run has replaced by their results, so that none is denoised twice.
-
-A result's digest is on the disk before the result takes its input's name. So wherever a run is
-killed, a file is done exactly if its digest is in a journal.
-"""
+"""Finding the images that the command's inputs name, and putting a sequence's files in order."""
 
 import codecs
 import glob
-import hashlib
 import os
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
 from pathlib import Path
@@ -23,6 +14,7 @@ from .._core._atomic import PARTIAL_SUFFIX
 from .._formats import REFUSED, WRITTEN, WRITTEN_AS, extension, unread_folder
 from ..io._input_file import HEADER_LENGTH, identify, unread_kind
 from ..io._video import is_video
+from ._guards import JOURNAL_SUFFIX
 from ._messages import Outcome, describe
 
 # Notes and tables that are not plain text.
@@ -42,18 +34,15 @@ _DOCUMENTS = (
 )
 
 
-# Dots in a row, as in a date, separate whole numbers.
+# A number in a name. Several dots in a row, as in a date, separate whole numbers.
 _DECIMAL = re.compile(r"((?:(?<!\d[.,])(?<!\d)\d+[.,]\d+(?![.,]?\d)|\d+)(?:e[-+]\d\d?(?!\d))?)")
 _WHOLE = re.compile(r"(\d+)")
 
 _Key = list[tuple[str, Decimal]]
 
 
-JOURNAL_SUFFIX = ".torchdenoise-resume"
-
-
 def expanded(inputs: Sequence[str]) -> list[Path]:
-    """The inputs as paths that exist. A wildcard that no shell has expanded is expanded here."""
+    """Convert the inputs to paths that exist. Expand any wildcard that no shell has expanded."""
     paths = []
     for name in inputs:
         if os.path.exists(name):
@@ -74,13 +63,13 @@ def _with_plain_brackets(pattern: str) -> list[str]:
 
 @dataclass
 class Inputs:
-    """Finds the images, counts the other files by extension, and lists those that are refused."""
+    """A search for images, which counts the other files by extension and lists those that are refused."""
 
     not_images: Counter[str] = field(default_factory=Counter)
     failures: list[Outcome] = field(default_factory=list)
 
     def images(self, root: Path, out: Path, videos: bool) -> Iterator[tuple[Path, Path]]:
-        """Each image under `root`, and its name there. A folder's videos count only with `videos`."""
+        """Yield each image under `root`, and its name there. A folder's videos need `videos`."""
         if not root.is_dir():
             if is_video(root) or self._is_image(root, is_named=True):
                 yield root, Path(root.name)
@@ -112,7 +101,7 @@ class Inputs:
             yield from ((folder / each, above / each) for each in sorted(files))
 
     def _is_image(self, path: Path, is_named: bool) -> bool:
-        """Whether to read a file. One that was named is tried, unless it is a note or a table."""
+        """Decide whether to read a file. One that was named is tried, unless it is a note or a table."""
         # macOS leaves a "._" file of attributes beside each file on a foreign disk.
         suffix = "attributes" if path.name.startswith("._") else extension(path)
         if suffix in REFUSED:
@@ -138,7 +127,7 @@ class Inputs:
 
 
 def _is_note(path: Path) -> bool:
-    """Whether it is text, a document, a table or a hidden file."""
+    """Say whether a file is text, a document, a table or hidden."""
     if path.name.startswith(".") or extension(path) in _DOCUMENTS or not path.is_file():
         return True
     try:
@@ -151,7 +140,7 @@ def _is_note(path: Path) -> bool:
 
 
 def natural_order(names: Sequence[str]) -> list[int]:
-    """The indices that put frame 10 after frame 9, z0.5 after z0.25, and z-4 before z0."""
+    """Return the indices that put frame 10 after frame 9, z0.5 after z0.25, and z-4 before z0."""
     keys = _keys(names, _DECIMAL)
     # Where 1.1 and 1.10 are two files, the dot is no decimal point.
     if len(set(map(tuple, keys))) < len(names):
@@ -160,7 +149,7 @@ def natural_order(names: Sequence[str]) -> list[int]:
 
 
 def _keys(names: Sequence[str], number: re.Pattern[str]) -> list[_Key]:
-    """For each name, its numbers, each with the text before it."""
+    """List the numbers in each name, each with the text before it."""
     parts = [[*number.split(name.casefold().replace("\N{MINUS SIGN}", "-")), "0"] for name in names]
     pairs = [list(zip(each[::2], each[1::2], strict=True)) for each in parts]
     texts = {(place, text) for each in pairs for place, (text, _) in enumerate(each)}
@@ -178,53 +167,3 @@ def _keys(names: Sequence[str], number: re.Pattern[str]) -> list[_Key]:
         return text.removesuffix("+"), value
 
     return [[signed(place, *pair) for place, pair in enumerate(each)] for each in pairs]
-
-
-class Journal:
-    """A file in the output `folder`. It is named for the `inputs`, so other runs keep their own.
-
-    `work` says what is done to the files, so that one command never skips what another has replaced.
-    Its first spelling is recorded, and any further one is recognised too.
-    """
-
-    def __init__(self, folder: Path, inputs: Iterable[str], work: Sequence[str]) -> None:
-        self._spellings = [os.fsencode(each) for each in dict.fromkeys(work)]
-        self._work = self._spellings[0]
-        names = b"\0".join(sorted(os.fsencode(os.path.realpath(each)) for each in inputs))
-        label = hashlib.blake2b(self._work + names, digest_size=6).hexdigest()
-        self.path = folder.absolute() / f".{label}{JOURNAL_SUFFIX}"
-        journals = self.path.parent.glob(f".*{JOURNAL_SUFFIX}")
-        self._lists = {each: set(each.read_bytes().split()) for each in journals}
-        self._done = set().union(*self._lists.values())
-        # The digests of this run's own results, whether it made them or found them.
-        self._own: set[bytes] = set()
-
-    def has(self, path: Path) -> bool:
-        if not (self._done and path.is_file()):
-            return False
-        found = self._done & {digest(path, each) for each in self._spellings}
-        self._own |= found
-        return bool(found)
-
-    def record(self, result: Path) -> None:
-        self._own.add(line := digest(result, self._work))
-        with self.path.open("ab") as file:
-            file.write(b"\n" + line + b"\n")
-            file.flush()
-            os.fsync(file.fileno())
-
-    def finish(self) -> None:
-        """Delete the journal, and any that named the same files in another way."""
-        for path in {
-            self.path,
-            *(x for x, lines in self._lists.items() if lines and lines <= self._own),
-        }:
-            path.unlink(missing_ok=True)
-
-
-def digest(path: Path, work: bytes = b"") -> bytes:
-    total = hashlib.blake2b(work, digest_size=16)
-    with path.open("rb") as file:
-        while block := file.read(1 << 20):
-            total.update(block)
-    return total.hexdigest().encode()

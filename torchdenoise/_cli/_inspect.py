@@ -1,7 +1,4 @@
-"""The commands that show one image: noise, compare and demo.
-
-One labelled picture of several results, pixel for pixel.
-"""
+"""The commands that examine one image, noise, compare and demo, and their contact sheets."""
 
 import sys
 import time
@@ -35,17 +32,22 @@ from ..noise.estimation._known_noise import Box
 from ._inputs import expanded
 from ._messages import in_flags, printable, table
 from ._option_table import option_table
-from ._settings import NoiseFlags, flat_area, noise_from_flags, stated_findings
+from ._settings import NoiseFlags, findings_from_flags, flat_area, noise_from_flags
 
+# Each method first runs on a corner of this side, so that loading is not timed.
 _WARM_UP_SIDE = 64
+# A pooled measurement gains little from more frames.
 _MOST_FRAMES = 16
 
-
+# The layout of a contact sheet, in pixels.
 _LABEL_HEIGHT = 26
 _GAP = 4
+# A wider sheet would not fit a screen.
 _MOST_COLUMNS = 5
-# Small images are magnified to about this width, and large ones are cut to their middle.
-_NARROWEST, _WIDEST = 256, 768
+# Smaller images are magnified to about this width.
+_NARROWEST = 256
+# Larger images are cut to their middle.
+_WIDEST = 768
 
 
 def noise(arguments: Namespace) -> int:
@@ -58,7 +60,7 @@ def noise(arguments: Namespace) -> int:
     count = sum(outline_of(file).pages for file in files)
     frames = [np.ma.masked_invalid(x.numpy()) for x in sample_pages(files, _MOST_FRAMES)]
     flat = _stored_area(flat_area(arguments), files)
-    findings = stated_findings(arguments)
+    findings = findings_from_flags(arguments)
     model = estimate_noise(frames, findings, flat=flat, channel_axis=1, device=device)
     if count > 1:
         print(f"Pooled from {count} frames:")
@@ -225,7 +227,10 @@ class Panel(NamedTuple):
 
 
 def contact_sheet(panels: Sequence[Panel], shown_range: tuple[float, float]) -> Image.Image:
-    """Each result above its residual, all residuals on one scale; a lone result beside it."""
+    """Draw each result above its residual, with all residuals on one scale.
+
+    A lone result goes beside it.
+    """
     residuals = [each.residual for each in panels if each.residual is not None]
     reach = 4 * max(float(each.square().mean().sqrt()) for each in residuals)
     columns = [[(panel.label, _picture(panel.image, *shown_range))] for panel in panels]

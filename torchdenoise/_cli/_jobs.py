@@ -1,8 +1,7 @@
-"""Running jobs in groups: one is read and one written while a third is computed.
+"""Running jobs in groups: one group is read and one written while a third is computed.
 
-A stack too large for a group, or a video, is streamed instead, a few pages at a time.
-
-`--sequence`: each folder's inputs, in natural order, as one stack.
+A video, or a stack too large for a group, is streamed a few frames at a time. With `--sequence`, each
+folder's files are streamed as one stack.
 """
 
 import os
@@ -33,15 +32,18 @@ from ..io._masks import mask_over
 from ..io._sources import FileSource, SequenceSource, batch_key, frame_kind
 from ..io._video import Video, VideoSource, is_video
 from ..io._video_write import transcode
-from ._inputs import Journal, natural_order
+from ._guards import FileState, Journal, check_input, check_output, state_of
+from ._inputs import natural_order
 from ._messages import Outcome, describe, in_flags, printable
-from ._plan import FileState, Job, check_input, check_output, state_of
+from ._plan import Job
 from ._settings import Settings, remark_on
 
+# A group holds at most 256 files, so that results appear steadily.
 _MOST_FILES = 256
+# A file gets its first 3 warnings, as a long stack may have one for each window.
 _MOST_WARNINGS = 3
 
-
+# A note on the order of a sequence lists its first and last 30 names.
 _MOST_NAMES = 60
 
 
@@ -92,7 +94,7 @@ class JobState:
 
 
 def run_jobs(jobs: Iterable[Job], settings: Settings, device: torch.device) -> Iterator[Outcome]:
-    """One outcome for each job. No file's failure stops the others."""
+    """Yield one outcome for each job. A file's failure does not stop the others."""
     waiting, budget = iter(jobs), tile_budget(device)
     with ThreadPoolExecutor(2) as threads:
         reading = threads.submit(_read_group, waiting, budget, settings)
@@ -164,7 +166,7 @@ def _compute(group: list[JobState], settings: Settings, device: torch.device) ->
 
 
 def _compute_together(items: list[JobState], settings: Settings, device: torch.device) -> bool:
-    """Compute a batch. It returns False if a file is at fault, so that each must be tried alone."""
+    """Compute a batch. Return False if a file is at fault, so that each must be tried alone."""
     source = FileSource([item.file for item in items if item.file], mask=settings.mask)
     seen: list[tuple[Tensor, Tensor, Measured]] = []
     warnings: list[str] = []

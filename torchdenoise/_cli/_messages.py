@@ -1,7 +1,4 @@
-"""The library's messages in the command's words, and text that is safe to print.
-
-What the command prints.
-"""
+"""The command's output: the library's messages in terms of flags, made safe to print."""
 
 import sys
 import unicodedata
@@ -11,6 +8,7 @@ from typing import NamedTuple
 
 from ._option_table import option_table
 
+# The arguments that have a flag of their name, besides the methods' options.
 _OTHER_FLAGS = (
     "sigma",
     "strength",
@@ -29,7 +27,7 @@ def flag(name: str) -> str:
 
 
 def in_flags(message: object) -> str:
-    """A message of the library in the command's words. See `_core.Message`."""
+    """Reword a `Message` of the library for the command."""
     if for_command := getattr(message, "for_command", None):
         return for_command
     option = getattr(message, "option", None)
@@ -45,7 +43,7 @@ def printable(text: object) -> str:
 
 
 def describe(error: BaseException, path: Path | None = None) -> str:
-    """One line that names the file and the cause."""
+    """Describe an error in one line that names the file and the cause."""
     text = in_flags(error.args[0] if len(error.args) == 1 else error)
     text = text.removeprefix(f"{path}: ") or type(error).__name__
     if isinstance(error, OSError) and error.strerror:
@@ -65,7 +63,7 @@ class Outcome(NamedTuple):
 
 
 def report(outcomes: Iterable[Outcome], count: int, quiet: bool) -> int:
-    """Print each outcome as it comes, under a progress bar on a terminal. Returns the failures."""
+    """Print each outcome as it comes, under a progress bar on a terminal. Return the count of failures."""
     from tqdm import tqdm
 
     failures = 0
@@ -84,7 +82,7 @@ def report(outcomes: Iterable[Outcome], count: int, quiet: bool) -> int:
 
 
 def table(rows: Sequence[Sequence[str]]) -> str:
-    """Markdown, aligned for a terminal. The first row is the heading."""
+    """Format rows as Markdown that is aligned for a terminal. The first row is the heading."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [rows[0], ["-" * width for width in widths], *rows[1:]]
     return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)

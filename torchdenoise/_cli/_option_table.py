@@ -23,7 +23,7 @@ class OptionTable(NamedTuple):
     Attributes:
         methods: The names of each method. The first is its own, and the others are aliases.
         options: The name of each option's type, and its help.
-        findings: What stating each finding means.
+        findings: The help for each override of a detection.
     """
 
     methods: list[list[str]]
@@ -63,13 +63,13 @@ def option_table() -> OptionTable:
 
 
 def _type_name(annotation: Any) -> str:
-    """Of a union, the first type counts. What is no number or bool is passed on as text."""
+    """Name an option's type, or the first of a union. All but numbers and bools are passed as text."""
     first = (get_args(annotation) or (annotation,))[0]
     return next((name for name, kind in TYPES.items() if first is kind), "str")
 
 
 def _meanings(denoiser: type) -> dict[str, str]:
-    """The first sentence on each argument, in the docstrings of a class and of its bases."""
+    """Find the first sentence on each argument, in the docstrings of a class and of its bases."""
     text = "\n".join(inspect.cleandoc(each.__doc__ or "") for each in reversed(denoiser.__mro__))
     text = re.sub(r"\n {8}", " ", text).replace("`", "")
     found = re.findall(r"^    (\w+): (.*?)(?:\.\s|\.$)", text, re.MULTILINE)

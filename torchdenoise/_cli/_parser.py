@@ -170,7 +170,7 @@ def _add_files(
         type=float,
         default=0.0,
         metavar="X",
-        help="the share of the removed luminance that is put back, from 0 to 1 (0)",
+        help="the fraction of the removed luminance that is put back, from 0 to 1 (0)",
     )
     parser.add_argument(
         "--chroma",
@@ -285,9 +285,7 @@ def _add_flat(parser: argparse._ActionsContainer) -> None:
 
 
 def _add_findings(parser: argparse.ArgumentParser, table: OptionTable) -> None:
-    group = parser.add_argument_group(
-        "what to state or switch off, and not leave to the measurement"
-    )
+    group = parser.add_argument_group("override what the measurement detects")
     for name, text in table.findings.items():
         group.add_argument(flag(name), action=argparse.BooleanOptionalAction, help=text)
 

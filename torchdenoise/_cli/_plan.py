@@ -1,83 +1,22 @@
-"""Noticing that a file has changed, appeared or gone while a run worked on it.
+"""The plan of a run: which input goes to which output. It is checked before anything is written."""
 
-Which input goes to which output, settled before anything is written.
-
-Keeping two runs off the same outputs.
-
-Each run lists its outputs in the user's temporary folder, and holds a lock beside that list. The
-system releases the lock when the process ends, however it ends. Runs of another user or machine are
-not seen here; `_file_state` keeps those from replacing each other's results.
-
-`--error-map`: a second job for each file, which writes its standard error beside its result.
-"""
-
-import filecmp
 import os
-import secrets
 import sys
-import tempfile
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from filelock import FileLock, Timeout
-
 from .._formats import FORMATS, VIDEO_FORMATS, WRITTEN, WRITTEN_AS, extension
 from ..io._files import format_of
 from ..io._video import is_video
-from ._inputs import Inputs, Journal, expanded
-from ._messages import printable
+from ._guards import FileState, Journal, state_of
+from ._inputs import Inputs, expanded
 
-# What an error map has in its name, before the extension.
+# An error map has this in its name, before the extension.
 ERROR_MAP = ".error"
-
-
-_WAIT_SECONDS = 60
-
-
-class FileState(NamedTuple):
-    """What a write to a file, or its replacement, changes. It is the same on each machine of a cluster."""
-
-    size: int
-    modified: int
-    inode: int
-
-
-def state_of(path: Path) -> FileState | None:
-    """None if there is no such file."""
-    try:
-        found = path.stat()
-    except OSError:
-        return None
-    return FileState(found.st_size, found.st_mtime_ns, found.st_ino)
-
-
-def check_input(path: Path, before: FileState | None) -> None:
-    if before is not None and (now := state_of(path)) != before:
-        raise ValueError(
-            f"{printable(path)} {_change(before, now)} while it was worked on, so nothing is written; "
-            "run the command again when no other program is writing it."
-        )
-
-
-def check_output(path: Path, before: FileState | None, result: Path) -> None:
-    if (now := state_of(path)) == before:
-        return
-    # A cluster runs a lost worker's files again, and then finds some of its own results.
-    if now is not None and filecmp.cmp(path, result, shallow=False):
-        return
-    raise ValueError(
-        f"it {_change(before, now)} during the run, so nothing is replaced; run the command again "
-        "when no other program is writing it."
-    )
-
-
-def _change(before: FileState | None, now: FileState | None) -> str:
-    return "appeared" if before is None else "was removed" if now is None else "changed"
 
 
 class Job(NamedTuple):
@@ -229,55 +168,13 @@ def _without_collisions(jobs: list[Job]) -> list[Job]:
 
 
 def _check_inputs_survive(jobs: list[Job], overwrite: bool, also_read: str | None) -> None:
-    """Only --overwrite lets an input be replaced, and only by its own result."""
+    """Refuse to replace an input, except by its own result with --overwrite."""
     sources = {_spelling(job.source) for job in jobs}
     sources |= {_spelling(Path(also_read))} if also_read else set()
     for job in jobs:
         if _spelling(job.target) in sources and not (job.is_in_place and overwrite):
             fix = ", or --overwrite to replace it" if job.is_in_place else ""
             raise ValueError(f"the output {job.target} is also an input; pass another output{fix}.")
-
-
-@contextmanager
-def locking(outputs: Iterable[str]) -> Iterator[None]:
-    """Hold these real paths. It raises an error if a live run holds one of them."""
-    user = os.getuid() if hasattr(os, "getuid") else ""
-    folder = Path(tempfile.gettempdir(), f"torchdenoise-runs-{user}")
-    folder.mkdir(mode=0o700, exist_ok=True)
-    wanted, own = set(map(os.fsencode, outputs)), folder / f"{secrets.token_hex(8)}.outputs"
-    lock = FileLock(own.with_suffix(".lock"))
-    try:
-        with FileLock(folder / "lists.lock", timeout=_WAIT_SECONDS):
-            for other in folder.glob("*.outputs"):
-                if shared := wanted & _held(other):
-                    raise OSError(
-                        f"another run is writing {printable(os.fsdecode(min(shared)))}; wait until it "
-                        "ends, or pass another output."
-                    )
-            lock.acquire()
-            own.write_bytes(b"\0".join(wanted))
-        yield
-    finally:
-        lock.release()
-        _remove(own)
-
-
-def _held(listing: Path) -> set[bytes]:
-    """The outputs in a live run's list. A dead run's list is deleted."""
-    try:
-        with FileLock(listing.with_suffix(".lock"), timeout=0):
-            pass
-    except Timeout:
-        with suppress(FileNotFoundError):
-            return set(listing.read_bytes().split(b"\0"))
-    _remove(listing)
-    return set()
-
-
-def _remove(listing: Path) -> None:
-    for path in (listing, listing.with_suffix(".lock")):
-        with suppress(OSError):
-            path.unlink()
 
 
 def plan_of_maps(results: Plan, overwrite: bool) -> Plan:

@@ -1,9 +1,4 @@
-"""What is the same for every job of a command, and what it makes of each file.
-
-The noise as the command's flags give it.
-
-What the user should know about a result: that nothing was removed, or that rounding ruined it.
-"""
+"""The settings that all jobs of a command share, and the remarks on a result that looks wrong."""
 
 import copy
 from argparse import Namespace
@@ -24,23 +19,27 @@ from ..io._video import Video
 from ..noise import Findings, NoiseModel
 from ..noise.components import FLAGS, STATEMENTS
 from ..noise.estimation._known_noise import Box
-from ._inputs import Journal
+from ._guards import Journal
 from ._messages import flag
 
 NoiseFlags: TypeAlias = float | NoiseModel | Findings
 
 
-# A change below this share of the picture's own variation is none.
+# A change below this fraction of the image's standard deviation counts as none.
 _NEGLIGIBLE = 1e-3
-# Rounding has ruined an integer result that lost this share of its light, or that varies so little.
-_LOST_LIGHT, _FEWEST_LEVELS = 0.05, 0.75
+# Rounding has spoiled an integer result if it changed the flux by this fraction.
+_LOST_FLUX = 0.05
+# It has also done so if the result varies by less than this, in levels.
+_FEWEST_LEVELS = 0.75
+# Only an image whose mean or spread is under 2 levels can be spoiled by rounding.
 _LOW_VALUES = 2
+# These tests read about a million values.
 _SAMPLE = 1 << 20
 
 
 @dataclass(frozen=True)
 class Settings:
-    """`stack_type` is that of `--stack`. `journal` records the results that replace their inputs."""
+    """The options of a run. `stack_type` is `--stack`, and `journal` lists results that replace inputs."""
 
     task: Task
     max_pixels: int
@@ -51,7 +50,7 @@ class Settings:
 
     @property
     def follows_orientation(self) -> bool:
-        """Whether a mask or a PSF is turned as each file is."""
+        """Say whether a mask or a PSF is turned as each file is."""
         return self.mask is not None or getattr(self.task, "psf_is_upright", False)
 
     def task_for_video(self, video: Video) -> Task:
@@ -86,45 +85,45 @@ class Settings:
 
     def notes_on(self, file: ImageFile) -> list[str]:
         outline = outline_of(file)
-        if self.stack_type and outline.pages and self.stack_type not in outline.stack_kinds:
+        if self.stack_type and outline.pages and self.stack_type not in outline.stack_types:
             return [f"it has no {self.stack_type} axis, so each page is taken by itself"]
         could_stack = (
             isinstance(self.task, Denoising) and self.task.sigma != 0 and not self.stack_type
         )
-        if could_stack and outline.stack_kinds:
-            flags = "|".join(outline.stack_kinds).replace("band", "bands")
+        if could_stack and outline.stack_types:
+            flags = "|".join(outline.stack_types).replace("band", "bands")
             return [f"its pages were denoised one by one; together is better: --stack {flags}"]
         return []
 
 
-def stated_findings(arguments: Namespace) -> Findings:
+def findings_from_flags(arguments: Namespace) -> Findings:
     return Findings(**{name: getattr(arguments, name) for name in STATEMENTS})
 
 
 def flat_area(arguments: Namespace) -> Box | None:
-    return arguments.flat and Box.checked(arguments.flat, stated_findings(arguments))
+    return arguments.flat and Box.checked(arguments.flat, findings_from_flags(arguments))
 
 
 def noise_from_flags(arguments: Namespace) -> NoiseFlags:
     """Return the noise that the flags give, or `Findings` if it is to be measured."""
-    findings = stated_findings(arguments)
-    stated = findings._overrides()
+    findings = findings_from_flags(arguments)
+    overrides = findings._overrides()
     if arguments.noise is not None:
         model = NoiseModel.load(arguments.noise)
     elif arguments.sigma is None:
         return findings
     else:
         sigma = checks.number("--sigma", arguments.sigma)
-        if not any(stated.values()):
+        if not any(overrides.values()):
             return sigma
         model = NoiseModel.white(sigma)
-    for name, value in stated.items():
+    for name, value in overrides.items():
         if value and name not in FLAGS:  # a model needs its values, which only a measurement gives
             raise ValueError(
                 f"{flag(name)} has to be measured, but the noise is given; leave out {flag(name)}, "
                 "or leave out --sigma and --noise."
             )
-    return model.replace(**stated)
+    return model.replace(**overrides)
 
 
 def remark_on(task: Task, given: Tensor, result: Tensor) -> str | None:
@@ -145,14 +144,14 @@ def _on_no_change(task: Task) -> str:
 
 
 def _on_rounding(before: Tensor, after: Tensor) -> str | None:
-    light, shift = float(before.mean() - before.min()), float(after.mean() - before.mean())
+    flux, shift = float(before.mean() - before.min()), float(after.mean() - before.mean())
     spread_before, spread_after = (float(x.std(correction=0)) for x in (before, after))
-    lost = 0 < light < _LOW_VALUES and abs(shift) > _LOST_LIGHT * light
+    lost = 0 < flux < _LOW_VALUES and abs(shift) > _LOST_FLUX * flux
     least = _FEWEST_LEVELS * min(1, spread_before)
     flattened = spread_before < _LOW_VALUES and spread_after < least
     if not (lost or flattened):
         return None
-    change = f"changed the total by {shift / light:+.0%}" if lost else "lost most of the result"
+    change = f"changed the total by {shift / flux:+.0%}" if lost else "lost most of the result"
     return f"the values are so low that rounding to integers {change}; pass --dtype float32."
 
 

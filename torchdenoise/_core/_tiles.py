@@ -1,7 +1,7 @@
 """Cutting a batch into tiles within the memory budget, and joining the results without seams."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import product
 from typing import NamedTuple
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ._devices import device_for
-from ._memory import budget_fraction, even_runs, retrying, tile_budget
+from ._memory import even_runs, tile_budget
 from ._messages import with_progress
 from ._tensors import Overflow, float_dtype, to_dtype
 
@@ -128,27 +128,13 @@ class Canvas:
         return (((steps + 0.5) / self.scale - self.margin) / FADE + 0.5).clamp(0, 1)
 
 
-def process_tiles(
-    values: Tensor,
-    canvas: Canvas,
-    device: torch.device,
-    fraction: float,
-    process: Callable[[Tensor, Region], Tensor | Strips],
-    progress: bool = False,
-) -> None:
-    """Call `process` on each tile of `values`, as floats on `device`, and paste its result.
-
-    The tiles take this `fraction` of the memory budget, and less each time that the device runs out.
-    """
+def tiles_of(
+    values: Tensor, device: torch.device, margin: int = MARGIN, progress: bool = False
+) -> Iterator[tuple[Region, Tensor]]:
+    """Yield the tiles of `values` that fit the memory budget, as floats on `device`."""
     dtype = float_dtype(values.dtype)
-
-    def attempt() -> None:
-        for region in with_progress(plan_tiles(values.shape, device, canvas.margin), progress):
-            tile = region.of(values).to(device_for(dtype, device)).to(dtype).contiguous()
-            canvas.paste(region, process(tile, region))
-
-    with budget_fraction(fraction):
-        retrying(attempt, device)
+    for region in with_progress(plan_tiles(values.shape, device, margin), progress):
+        yield region, region.of(values).to(device_for(dtype, device)).to(dtype).contiguous()
 
 
 def plan_tiles(shape: tuple[int, ...], device: torch.device, margin: int = MARGIN) -> list[Region]:

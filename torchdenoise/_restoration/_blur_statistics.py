@@ -106,7 +106,7 @@ def blur_statistics(
     # Noise that is too faint to be worth removing is measured as none, but would be amplified.
     if is_measured:
         least = least.maximum(_FRACTION_OF_WHITE * channel_levels(frames))
-    quietest = least.maximum(noise.typical(frames)[:, None].minimum(described.sigma))
+    quietest = least.maximum(noise.lowest_level(frames)[:, None].minimum(described.sigma))
     ceiling = mean + torch.maximum(BRIGHTEST * contrast, _FAINTEST_POINT * quietest)
     if tile.layout.stack_type == "time":  # a flash is no point source, though it is brief
         means, contrasts = sample.by_frame().moments()

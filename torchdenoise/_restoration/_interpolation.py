@@ -125,7 +125,7 @@ class Inpainting(Task):
             return self.denoising.apply(images)
         known, noise = images.known[:, 0], images.noise
         if isinstance(noise, WhiteNoise) and not noise.is_map:
-            levels = noise.typical(images.values).expand(len(known)).view(-1, 1, 1)
+            levels = noise.lowest_level(images.values).expand(len(known)).view(-1, 1, 1)
             noise = ModelledNoise(spread_noise(levels, known))
 
         def denoised(values: Tensor) -> Tensor:
@@ -164,7 +164,7 @@ def _has_light_noise(images: Tile) -> list[bool]:
     if images.noise is None or images.statistics is None or images.known is None:
         return []
     contrast = images.statistics.contrast.mean(1)
-    return (images.noise.typical(contrast) < _LIGHT_NOISE * contrast).cpu().tolist()
+    return (images.noise.lowest_level(contrast) < _LIGHT_NOISE * contrast).cpu().tolist()
 
 
 class Taps(NamedTuple):

@@ -149,8 +149,10 @@ def shared_by_colours(values: Tensor, colours: bool) -> Tensor:
 
 
 def by_batch_key(tile: Tile, function: Callable[[Tile], Tensor]) -> Tensor:
-    """Call `Tile.by_batch_key`, and also keep the images that have a dim channel apart."""
-    return tile.by_label(_has_a_dim_channel(tile), lambda alike: alike.by_batch_key(function))
+    """Apply `function` to each group of images that share a batch key and have, or lack, a dim channel."""
+    return tile.by_label(
+        _has_a_dim_channel(tile), lambda alike: alike.by_label(alike.batch_keys(), function)
+    )
 
 
 def are_colours(tile: Tile) -> bool:

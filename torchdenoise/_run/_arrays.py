@@ -13,6 +13,8 @@ from torch import Tensor
 from .._core import checks
 from .._core._containers import (
     ChannelAxis,
+    Container,
+    Unpacked,
     alpha_of,
     array_channel_axis,
     as_subclass_of,
@@ -21,6 +23,7 @@ from .._core._containers import (
 )
 from .._core._messages import warn
 from .._core._tensors import as_batch, as_indexable, float_dtype, from_array, plain_tensor, to_dtype
+from ..noise.estimation._known_noise import Box
 from ..ops import fill_smoothly
 from ._runner import Planner, Source, Work
 from ._task import Block, Layout
@@ -101,24 +104,40 @@ class ArraySource(Source):
     mask: Any = None
 
     def process(self, plan: Planner) -> Any:
-        moved = FramesFirst(self.image, self.channel_axis, lambda result: result)
-        if self.axis is not None:
-            moved = self.axis.to_front(self.image, self.channel_axis)
-        tensor, pack = unpack(moved.image, moved.channel_axis, gaps=True)
-        frames = tensor if self.axis else tensor[None]
-        batch, mask = as_batch(frames[0]), None
-        stacks = frames.reshape(len(frames), *batch.shape).transpose(0, 1)
+        tensor, pack = self._unpacked()
+        (stacks, layout), mask = self._as_stacks(tensor), None
         if self.mask is not None:
             mask = mask_for(self.mask, self.image, tensor, self.channel_axis)[:, None]
-        stack_type, gaps = self.axis and self.axis.stack_type, may_have_gaps(self.image)
-        work = plan(Layout(tuple(stacks.shape), tuple(frames.shape[1:-3]), stack_type, gaps))
+        work = plan(layout)
         if isinstance(self.image, Image.Image) and (alpha := alpha_of(self.image)) is not None:
-            result, alpha = process_with_alpha(work, batch, alpha[None, None], mask)
+            result, alpha = process_with_alpha(work, stacks[:, 0], alpha[None, None], mask)
             picture = pack(result.view(*tensor.shape[:-2], *result.shape[-2:]))
             picture.putalpha(Image.fromarray(alpha[0, 0].numpy()))
             return picture
         result = work.on_all(Block.whole(stacks, mask)).transpose(0, 1)
-        return moved.back(pack(result.view(*tensor.shape[:-2], *result.shape[-2:])))
+        return pack(result.view(*tensor.shape[:-2], *result.shape[-2:]))
+
+    def sample(self, area: Box | None = None) -> tuple[Tensor, Layout]:
+        """Return the values, or an `area` of them, as `(B, D, C, H, W)` with NaN in the gaps."""
+        stacks, layout = self._as_stacks(self._unpacked().tensor)
+        return area.of(stacks) if area else stacks, layout
+
+    def _unpacked(self) -> Unpacked:
+        """Convert the image to a tensor, with any stack axis first."""
+        if self.axis is None:
+            return unpack(self.image, self.channel_axis, gaps=True)
+        image, channel_axis = self.image, self.channel_axis
+        if isinstance(image, Container):  # A file's axes are those of its pixels.
+            image, channel_axis = unpack(image, gaps=True).tensor, -3
+        moved = self.axis.to_front(image, channel_axis)
+        tensor, pack = unpack(moved.image, moved.channel_axis, gaps=True)
+        return Unpacked(tensor, lambda result: moved.back(pack(result)))
+
+    def _as_stacks(self, tensor: Tensor) -> tuple[Tensor, Layout]:
+        frames = tensor if self.axis else tensor[None]
+        stacks = frames.reshape(len(frames), *as_batch(frames[0]).shape).transpose(0, 1)
+        stack_type, gaps = self.axis and self.axis.stack_type, may_have_gaps(self.image)
+        return stacks, Layout(tuple(stacks.shape), tuple(frames.shape[1:-3]), stack_type, gaps)
 
 
 def mask_for(mask: Any, image: Any, tensor: Tensor, channel_axis: ChannelAxis) -> Tensor:

@@ -19,7 +19,7 @@ from .._core._tensors import from_array
 from .._core._tiles import MARGIN, Placement, scaled
 from ..noise.estimation._known_noise import Box
 from ..noise.estimation._sample import LARGEST_SIDE, strip_spans
-from ._arrays import FramesFirst, StackAxis, check_mask_shape
+from ._arrays import ArraySource, FramesFirst, StackAxis, check_mask_shape
 from ._runner import Planner, Source, Work
 from ._task import Block, Layout
 
@@ -88,13 +88,8 @@ class DaskSource(Source):
         )
         return result.rechunk(self.array.chunks) if result.shape == self.array.shape else result
 
-    @property
-    def size(self) -> tuple[int, ...]:
-        return tuple(self._as_planes(self.array)[0].shape[-2:])
-
-    def sample(self, area: Box | None = None) -> Any:
-        """Compute the strips that noise is measured on, or an `area`, as a NumPy array `(D, ..., C, H,
-        W)`.
+    def sample(self, area: Box | None = None) -> tuple[torch.Tensor, Layout]:
+        """Compute the strips that noise is measured on, or an `area`, as `ArraySource.sample` returns it.
 
         Of a long clip or volume, it has only the middle frames or evenly spaced slices.
         """
@@ -103,7 +98,10 @@ class DaskSource(Source):
             planes = planes[max(len(planes) - _MOST_SAMPLED, 0) // 2 :][:_MOST_SAMPLED]
         elif stack_type == "depth":
             planes = planes[evenly_spaced(len(planes), _MOST_SAMPLED)]
-        return (area.of(planes) if area else _strips(*_with_overlap(planes, None))).compute()
+        values = (area.of(planes) if area else _strips(*_with_overlap(planes, None))).compute()
+        stacks, layout = ArraySource(values, -3, StackAxis("time", 0)).sample()
+        shape = (*layout.shape[:3], *planes.shape[-2:])
+        return stacks, replace(layout, shape=shape, stack_type=stack_type)
 
     def _as_planes(self, array: Any) -> tuple[Any, Any]:
         """Rearrange an array as `(D, ..., C, H, W)` with the channels in one chunk.

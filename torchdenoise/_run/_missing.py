@@ -12,8 +12,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._core._containers import has_gaps
+from .._core._memory import budget_fraction, retrying
 from .._core._tensors import Failures, float_dtype, row_strips
-from .._core._tiles import MARGIN, Canvas, Placement, Region, process_tiles
+from .._core._tiles import MARGIN, Canvas, Placement, Region, tiles_of
 from ..ops import classic_regression, fill_smoothly, steering_matrices, steering_regression
 from ..ops._filters import box_mean, box_sum
 from ..ops._steering import steering_scale, steering_unit, without_outliers
@@ -154,8 +155,13 @@ def fill_missing(
         low, high = smooth.amin((2, 3), keepdim=True), smooth.amax((2, 3), keepdim=True)
         return torch.where(held, values, failures.replace(fitted, smooth).clamp(low, high))
 
+    def fill_all_tiles() -> None:
+        for region, values in tiles_of(batch, device):
+            canvas.paste(region, fill_tile(values, region))
+
     canvas = Canvas(batch.new_empty(batch.shape), Placement(*batch.shape[2:]))
-    process_tiles(batch, canvas, device, _TILE_FRACTION, fill_tile)
+    with budget_fraction(_TILE_FRACTION):
+        retrying(fill_all_tiles, device)
     failures.report("were filled smoothly, without a fit")
     return canvas.result
 

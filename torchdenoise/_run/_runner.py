@@ -7,15 +7,16 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import torch
 from torch import Tensor
 
 from .._core._devices import check_device, half_precision_if, plain_arithmetic
-from .._core._memory import budget_fraction, tile_budget
+from .._core._memory import budget_fraction, retrying, tile_budget
 from .._core._tensors import Failures, Overflow, finite_range, float_dtype
-from .._core._tiles import Canvas, Region, Strips, process_tiles, scaled
+from .._core._tiles import Canvas, Strips, scaled, tiles_of
 from ..noise import Findings, NoiseModel
 from ..noise._removal import ModelledNoise, Noise
 from ..noise._sigma import GivenNoise, given_noise
@@ -160,7 +161,11 @@ class Work:
             if tile.noise is None and task.only_denoises:
                 result.copy_(tile.values[:, own])
             else:
-                self._apply_by_tiles(tile, own, result)
+                tiling = task.tiling(self.layout, device)
+                with budget_fraction(tiling.budget_fraction):
+                    retrying(
+                        partial(self._apply_by_tiles, tile, own, result, tiling.margin), device
+                    )
                 tile.failures.report(task.on_failure)
             # 4. Mark the gaps as missing again.
             missing.restore(block.values, own, result)
@@ -216,29 +221,13 @@ class Work:
             areas = areas.to(float_dtype(areas.dtype)).where(box.of(tile.known), torch.nan)
         return with_flat_area(model, areas.flatten(0, 1)[:, None], box, findings, tile.device)
 
-    def _apply_by_tiles(self, whole: Tile, own: slice, result: Tensor) -> None:
-        length, tiling = whole.values.shape[1], self.task.tiling(self.layout, whole.device)
-
-        def apply(values: Tensor, region: Region) -> Tensor | Strips:
-            rows = range(region.images.start * length, region.images.stop * length)
-            tile = replace(
-                whole,
-                values=values,
-                place=whole.place.moved(region.rows.start, region.columns.start),
-                known=None if whole.known is None else region.of(whole.known).to(values.device),
-                noise=whole.noise and whole.noise.select(rows),
-                statistics=whole.statistics and whole.statistics.map(lambda x: x[region.images]),
-            )
-            result = self.task.apply(tile)
-            if isinstance(result, Strips):
-                return Strips(lambda rows: result.rows(rows)[:, own])
-            return result[:, own]
-
+    def _apply_by_tiles(self, whole: Tile, own: slice, result: Tensor, margin: int) -> None:
+        """Apply the task to each tile, and blend its `own` frames into the `result`."""
         overflow = Overflow() if self.task.mixes_pixels else None
-        canvas = Canvas(result, whole.place, tiling.margin, self.task.scale, overflow)
-        process_tiles(
-            whole.values, canvas, whole.device, tiling.budget_fraction, apply, self.progress
-        )
+        canvas = Canvas(result, whole.place, margin, self.task.scale, overflow)
+        for region, values in tiles_of(whole.values, whole.device, margin, self.progress):
+            # No name holds a tile's result, so it is freed before the next tile starts.
+            canvas.paste(region, _own_frames(self.task.apply(whole.part(region, values)), own))
         if overflow is not None:
             overflow.report()
 
@@ -248,9 +237,15 @@ class Work:
     def _new_result(self, block: Block, length: int) -> Tensor:
         """Allocate the result, with its frames outermost in memory as most callers have them."""
         count, _, channels = block.values.shape[:3]
-        spans = (scaled(each, self.task.scale) for each in block.place.spans(block.values))
+        spans = (scaled(span, self.task.scale) for span in block.place.spans(block.values))
         size = (span.stop - span.start for span in spans)
         return block.values.new_empty(length, count, channels, *size).transpose(0, 1)
+
+
+def _own_frames(result: Tensor | Strips, own: slice) -> Tensor | Strips:
+    if isinstance(result, Strips):
+        return Strips(lambda rows: result.rows(rows)[:, own])
+    return result[:, own]
 
 
 def _stack_frames(frames: list[Tensor]) -> Tensor:

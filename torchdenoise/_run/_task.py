@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._core._tensors import Failures, grouped, index_for
-from .._core._tiles import MARGIN, Placement, Strips
+from .._core._tiles import MARGIN, Placement, Region, Strips
 from ..noise import Findings, NoiseModel
 from ..noise._removal import Noise
 from ..noise._sigma import Sigma
@@ -139,6 +139,19 @@ class Tile:
             and self.statistics.map(lambda x: x.repeat_interleave(length, 0)),
         )
 
+    def part(self, region: Region, values: Tensor) -> "Tile":
+        """Return the tile of a `region` of this one, whose `values` have been cut out already."""
+        length = self.values.shape[1]
+        rows = range(region.images.start * length, region.images.stop * length)
+        return replace(
+            self,
+            values=values,
+            place=self.place.moved(region.rows.start, region.columns.start),
+            known=None if self.known is None else region.of(self.known).to(values.device),
+            noise=self.noise and self.noise.select(rows),
+            statistics=self.statistics and self.statistics.map(lambda x: x[region.images]),
+        )
+
     def select(self, images: Sequence[int]) -> "Tile":
         index, length = index_for(images, self.values.device), self.values.shape[1]
         rows = [image * length + frame for image in images for frame in range(length)]
@@ -158,12 +171,10 @@ class Tile:
         order = [image for images in groups for image in images]
         return results[index_for(sorted(range(len(order)), key=order.__getitem__), results.device)]
 
-    def by_batch_key(self, function: Callable[["Tile"], Tensor]) -> Tensor:
-        """Apply `function` separately to each group of images whose noise needs the same transforms."""
+    def batch_keys(self) -> Sequence[Hashable]:
+        """Label the images by the transforms that their noise needs."""
         _, length, channels = self.values.shape[:3]
-        return self.by_label(
-            self.noise.batch_keys(channels, length) if self.noise else (), function
-        )
+        return self.noise.batch_keys(channels, length) if self.noise else ()
 
 
 class Task(ABC):

@@ -63,7 +63,7 @@ class Denoiser(nn.Module):
     Args:
         sigma: The noise to assume when a call names none, in the image's units. None measures it.
         strength: Multiplies the noise level; 0 returns the input.
-        grain: The share of the removed luminance that is put back, from 0 to 1.
+        grain: The fraction of the removed luminance that is put back, from 0 to 1.
         chroma: Multiplies the level of the colour noise alone; 0 leaves the colours.
     """
 

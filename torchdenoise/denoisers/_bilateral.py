@@ -30,7 +30,7 @@ class Bilateral(Denoiser):
         h_range: The radiometric kernel's width, in multiples of the noise level.
         kernel_size: The side of the window, odd.
         strength: Multiplies the noise level; 0 returns the input.
-        grain: The share of the removed luminance that is put back, from 0 to 1.
+        grain: The fraction of the removed luminance that is put back, from 0 to 1.
         chroma: Multiplies the level of the colour noise alone; 0 leaves the colours.
     """
 

@@ -27,7 +27,7 @@ class ClassicKernel(Denoiser):
             estimated error.
         kernel_size: The side of the window in pixels, odd.
         strength: Multiplies the noise level; 0 returns the input.
-        grain: The share of the removed luminance that is put back, from 0 to 1.
+        grain: The fraction of the removed luminance that is put back, from 0 to 1.
         chroma: Multiplies the level of the colour noise alone; 0 leaves the colours.
     """
 

@@ -70,7 +70,8 @@ class ErrorEstimation(Task):
     def apply(self, tile: Tile) -> Tensor:
         if tile.noise is None:
             return torch.zeros_like(tile.values)
-        return Denoising(self.denoiser).on_each_group(tile, self._errors)
+        units = Denoising(self.denoiser).as_units(tile)
+        return units.by_label(units.batch_keys(), self._errors).view_as(tile.values)
 
     def _errors(self, tile: Tile) -> Tensor:
         assert tile.noise is not None

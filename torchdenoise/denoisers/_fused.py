@@ -49,7 +49,7 @@ class FusedKSVD(MultiScaleKSVD):
         beta: The weight of the multi-scale result, from -1 to 1. It counts as 1 + β, and the
             other as 1 - β. None sets it at each pixel from the contrast around it.
         strength: Multiplies the noise level; 0 returns the input.
-        grain: The share of the removed luminance that is put back, from 0 to 1.
+        grain: The fraction of the removed luminance that is put back, from 0 to 1.
         chroma: Multiplies the level of the colour noise alone; 0 leaves the colours.
     """
 

@@ -41,8 +41,8 @@ from ..ops._cluster_dictionaries import (
 from ..ops._kmeans import Points, closest, lloyd
 from ..ops._steering import PAPER_SIGMA, kernels_from_planes, with_log_height
 from ._base import Denoiser
+from ._network import shrink_image
 from ._pipeline import unit_noise_image
-from ._shrinkage import shrink_image
 
 # The paper's value of r in Eq. 10.
 _PAPER_R = 2.5
@@ -165,7 +165,7 @@ class KLLD(Denoiser):
             pass is then steered by `Shrinkage`'s estimate. Without it, or with `r` or "center", it
             is steered by the noisy image, as in the paper.
         strength: Multiplies the noise level; 0 returns the input.
-        grain: The share of the removed luminance that is put back, from 0 to 1.
+        grain: The fraction of the removed luminance that is put back, from 0 to 1.
         chroma: Multiplies the level of the colour noise alone; 0 leaves the colours.
     """
 
@@ -244,7 +244,7 @@ class KLLD(Denoiser):
         margin, (height, width) = self.patch_size // 2, image.shape[2:]
         noisy, guide = mirror_pad(image, margin), None
         if self._has_pilot:
-            pilot = shrink_image(image, length="whole")
+            pilot = shrink_image(image, depth="whole")
             guide = mirror_pad(pilot, margin)
         for done in range(self.iterations):
             stride = _LAST_STRIDE if done == self.iterations - 1 else _STRIDE

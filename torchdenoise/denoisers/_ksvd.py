@@ -76,7 +76,7 @@ class KSVD(Denoiser):
         dictionary: Where learning starts: a saved dictionary, or "dct". Also a `Dictionary` or
             `(K, n)` atoms. None is the one that ships, or the DCT at other sizes.
         strength: Multiplies the noise level; 0 returns the input.
-        grain: The share of the removed luminance that is put back, from 0 to 1.
+        grain: The fraction of the removed luminance that is put back, from 0 to 1.
         chroma: Multiplies the level of the colour noise alone; 0 leaves the colours.
     """
 

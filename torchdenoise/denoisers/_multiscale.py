@@ -49,7 +49,7 @@ class MultiScaleKSVD(KSVD):
             "meyer".
         shifts: How many shifted transforms are averaged, against ringing. They share their atoms.
         strength: Multiplies the noise level; 0 returns the input.
-        grain: The share of the removed luminance that is put back, from 0 to 1.
+        grain: The fraction of the removed luminance that is put back, from 0 to 1.
         chroma: Multiplies the level of the colour noise alone; 0 leaves the colours.
     """
 

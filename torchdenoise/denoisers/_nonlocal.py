@@ -20,8 +20,9 @@ from .._run._arrays import StackAxis
 from ..noise._normalisation import MILD_WHITENING, USUAL_WHITENING, Whitening
 from ..noise._sigma import Sigma
 from ._base import Denoiser
+from ._network import shrink_image
 from ._passes import Recipe, recipes, run_passes
-from ._shrinkage import ExportableDenoiser, shrink_image
+from ._shrinkage import ExportableDenoiser
 from ._stacks import denoise_bands, denoise_clip, denoise_volume, restore_outliers
 
 Quality: TypeAlias = Literal["realtime", "fast", "balanced", "best"]
@@ -45,7 +46,7 @@ class NonLocal(ExportableDenoiser):
         depth_axis: The axis of a volume's slices.
         band_axis: The axis of a multispectral image's bands.
         strength: Multiplies the noise level; 0 returns the input.
-        grain: The share of the removed luminance that is put back, from 0 to 1.
+        grain: The fraction of the removed luminance that is put back, from 0 to 1.
         chroma: Multiplies the level of the colour noise alone; 0 leaves the colours.
     """
 

@@ -18,7 +18,7 @@ from .._core._tensors import concatenated
 from ..ops import dct_matrix, filter_groups, match_patches, mirror_pad, sliding_dct
 from ..ops._filters import box_mean, box_sum, enlarge, reduce
 from ..ops._groups import BLOCK_SPAN
-from ._shrinkage import shrink_image, shrink_volume
+from ._network import shrink_image, shrink_volume
 
 RECIPES_FILE = DATA_FOLDER / "recipes.json"
 
@@ -206,7 +206,7 @@ def first_estimate(recipe: Recipe, image: Tensor) -> Tensor:
     if not recipe.shrinkage_turns:
         padded = mirror_pad(image, 0, (max(_DCT_SIZE - height, 0), max(_DCT_SIZE - width, 0)))
         return sliding_dct(padded, _DCT_SIZE, recipe.dct_stride)[..., :height, :width]
-    denoise = functools.partial(shrink_image, length=recipe.cascade)
+    denoise = functools.partial(shrink_image, depth=recipe.cascade)
     return _mean_of_turns(denoise, image, recipe.shrinkage_turns)
 
 

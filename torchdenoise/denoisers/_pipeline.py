@@ -111,21 +111,19 @@ class Denoising(Task):
     def apply(self, tile: Tile) -> Tensor:
         if tile.noise is None:
             return tile.values
+        units = self.as_units(tile)
+        return units.by_label(units.batch_keys(), self._denoise_group).view_as(tile.values)
 
-        def denoised(alike: Tile) -> Tensor:
-            assert alike.noise is not None
-            batch, frames = alike.values.flatten(0, 1), alike.values.shape[1]
-            result = denoise_batch(self.denoiser, batch, alike.noise, alike, frames)
-            return tile.failures.replace(result, batch).view_as(alike.values)
-
-        return self.on_each_group(tile, denoised)
-
-    def on_each_group(self, tile: Tile, function: Callable[[Tile], Tensor]) -> Tensor:
-        """Apply `function` to each group of like stacks, or of like images if the denoiser takes no
-        stacks.
-        """
+    def as_units(self, tile: Tile) -> Tile:
+        """Split stacks into separate images, unless the denoiser takes them whole."""
         together = tile.layout.stack_type is not None and self.denoiser._takes_stacks
-        return (tile if together else tile.as_images()).by_batch_key(function).view_as(tile.values)
+        return tile if together else tile.as_images()
+
+    def _denoise_group(self, tile: Tile) -> Tensor:
+        assert tile.noise is not None
+        batch, frames = tile.values.flatten(0, 1), tile.values.shape[1]
+        result = denoise_batch(self.denoiser, batch, tile.noise, tile, frames)
+        return tile.failures.replace(result, batch).view_as(tile.values)
 
     def preview(self, tile: Tile) -> Tensor:
         """Denoise quickly, frame by frame, with no `grain` or `chroma`."""
@@ -146,7 +144,7 @@ def denoise_batch(
     def restored(residual: Tensor) -> Tensor:
         result = chain.restore(residual.to(batch.device).to(batch.dtype))
         if (tables := tile.layout.quantisation) and denoiser._adaptive:
-            removed = noise.coarse_level(batch) * strength
+            removed = noise.description(batch).coarse_level * strength
             return deblock(
                 denoiser._quick().denoise_unit, result, tables, tile.place, removed, strength
             )

@@ -43,7 +43,7 @@ class SteeringKernel(Denoiser):
             from 5 to 3 as the gradients get cleaner; the paper keeps 5. With None, the first
             passes also leave out the rim of the window, where their kernels are close to 0.
         strength: Multiplies the noise level; 0 returns the input.
-        grain: The share of the removed luminance that is put back, from 0 to 1.
+        grain: The fraction of the removed luminance that is put back, from 0 to 1.
         chroma: Multiplies the level of the colour noise alone; 0 leaves the colours.
     """
 

@@ -1,8 +1,7 @@
-"""Reading by a file's content, and writing by its extension.
+"""Reading a file by its content, and writing one by its extension.
 
-Opening a new file again, and comparing it with its source, before it takes its name.
-
-Fitting an image to a format: what it cannot hold is refused, or changed with a notice.
+An image is first fitted to the format: what that cannot hold is refused, or changed with a notice. The
+new file is opened again and compared with its source before it takes its name.
 """
 
 import gzip
@@ -33,13 +32,11 @@ from ._pages import Pages, PageStream, Series, convert_pages, in_memory, runs_of
 from ._tiff_read import for_other_formats
 
 _GZIP = b"\x1f\x8b\x08"
-# A result that is to replace its original is decoded in runs of this many values.
+# A result that is to replace its original is decoded in runs of 4 million values, to check it.
 _CHECKED_RUN = 1 << 22
 
-
-# Scaled to 8 bits, a picture whose brightest value is under this share of 65535 looks black.
+# Scaled to 8 bits, a picture looks black if its peak is under this fraction of 65535.
 _DIM = 0.15
-
 
 _NAMES = {"icc_profile": "ICC profile", "exif": "EXIF", "dpi": "resolution"}
 
@@ -63,7 +60,7 @@ def read(path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) -> Image
 def open_image(
     path: str | os.PathLike[str], max_pixels: int, run_values: int | None = None, name: str = ""
 ) -> ImageFile:
-    """`read`, but a stack of more than `run_values` values stays on the disk until it is used.
+    """Open a file as `read` does, but leave a stack of more than `run_values` values on the disk.
 
     `name` is the format, if that is known.
     """
@@ -106,7 +103,7 @@ def write_with_notices(
     image: ImageFile,
     before_rename: Callable[[Path], None] | None = None,
 ) -> list[str]:
-    """`before_rename` is shown the finished file while it still has its hidden name."""
+    """Write a file, and return its notices. `before_rename` sees it while it has its hidden name."""
     name = format_of(path)
     try:
         fitted, notices = fit_to_format(image, name)
@@ -134,7 +131,7 @@ def write_with_notices(
 
 
 class _Codec(NamedTuple):
-    """A writer returns its notes on what it had to leave out, if it can have any."""
+    """A format's functions. The writer may return notes on what it had to leave out."""
 
     read: Callable[[BinaryIO, InputFile], ImageFile]
     write: Any = None
@@ -178,7 +175,7 @@ def replaces_its_source(source: Path, target: str | os.PathLike[str]) -> bool:
 def compare_with_source(
     written: Contents, image: ImageFile, name: str, said: Sequence[str]
 ) -> list[str]:
-    """Notes on how a file of format `name`, which was to hold `image`, differs. Lost pages are an error."""
+    """List how a file of format `name` differs from the `image` it was to hold. Lost pages are an error."""
     first = image._series[0]
     check_count(written.pages, sum(len(each.values) for each in image._series), "pages")
     # A TIFF holds its EXIF as tags.
@@ -232,7 +229,7 @@ def _check_sides(height: int, width: int, name: str) -> None:
 
 
 def fit_to_format(image: ImageFile, name: str) -> tuple[ImageFile, list[str]]:
-    """The image as format `name` can hold it, and a notice for each change."""
+    """Convert an image to what format `name` can hold, with a notice for each change."""
     holds, notices, series = FORMATS[name].holds, list(image._losses), image._series[0]
     if holds.library:
         require(*holds.library)

@@ -1,7 +1,4 @@
-"""The units of a FITS file: where each lies, and the checksums that sign it.
-
-FITS, through astropy. The science images are replaced, and the other units copied byte for byte.
-"""
+"""FITS, through astropy. The science images are replaced, and the other units are copied byte for byte."""
 
 import io
 import math
@@ -18,13 +15,14 @@ from ._input_file import ImageFileError, InputFile, listed
 from ._metadata import Contents, by_name
 from ._pages import Array, Pages, Scaling, Series, convert_pages, runs_of
 
+# Headers and data are padded to blocks of this length.
 BLOCK = 2880
 # The standard's limit. Astropy would loop over any count that a header claims.
 _MOST_AXES = 999
 _COUNTS = ("NAXIS", "ZNAXIS", "TFIELDS")
+# The checksum of a unit that is correctly signed.
 _ALL_ONES = 2**32 - 1
 _PUNCTUATION = b":;<=>?@[\\]^_`"
-
 
 _SCALING_CARDS = ("BSCALE", "BZERO", "BLANK")
 _SIGNATURE_CARDS = ("CHECKSUM", "DATASUM")
@@ -55,7 +53,7 @@ class Unit(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of its image, or nothing if it is a table."""
+        """Return the shape of its image, which is empty for a table."""
         if self.header.get("XTENSION", "IMAGE") != "IMAGE" and not self.is_compressed:
             return ()
         axis = "ZNAXIS" if self.is_compressed else "NAXIS"
@@ -94,7 +92,7 @@ def pixels_in(unit: Unit) -> int:
 
 
 def stretch(source: InputFile, start: int, end: int) -> Iterator[bytes]:
-    """Those bytes of the file, in pieces of whole blocks."""
+    """Read a span of the file, in pieces of whole blocks."""
     with source.open() as file:
         file.seek(start)
         for place in range(start, end, 1024 * BLOCK):
@@ -103,7 +101,7 @@ def stretch(source: InputFile, start: int, end: int) -> Iterator[bytes]:
 
 
 def checksum(pieces: Iterable[bytes], total: int = 0) -> int:
-    """The sum of their 32-bit words, with each carry added back in."""
+    """Compute the sum of their 32-bit words, with each carry added back in."""
     for piece in pieces:
         total += int(np.frombuffer(piece, ">u4").sum(dtype=np.uint64))
     return total and (total - 1) % _ALL_ONES + 1

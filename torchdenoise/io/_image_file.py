@@ -1,12 +1,6 @@
-"""An image file in memory.
+"""`ImageFile`, a file in memory, with its pages grouped as stacks and its conversions from Pillow.
 
-Which pages of a file belong together, as the frames of a clip, a volume's slices or a cube's bands.
-
-What the calls and the command need to know of an open file.
-
-To and from Pillow, which handles the 8-bit formats.
-
-Its plug-ins are called directly: `Image.open` has a size limit that only a global can lift.
+Pillow's plug-ins are called directly, as `Image.open` has a size limit that only a global can lift.
 """
 
 import io
@@ -44,7 +38,7 @@ _OWN_LETTER = {"time": "T", "depth": "Z", "band": "C"}
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ImageFile(Container):
-    """What `read` returns and `write` takes. `td.denoise` takes one too, and keeps all but the noise.
+    """An image with its metadata, as `read` returns it and `write` and `td.denoise` take it.
 
     Pixels are as the file stores them: an EXIF orientation is kept as a tag, not applied.
 
@@ -66,25 +60,25 @@ class ImageFile(Container):
     _extras: tuple[str, ...] = ()
     # Notes on what was in the file and will not be written again, in any format.
     _losses: tuple[str, ...] = ()
-    # How many times finer than in the source the rows and the columns now are.
+    # The factors by which the rows and the columns have been enlarged.
     _zoom: tuple[float, float] = (1.0, 1.0)
     _retyped: bool = False
     _origin: Origin | None = None
 
     @property
     def pixels(self) -> Tensor:
-        """The picture without its alpha: `(C, H, W)`, or `(N, C, H, W)` for N pages."""
+        """Return the picture without its alpha: `(C, H, W)`, or `(N, C, H, W)` for N pages."""
         return self._only_series().pixels.squeeze(0)
 
     @property
     def alpha(self) -> Tensor | None:
-        """The alpha channel, laid out like `pixels`, if there is one."""
+        """Return the alpha channel, laid out like `pixels`, if there is one."""
         alpha = self._only_series().alpha
         return alpha.squeeze(0) if alpha.shape[1] else None
 
     @property
     def mode(self) -> str:
-        """One of "grey", "rgb", "cmyk" and "channels", for the first page."""
+        """Return "grey", "rgb", "cmyk" or "channels", for the first page."""
         return self._series[0].mode
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "ImageFile":
@@ -146,7 +140,7 @@ class ImageFile(Container):
 
 
 def from_tensor(tensor: Tensor) -> ImageFile:
-    """`(H, W)` or `(..., C, H, W)`, where 2 and 4 channels end in alpha."""
+    """Wrap `(H, W)` or `(..., C, H, W)` as a file. The last of 2 or 4 channels is alpha."""
     planes = tensor.detach().cpu()
     planes = planes.float() if planes.dtype == torch.bfloat16 else planes
     pages = planes.reshape(-1, *(1, *planes.shape)[-3:]).permute(0, 2, 3, 1).numpy()
@@ -155,7 +149,7 @@ def from_tensor(tensor: Tensor) -> ImageFile:
 
 
 def grey_volume(values: Pages, leading: tuple[int, ...]) -> Series:
-    """A stack from `(N, H, W, 1)` pages of a scientific format."""
+    """Build a stack from `(N, H, W, 1)` pages of a scientific format."""
     return Series(values, "grey", 1, axes=unnamed_axes(leading))
 
 
@@ -171,21 +165,21 @@ class Grouping(NamedTuple):
     in_samples: bool = False
 
 
-def find_grouping(series: Series, kind: str) -> Grouping | None:
+def find_grouping(series: Series, stack_type: str) -> Grouping | None:
     """Find a stack's axis in a file, or None. Channels and time points never make a volume."""
     count = len(series.values)
-    if kind == "band" and series.mode == "channels":
+    if stack_type == "band" and series.mode == "channels":
         return Grouping(count, 1, 1, in_samples=True)
     axes = [each for each in series.axes or (("?", count),) if each[1] > 1]
     letters = [letter for letter, _ in axes]
     # ImageJ and NIfTI call any plain stack's axis Z.
     free = [at for at, x in enumerate(letters) if x == "?" or (x == "Z" and "T" not in letters)]
-    if _OWN_LETTER[kind] in letters:
-        place = letters.index(_OWN_LETTER[kind])
-    elif kind == "band" and letters == ["T", "Z"] and series.fourth_axis_is_free:
+    if _OWN_LETTER[stack_type] in letters:
+        place = letters.index(_OWN_LETTER[stack_type])
+    elif stack_type == "band" and letters == ["T", "Z"] and series.fourth_axis_is_free:
         place = 0
     elif free:
-        place = free[0 if kind == "time" else -1]
+        place = free[0 if stack_type == "time" else -1]
     else:
         return None
     lengths = [length for _, length in axes]
@@ -193,7 +187,9 @@ def find_grouping(series: Series, kind: str) -> Grouping | None:
 
 
 def as_stacks(series: Series, grouping: Grouping, pages: Array) -> Tensor:
-    """Whole steps along the axis as `(B, D, C, H, W)`, with gaps as NaN."""
+    """Arrange pages, which make up whole steps along the axis, as `(B, D, C, H, W)` with NaN in the
+    gaps.
+    """
     pixels = replace(series, values=pages).marked_pixels
     if grouping.in_samples:
         return pixels.unflatten(0, (len(pages), -1))
@@ -219,7 +215,7 @@ class Outline(NamedTuple):
     samples: int
     axes: int
     sizes: list[tuple[int, ...]]
-    stack_kinds: list[str]
+    stack_types: list[str]
     is_streamed: bool
     has_labels: bool
     has_nodata: bool
@@ -227,7 +223,7 @@ class Outline(NamedTuple):
 
 
 def outline_of(file: ImageFile) -> Outline:
-    pictures, kinds = file._pictures, ("time", "depth", "band")
+    pictures, stack_types = file._pictures, ("time", "depth", "band")
     has_nodata = file._series[0].nodata is not None
     return Outline(
         pages=sum(len(each.values) for each in pictures),
@@ -235,7 +231,11 @@ def outline_of(file: ImageFile) -> Outline:
         samples=sum(math.prod(each.values.shape[:3]) * each.colours for each in pictures),
         axes=max(len(each.leading) for each in file._series) + 3,
         sizes=[each.values.shape[1:3] for each in pictures],
-        stack_kinds=[kind for kind in kinds if any(find_grouping(x, kind) for x in pictures)],
+        stack_types=[
+            stack_type
+            for stack_type in stack_types
+            if any(find_grouping(x, stack_type) for x in pictures)
+        ],
         is_streamed=any(isinstance(each.values, PageStream) for each in file._series),
         has_labels=any(each.labels for each in file._series),
         has_nodata=has_nodata,
@@ -244,7 +244,7 @@ def outline_of(file: ImageFile) -> Outline:
 
 
 def is_all_nan(file: ImageFile) -> bool:
-    """Whether a file holds only NaN. It is False for a stream, which would have to be read."""
+    """Say whether a file holds only NaN. It is False for a stream, which would have to be read."""
     outline = outline_of(file)
     if outline.is_streamed or outline.has_nodata or not (outline.pages and outline.can_hold_gaps):
         return False
@@ -264,7 +264,7 @@ def as_float32(file: ImageFile) -> ImageFile:
 
 
 def sample_pages(files: Sequence[ImageFile], most: int) -> list[Tensor]:
-    """Evenly spaced pages, each as `(N, C, H, W)` with its gaps as NaN."""
+    """Take evenly spaced pages, each as `(N, C, H, W)` with its gaps as NaN."""
     chosen = evenly_spaced(sum(outline_of(file).pages for file in files), most)
     pages = ((x, page) for file in files for x in file._pictures for page in each_page(x.values))
     return [
@@ -274,7 +274,7 @@ def sample_pages(files: Sequence[ImageFile], most: int) -> list[Tensor]:
 
 
 def first_page(file: ImageFile) -> Tensor:
-    """`(C, H, W)`, turned as a viewer shows it."""
+    """Return the first page as `(C, H, W)`, turned as a viewer shows it."""
     series = file._series[0]
     page = upright(next(each_page(series.values))[None, ..., : series.colours], file.exif)
     return from_array(page[0]).permute(2, 0, 1)
@@ -291,7 +291,7 @@ def from_pil(opened: Image.Image) -> ImageFile:
 
 
 def metadata_of(info: dict[Any, Any]) -> dict[str, Any]:
-    """The fields of an `ImageFile` from Pillow's `info`."""
+    """Read the fields of an `ImageFile` from Pillow's `info`."""
     dpi = tuple(map(float, info.get("dpi", (0, 0))))
     return {
         "icc_profile": info.get("icc_profile") or None,

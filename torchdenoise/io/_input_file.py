@@ -1,10 +1,5 @@
-"""What can be wrong with a file.
-
-Wording that the notes on files share.
-
-An open file, with the limits on how much of it may be held.
-
-What a file is, from its first bytes.
+"""An input file: its format by its first bytes, the limits on its size, and the errors that it can
+cause.
 """
 
 import gzip
@@ -23,10 +18,10 @@ from .._core._messages import advice
 from .._formats import CAMERA_RAW, FORMATS, READABLE, REFUSED, UNREAD, VIDEO_FORMATS, Unread
 from ._pages import Array, Pages, PageStream
 
-# A pixel has at most this many samples before more of them count as pixels.
+# CMYK with alpha has 5 samples. A pixel with more counts as several towards the limit.
 _USUAL_SAMPLES = 5
 
-
+# All signatures lie within these first bytes.
 HEADER_LENGTH = 560
 
 _VIDEO = rb"....ftyp|RIFF....AVI |\x1a\x45\xdf\xa3"
@@ -70,7 +65,7 @@ def reading(path: object) -> Iterator[None]:
 
 
 def listed(names: Sequence[str]) -> str:
-    """Names in a sentence, each once, and not too many."""
+    """Join names for a sentence, each once, and at most 12."""
     names = list(dict.fromkeys(names))
     names = names if len(names) <= 12 else [*names[:11], f"{len(names) - 11} more"]
     return " and ".join(filter(None, (", ".join(names[:-1]), names[-1])))
@@ -110,7 +105,7 @@ class InputFile:
         read_runs: Callable[[Iterable[slice]], Iterator[Array]],
         stream: bool | None = None,
     ) -> Pages:
-        """Pages `(N, H, W, S)`, which `read_runs` reads for the slices that it is given."""
+        """Read or stream pages `(N, H, W, S)`. `read_runs` reads those of the slices that it is given."""
         count, values = shape[0], math.prod(shape[1:])
         pixels = max(shape[1] * shape[2], values // _USUAL_SAMPLES)
         if not (self.streams(count, count * values) if stream is None else stream):
@@ -129,7 +124,7 @@ class InputFile:
     def raw_pages(
         self, offset: int, shape: tuple[int, ...], dtype: np.dtype[Any], stream: bool | None = None
     ) -> Pages:
-        """Pages that lie in one piece, uncompressed, from `offset` on."""
+        """Read or stream pages that lie in one piece, uncompressed, from `offset` on."""
 
         def read_runs(runs: Iterable[slice]) -> Iterator[Array]:
             if not self.gzipped:
@@ -156,19 +151,19 @@ class InputFile:
                 raise truncated()
 
     def ends_at(self, end: int) -> bool:
-        """Whether that is its length, as far as can be told without unpacking it."""
+        """Say whether `end` is the file's length, as far as can be told without unpacking it."""
         if self.gzipped:
             return self._packed_length() == end % 2**32
         return os.path.getsize(self.path) == end
 
     def _packed_length(self) -> int:
-        """What gzip's trailer says that it holds, modulo 2 ** 32."""
+        """Read the unpacked length from gzip's trailer, which holds it modulo 2 ** 32."""
         with open(self.path, "rb") as file:
             file.seek(-4, os.SEEK_END)
             return int.from_bytes(file.read(4), "little")
 
     def appended(self, end: int, slack: int = 0) -> tuple[str, ...]:
-        """The loss of whatever follows the image's `end`, if that is more than padding."""
+        """Return a note on whatever follows the image's `end`, if that is more than padding."""
         if self.ends_at(end):
             return ()
         with self.open() as file:
@@ -185,7 +180,7 @@ def unread_kind(start: bytes) -> Unread | None:
 
 
 def identify(start: bytes, suffix: str) -> str:
-    """The name of the format to read it as. Any other file is refused, by its name if it has one."""
+    """Name the format of a file that begins with `start`, or refuse it, by its name if it has one."""
     # These come first, as several begin like a format that is read.
     if unread := unread_kind(start):
         raise ImageFileError(unread.refusal)

@@ -1,7 +1,4 @@
-"""The segments of a JPEG file, and what follows its end.
-
-JPEG. The pixels are encoded again; every other segment, and appended data, is carried over.
-"""
+"""JPEG. The pixels are encoded again, and every other segment and any appended data are carried over."""
 
 import io
 import re
@@ -20,16 +17,23 @@ from ._input_file import InputFile, refuse, truncated
 from ._metadata import EXIF_PREFIX, Contents, Loss, Zoom, by_name, present, resized_xmp, upright
 from ._pages import in_memory, page_of
 
-START, END = b"\xff\xd8", b"\xff\xd9"
-_END, _SCAN, COMMENT = 0xD9, 0xDA, 0xFE
+# The markers of the standard.
+START = b"\xff\xd8"
+END = b"\xff\xd9"
+_END = 0xD9
+_SCAN = 0xDA
+COMMENT = 0xFE
 APPLICATIONS = range(0xE0, 0xF0)
 # Any marker but a stuffed zero, a restart, or padding.
 _MARKER = re.compile(rb"\xff[^\x00\x01\xd0-\xd8\xff]")
-_INDEX_PREFIX, _INDEX_ENTRIES = b"MPF\0", 0xB002
+# The multi-picture format's segment, and its tag that lists the pictures.
+_INDEX_PREFIX = b"MPF\0"
+_INDEX_ENTRIES = 0xB002
 
-
+# At this quality, the encoder's losses are far below the noise that was removed.
 JPEG_QUALITY = 97
 _FRAMES = {0xC0, 0xC1, 0xC2, 0xC3, 0xC9, 0xCA}
+# The frame marker of lossless JPEG.
 _LOSSLESS = 0xC3
 _OTHER_FRAMES = dict.fromkeys(
     (0xC5, 0xC6, 0xC7, 0xCB, 0xCD, 0xCE, 0xCF, 0xDE), "a hierarchical JPEG"
@@ -39,7 +43,10 @@ _OTHER_FRAMES[0xF7] = "a JPEG-LS file"
 _REWRITTEN = ((0xE0, b"JFIF\0"), (0xE2, b"ICC_PROFILE\0"), (0xEE, b"Adobe"))
 # Content credentials sign the old pixels, and would mark the new ones as tampered with.
 _SIGNED = (0xEB, b"JP")
-_LARGEST_SEGMENT, _PLAIN_JFIF = 65_533, 14
+# A segment's length is stored in 16 bits, which count themselves.
+_LARGEST_SEGMENT = 65_533
+# The length of a JFIF segment that has no thumbnail.
+_PLAIN_JFIF = 14
 
 
 class Segment(NamedTuple):
@@ -64,12 +71,12 @@ class Segment(NamedTuple):
 
     @property
     def is_picture_index(self) -> bool:
-        """Whether it lists the further pictures (previews, depth or gain maps) after the end."""
+        """Say whether it lists the further pictures (previews, depth or gain maps) after the end."""
         return self.marker == 0xE2 and self.body.startswith(_INDEX_PREFIX)
 
 
 def split(content: bytes) -> tuple[list[Segment], int | None]:
-    """The segments, and where the image ends: None if it has no end marker."""
+    """Split a file into its segments, and find where the image ends, or None if it has no end marker."""
     segments: list[Segment] = []
     place = len(START)
     while found := _MARKER.search(content, place):
@@ -84,7 +91,7 @@ def split(content: bytes) -> tuple[list[Segment], int | None]:
 
 
 def leading_metadata(content: bytes) -> tuple[bytes, bytes]:
-    """An encoder's output as its first application segments, and the rest."""
+    """Split an encoder's output into its first application segments and the rest."""
     place = len(START)
     while content[place + 1] in APPLICATIONS:
         place += 2 + int.from_bytes(content[place + 2 : place + 4], "big")
@@ -92,7 +99,7 @@ def leading_metadata(content: bytes) -> tuple[bytes, bytes]:
 
 
 def has_every_scan(segments: list[Segment], components: int) -> bool:
-    """Whether the scans reach the last bit of each coefficient of each component."""
+    """Say whether the scans reach the last bit of each coefficient of each component."""
     return len(set(_finished(segments))) == 64 * components
 
 
@@ -104,7 +111,7 @@ def _finished(segments: list[Segment]) -> Iterator[tuple[int, int]]:
 
 
 def moved_index(index: Segment, old_end: int, new_start: int, new_end: int) -> Segment | None:
-    """A picture index for a file in which it, and the image's end, have moved. None if it is damaged."""
+    """Update a picture index after it and the image's end have moved. Return None if it is damaged."""
     body, base = bytearray(index.body), len(_INDEX_PREFIX)
     order = "<" if body[base : base + 2] == b"II" else ">"
     shift = (new_end - new_start) - (old_end - index.start)
@@ -217,7 +224,7 @@ def _decode(content: bytes, segments: list[Segment], frame: Segment) -> ImageFil
 
 
 def _tables(opened: Any) -> Quantisation | None:
-    """The quantisation tables of a grey or a YCbCr picture.
+    """Read the quantisation tables of a grey or a YCbCr picture.
 
     Pillow lists each plane as its name, its sampling and its table.
     """
@@ -267,7 +274,7 @@ def _resized(segment: Segment, zoom: Zoom) -> Segment:
 
 
 def _encode(image: ImageFile, precision: int) -> tuple[bytes, bytes]:
-    """The segments that hold the image's own metadata, and the coded pixels."""
+    """Encode the image, and return the segments of its own metadata and the coded pixels."""
     if image._series[0].values.dtype == np.uint8:
         encoded = encode(as_pil(image), image, "JPEG", quality=JPEG_QUALITY, subsampling=0)
         return leading_metadata(encoded)

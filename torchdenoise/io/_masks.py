@@ -16,9 +16,11 @@ from ._image_file import ImageFile, from_pil
 from ._metadata import upright
 from ._pages import Array, in_memory
 
-# Values up to this share of a mask's brightest look black. JPEG rings around each stroke, so needs more.
-_INVISIBLE, _INVISIBLE_IN_JPEG = 0.03, 0.5
-# A picture has more values than this, and a painted mask has few, except along its strokes' edges.
+# Values up to this fraction of a mask's brightest look black.
+_INVISIBLE = 0.03
+# JPEG rings around each stroke, so it needs a higher threshold.
+_INVISIBLE_IN_JPEG = 0.5
+# A photograph has a larger fraction of midtones than this. A painted mask has them only at edges.
 _MOST_MIDTONES = 0.3
 
 
@@ -30,7 +32,7 @@ def as_file(given: Any) -> Any:
 
 
 def mask_over(mask: ImageFile, exif: bytes | None, size: Sequence[int]) -> Tensor:
-    """What is marked in a file: `(H, W)` over an image of this stored `size` and `exif`."""
+    """Return the `(H, W)` pixels that a mask marks, over an image of this stored `size` and `exif`."""
     series = mask._only_series()
     values = in_memory(series.values)
     colours, alpha = values[..., : series.colours], values[..., series.colours :][..., :1]
@@ -44,7 +46,9 @@ def mask_over(mask: ImageFile, exif: bytes | None, size: Sequence[int]) -> Tenso
 
 
 def _marked(colours: Array, alpha: Array, invisible: float) -> Array:
-    """Light strokes on black, any strokes on a clear layer, or what is erased in a copy of the picture."""
+    """Find light strokes on black, any strokes on a clear layer, or what is erased in a copy of a
+    picture.
+    """
     brightness = np.abs(np.nan_to_num(colours.astype(np.float32), nan=1)).max(3, keepdims=True)
     painted = brightness > invisible * brightness.max()
     if alpha.size and np.mean(alpha == 0) > 0.5:
@@ -64,7 +68,9 @@ def _marked(colours: Array, alpha: Array, invisible: float) -> Array:
 
 
 def psf_of(file: ImageFile) -> Tensor:
-    """`(h, w)`, with axes in front for its channels and its slices, in that order, if it has several."""
+    """Read a PSF as `(h, w)`, with axes in front for its channels and then its slices, if it has
+    several.
+    """
     series = file._only_series()
     values = in_memory(series.values)[..., : series.colours]
     if (values == values[..., :1]).all():
@@ -79,12 +85,12 @@ def psf_of(file: ImageFile) -> Tensor:
 
 
 def stored_psf(psf: Tensor, exif: bytes | None) -> Tensor:
-    """A `(C, h, w)` PSF of odd sides in the upright picture, as it lies in the stored pixels."""
+    """Turn a `(C, h, w)` PSF of odd sides from the upright picture to the stored pixels."""
     return from_array(upright(psf.numpy()[..., None], exif, undo=True)[..., 0].copy())
 
 
 def stored_box(box: Box, exif: bytes | None, size: Sequence[int]) -> Box:
-    """A box in the upright picture, as it lies in the stored pixels of this `size`."""
+    """Turn a box from the upright picture to the stored pixels, which have this `size`."""
     height, width = size
     grids = np.broadcast_arrays(np.arange(height)[:, None], np.arange(width))
     shown = [upright(each[None, ..., None], exif)[0, ..., 0] for each in grids]

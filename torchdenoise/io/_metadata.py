@@ -1,10 +1,6 @@
-"""What a file holds, as its library lists it without decoding, and how two such lists differ.
+"""A file's metadata: comparing it before and after a write, reading EXIF, and resizing EXIF and XMP.
 
-EXIF blocks: reading them safely, and the orientation that they ask for.
-
-Keeping the sizes and calibrations in EXIF and XMP true when an image is resized.
-
-A zoom is how many times finer the rows and the columns have become.
+A zoom is the pair of factors by which the rows and the columns have been enlarged.
 """
 
 import re
@@ -22,15 +18,24 @@ from ._input_file import ImageFileError, listed
 from ._pages import Array
 
 EXIF_PREFIX = b"Exif\0\0"
-ORIENTATION, EXIF_DIRECTORY, GPS_DIRECTORY = 274, 34665, 34853
+# The codes of EXIF tags.
+ORIENTATION = 274
+EXIF_DIRECTORY = 34665
+GPS_DIRECTORY = 34853
 # The orientation that undoes each.
 _INVERSES = {6: 8, 8: 6}
 
 
 Zoom: TypeAlias = tuple[float, float]
 
-_DOWN, _ACROSS = 0, 1
-_SHORT, _LONG, _RATIONAL, _DOUBLE = 3, 4, 5, 12
+# The indices of a zoom.
+_DOWN = 0
+_ACROSS = 1
+# The codes of EXIF types.
+_SHORT = 3
+_LONG = 4
+_RATIONAL = 5
+_DOUBLE = 12
 # The axis of each value of the tags that count pixels, or pixels in a length.
 _EXIF_AXES = {
     **dict.fromkeys((256, 282, 40962, 41486), (_ACROSS,)),
@@ -76,7 +81,7 @@ class Loss(str):
 
 
 def by_name(pairs: Iterable[tuple[str, object]]) -> dict[str, object]:
-    """Facts from pairs, in which a name may come several times."""
+    """Collect facts from pairs, in which a name may come several times."""
     facts: dict[str, list[object]] = {}
     for name, value in pairs:
         facts.setdefault(name, []).append(value)
@@ -102,7 +107,7 @@ def reopening() -> Iterator[None]:
 
 
 def present(facts: Mapping[str, object]) -> dict[str, object]:
-    """Those of the `facts` that are not empty, for which it only counts that they are there."""
+    """Keep the `facts` that are not empty, and of those only that they are there."""
     return {name: True for name, value in facts.items() if value}
 
 
@@ -114,7 +119,7 @@ def check_count(written: int, expected: int, unit: str) -> None:
 def differences(
     before: Mapping[str, object], after: Mapping[str, object], said: Sequence[str] = ()
 ) -> list[str]:
-    """Notes on the facts that are gone or changed, but for those that a `Loss` has `said` already."""
+    """List the facts that are gone or changed, except those that a `Loss` has `said` already."""
     told = {key for each in said if isinstance(each, Loss) for key in each.keys}
     names = [name for name in before if name not in told]
     gone = [name for name in names if name not in after]

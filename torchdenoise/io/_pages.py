@@ -1,9 +1,4 @@
-"""Pages `(N, H, W, S)`, either in memory or as a stream that holds a few at a time.
-
-Pages of one size and kind.
-
-From the numbers that a file stores to the values that they stand for.
-"""
+"""The pages `(N, H, W, S)` of a file, in memory or as a stream, and the scaling of their stored values."""
 
 import itertools
 import math
@@ -24,7 +19,7 @@ Array: TypeAlias = np.ndarray[Any, Any]
 
 @dataclass(frozen=True)
 class PageStream:
-    """`runs()` gives arrays of consecutive pages, which together have this `shape`."""
+    """Pages that are read a few at a time. `runs()` yields arrays that together have this `shape`."""
 
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
@@ -86,7 +81,9 @@ def process_pages(pages: Pages, process: Callable[[Array], Array]) -> Pages:
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """`values` are `(N, H, W, S)`, of which `colours` samples are the picture and the rest is alpha.
+    """Pages `(N, H, W, S)` of one size and kind.
+
+    The first `colours` samples are the picture, and the rest alpha.
 
     `mode` is "grey", "rgb", "cmyk" or "channels".
     """
@@ -113,13 +110,13 @@ class Series:
 
     @property
     def leading(self) -> tuple[int, ...]:
-        """The shape of the pages' axes."""
+        """Return the shape of the pages' axes."""
         count = len(self.values)
         return tuple(length for _, length in self.axes) or ((count,) if count > 1 else ())
 
     @property
     def pixels(self) -> Tensor:
-        """`(N, C, H, W)`. Channels that are not colours count as grey pages."""
+        """Return the picture as `(N, C, H, W)`. Channels that are not colours count as grey pages."""
         planes = from_array(in_memory(self.values)[..., : self.colours]).permute(0, 3, 1, 2)
         return planes.flatten(0, 1)[:, None] if self.mode == "channels" else planes
 
@@ -134,7 +131,7 @@ class Series:
 
     @property
     def marked_pixels(self) -> Tensor:
-        """`pixels`, as floats with NaN in the gaps if there are any."""
+        """Return the `pixels`, as floats with NaN in the gaps if there are any."""
         pixels = self.pixels
         return pixels if self.nodata is None else mark_gaps(pixels, self._is_nodata(pixels))
 
@@ -159,13 +156,13 @@ class Series:
             )
         return self.with_pixels(values)
 
-    def process_with_alpha(self, alpha: Tensor) -> "Series":
-        """For a series whose `values` are its own, as after `with_pixels`."""
+    def with_alpha(self, alpha: Tensor) -> "Series":
+        """Replace the alpha in place. The series must own its `values`, as it does after `with_pixels`."""
         in_memory(self.values)[..., self.colours :] = alpha.permute(0, 2, 3, 1).numpy()
         return self
 
     def channel_of_each_image(self) -> Array:
-        """The channel `(N, images)` that each image shows, if channels are pages or samples."""
+        """Return the channel `(N, images)` that each image shows, if channels are pages or samples."""
         letters = [letter for letter, _ in self.axes]
         samples = np.arange(self.colours if self.mode == "channels" else 1)
         if "C" not in letters:
@@ -189,7 +186,7 @@ class Series:
 
 
 def page_of(values: Array, mode: str | None = None) -> Series:
-    """One page from `(H, W)` or `(H, W, S)`: by default grey or RGB, each with or without alpha."""
+    """Make one page of `(H, W)` or `(H, W, S)`: by default grey or RGB, with or without alpha."""
     page = values.reshape(1, *values.shape[:2], -1)
     mode = mode or ("grey" if page.shape[3] < 3 else "rgb")
     return Series(page, mode, {"grey": 1, "rgb": 3, "cmyk": 4, "channels": page.shape[3]}[mode])
@@ -208,7 +205,7 @@ class Scaling(NamedTuple):
     blank: int | None = None
 
     def to_physical(self, raw: Array) -> Array:
-        """Floats wide enough to give every stored value back."""
+        """Scale stored values to floats that are wide enough to give each of them back."""
         narrow = raw.dtype.itemsize <= 2 and abs(self.intercept) < 2**20 * abs(self.slope)
         values = (raw * np.float64(self.slope) + self.intercept).astype("f4" if narrow else "f8")
         if self.blank is not None:
@@ -228,7 +225,7 @@ class Scaling(NamedTuple):
 
 
 def at_full_scale(values: Array, bits: int) -> Array:
-    """Integers of so many `bits`, with white at the top of their dtype."""
+    """Stretch integers of a depth of `bits`, so that white is at the top of their dtype."""
     if values.dtype.kind != "u" or bits >= 8 * values.itemsize:
         return values
     return (values * (np.iinfo(values.dtype).max / (2**bits - 1))).round().astype(values.dtype)

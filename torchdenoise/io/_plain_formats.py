@@ -1,8 +1,7 @@
-"""BMP.
+"""The uncompressed formats: BMP, Netpbm and NumPy's .npy.
 
-Reading the Netpbm formats. Pillow would cut 16-bit colour to 8 bits, and rescale other depths.
-
-NumPy's .npy. A last axis of up to 4 is channels; any axes before the picture's are pages.
+Netpbm is read here, as Pillow would cut 16-bit colour to 8 bits. In .npy, a last axis of up to 4 is the
+channels, and any axes before the picture's are pages.
 """
 
 import math
@@ -19,11 +18,13 @@ from ._input_file import ImageFileError, InputFile, truncated
 from ._metadata import Contents, present
 from ._pages import Array, Pages, Series, page_of, runs_of, unnamed_axes
 
+# The length of a BMP's file header and its version 4 image header.
 _HEADERS = 122
+# BMP states its resolution per metre.
 _METRES_PER_INCH = 0.0254
 
-
 _FIELD = re.compile(rb"(?:\s|#[^\n]*\n)*([^\s#]+)")
+# A Netpbm header, with its comments, must lie within this length.
 _LONGEST_HEADER = 1 << 16
 
 

@@ -24,11 +24,14 @@ from ._metadata import (
 from ._pages import in_memory, page_of
 
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"
+# PNG states its resolution per metre.
 _METRES_PER_INCH = 0.0254
 _PIXEL_CHUNKS = (b"IHDR", b"PLTE", b"IDAT", b"IEND", b"tRNS")
 # Not marked safe to copy, but still true of the denoised picture.
 _STILL_TRUE = {b"gAMA", b"cHRM", b"sRGB", b"cICP", b"mDCV", b"cLLI", b"tIME", b"sCAL", b"pCAL"}
+# The colour type of an indexed image.
 _PALETTE = 3
+# A compressed ICC profile may unpack to 64 MB, which stops a decompression bomb.
 _LARGEST_PROFILE = 1 << 26
 _LONGEST_SIDE = 1_000_000  # libpng's limit
 

@@ -1,7 +1,4 @@
-"""Open files as a source.
-
-Separate files as the frames, slices or bands of one stack.
-"""
+"""Image files as a source: a batch of them, a stack in one, or a sequence of them as one stack."""
 
 import itertools
 import math
@@ -24,10 +21,10 @@ from ._pages import Array, Pages, PageStream, Series, each_page, in_memory, proc
 
 @dataclass(frozen=True)
 class FileSource(Source):
-    """`files` of one `batch_key` go through in one batch, and give a list of new files.
+    """Files of one `batch_key`, which are processed in one batch and give a list of new files.
 
-    Pages are taken together along an axis of this `kind`, where they have one. A stream is worked
-    on as its writer asks for pages, and holds no more than `max_pixels`.
+    Pages are taken together along an axis of this `stack_type`, where they have one. A stream is
+    processed as its writer asks for pages, and holds no more than `max_pixels`.
     """
 
     files: Sequence[ImageFile]
@@ -53,14 +50,14 @@ class FileSource(Source):
         batch = torch.cat(batches) if len(batches) > 1 else batches[0]
         channel_of = np.concatenate([series.channel_of_each_image() for series in alike])
         layout = self._layout(batch[:, None].shape, None, channel_of)
-        return self._worked_on(
+        return self._process_series(
             plan(replace(layout, quantisation=alike[0].quantisation)), alike, batch
         )
 
-    def _worked_on(
+    def _process_series(
         self, work: Work, alike: Sequence[Series], batch: Tensor, first: int = 0
     ) -> list[Series]:
-        """`batch` holds the pixels of all these series."""
+        """Process a `batch` that holds the pixels of all these series."""
         alphas, mask = None, self._mask(batch)
         if alike[0].values.shape[3] == alike[0].colours + 1 and alike[0].mode != "channels":
             result, alpha = process_with_alpha(
@@ -70,7 +67,7 @@ class FileSource(Source):
         else:
             result = work.on_all(Block.whole(batch[:, None], mask, first))[:, 0]
         done = list(map(Series.with_marked_pixels, alike, result.chunk(len(alike))))
-        return done if alphas is None else list(map(Series.process_with_alpha, done, alphas))
+        return done if alphas is None else list(map(Series.with_alpha, done, alphas))
 
     def _page_by_page(self, series: Series, plan: Planner) -> Pages:
         images, channels = _images_of_a_page(series)
@@ -81,7 +78,7 @@ class FileSource(Source):
         def process(pages: Array) -> Array:
             nonlocal done
             part = replace(series, values=pages)
-            (result,) = self._worked_on(work, [part], part.marked_pixels, done)
+            (result,) = self._process_series(work, [part], part.marked_pixels, done)
             done += len(pages) * images
             return in_memory(result.values)
 
@@ -113,10 +110,10 @@ class FileSource(Source):
 
         return process_pages(series.values, process)
 
-    def _layout(self, shape: Sequence[int], kind: str | None, channel_of: Array) -> Layout:
+    def _layout(self, shape: Sequence[int], stack_type: str | None, channel_of: Array) -> Layout:
         has_channels = channel_of.size == shape[0] and channel_of.any()
         channels = tuple(channel_of.ravel().tolist()) if has_channels else None
-        return Layout(tuple(shape), (shape[0],), kind, gaps=True, channel_of=channels)
+        return Layout(tuple(shape), (shape[0],), stack_type, gaps=True, channel_of=channels)
 
     def _mask(self, batch: Tensor) -> Tensor | None:
         if self.mask is None:
@@ -141,7 +138,7 @@ def batch_key(file: ImageFile, is_turned: bool) -> object:
 
 
 def _images_of_a_page(series: Series) -> tuple[int, int]:
-    """How many images a page holds, and how many channels each has."""
+    """Count the images in a page, and the channels of each."""
     return (series.colours, 1) if series.mode == "channels" else (1, series.colours)
 
 
@@ -167,7 +164,7 @@ def _streamed(series: Series, grouping: Grouping, plan: Planner, layout: Layout)
 
 @dataclass(frozen=True)
 class SequenceSource(Source):
-    """The `count` files are opened as they are needed, and their results are given in turn."""
+    """A stack of `count` files, which are opened as they are needed. Their results come in turn."""
 
     files: Iterable[ImageFile]
     count: int
@@ -191,7 +188,7 @@ class SequenceSource(Source):
 
 
 def frame_kind(file: ImageFile) -> str:
-    """In words, what the files of a sequence must have in common."""
+    """Describe what the files of a sequence must have in common."""
     if outline_of(file).pages != 1 or len(file._series) != 1:
         raise ValueError("it is not one picture, so it cannot be a frame; leave out --sequence.")
     series = file._only_series()

@@ -1,7 +1,4 @@
-"""Reading TIFF page by page, so that each keeps its tags and an ImageJ or OME description stays true.
-
-What tifffile lists of a TIFF. Of a long stack, the tags of the first and last pages stand for all.
-"""
+"""Reading TIFF page by page, so that each keeps its tags and an ImageJ or OME description stays true."""
 
 import math
 import re
@@ -24,16 +21,20 @@ from ._tiff_tags import read_exif
 
 _LOSSLESS = ("NONE", "LZW", "DEFLATE", "ADOBE_DEFLATE", "PACKBITS", "ZSTD", "LZMA")
 _JPEG = (COMPRESSION.JPEG, COMPRESSION.OJPEG)
-_PREMULTIPLIED, ALPHA = 1, 2
+# The values of the tag ExtraSamples.
+_PREMULTIPLIED = 1
+ALPHA = 2
 _UNITS_PER_INCH = {2: 1.0, 3: 2.54}
-_DNG_VERSION, _LSM_INFO, _NODATA = 50706, 34412, 42113
+# The codes of tags.
+_DNG_VERSION = 50706
+_LSM_INFO = 34412
+_NODATA = 42113
 # Writers leave a few unused values after their last directory.
 _SLACK = 64
 # ScanImage writes the channels of each frame as pages in turn, and lists them like this.
 _SCANIMAGE_CHANNELS = r"channels?Save = (\[[\d;, ]*\]|\d+)"
 # These flavours would have tifffile skip the tags of later pages, or open other files.
 PLAIN = {"is_lsm": False, "is_scanimage": False, "is_ndpi": False, "is_ome": False}
-
 
 # Microscopes that keep a header of their own outside any tag, by the number with which it begins.
 _HEADERS = {
@@ -44,14 +45,14 @@ _RESOLUTION = 282
 
 
 class Page(NamedTuple):
-    """`TiffWriter.write`'s options for a page, and its other tags."""
+    """The options of `TiffWriter.write` for a page, and the page's other tags."""
 
     options: dict[str, Any]
     tags: tuple[tiff_tags.Tag, ...]
 
 
 class PageLayout(NamedTuple):
-    """`contiguous` says that the pixels of all pages must lie in one piece, as ImageJ expects."""
+    """How a TIFF is stored. With `contiguous`, all pages' pixels lie in one piece, as ImageJ expects."""
 
     byteorder: str = "<"
     big: bool = False
@@ -84,9 +85,7 @@ def read_tiff(file: BinaryIO, source: InputFile) -> ImageFile:
         sizes = [len(run.pages) * run.first.size for run in runs]
         stream = source.streams(max(count, unlisted), sum(sizes))
         if not stream:
-            source.check_size(
-                sum(len(x.pages) * math.prod(x.first.apply_components[1:4]) for x in runs)
-            )
+            source.check_size(sum(len(x.pages) * math.prod(x.first.shaped[1:4]) for x in runs))
         all_series = [
             _as_series(run, _pages(run, source, bool(unlisted), stream), losses) for run in runs
         ]
@@ -118,7 +117,7 @@ def _refuse_previews(first: Any) -> None:
 
 
 def _survey(tiff: Any) -> tuple[list[_Run], list[str], int]:
-    """The runs of like pages, what will be lost, and where the last thing that they refer to ends."""
+    """List the runs of like pages, what will be lost, and where the last thing that they refer to ends."""
     runs: list[_Run] = []
     dropped: dict[str, None] = {}
     losses: dict[str, None] = {}
@@ -150,7 +149,7 @@ def check_page(page: Any, size: int) -> None:
     ends = list(map(sum, zip(page.dataoffsets, page.databytecounts, strict=False)))
     if not ends or max(ends) > size or not page.size:
         raise truncated()
-    if page.dtype is None or page.dtype.kind not in "buif" or page.apply_components[1] > 1:
+    if page.dtype is None or page.dtype.kind not in "buif" or page.shaped[1] > 1:
         raise ImageFileError("its pages are complex or volumetric; save real, flat pages.")
     if page.compression not in tifffile.TIFF.DECOMPRESSORS:
         raise refuse(
@@ -168,7 +167,7 @@ def _end_of_chain(tiff: Any, last: Any) -> int:
 
 
 def unlisted_pages(tiff: Any, listed_pages: int) -> int:
-    """The length of a stack whose pages follow the first with no directories of their own, or 0."""
+    """Return the length of a stack whose pages follow the first with no directories of their own, or 0."""
     first, count = tiff.pages.first, 1
     if listed_pages > 1 or not first.is_final:
         return 0
@@ -185,12 +184,12 @@ def unlisted_pages(tiff: Any, listed_pages: int) -> int:
 
 def _kind(page: Any) -> tuple[Any, ...]:
     palette = None if page.colormap is None else page.colormap.tobytes()
-    return page.apply_components, page.dtype, page.photometric, page.extrasamples, palette
+    return page.shaped, page.dtype, page.photometric, page.extrasamples, palette
 
 
 def _pages(run: _Run, source: InputFile, unlisted: bool, stream: bool) -> Pages:
     first = run.first
-    planes, _, height, width, samples = first.apply_components
+    planes, _, height, width, samples = first.shaped
     shape = (len(run.pages), height, width, planes * samples)
 
     def interleaved(raw: Array) -> Array:
@@ -236,14 +235,14 @@ def _as_series(run: _Run, values: Pages, losses: list[str]) -> Series:
     if colours > values.shape[3]:
         raise ValueError("a colour page has too few samples")
     if values.shape[3] > 1:
-        shared["planarconfig"] = "separate" if first.apply_components[0] > 1 else "contig"
+        shared["planarconfig"] = "separate" if first.shaped[0] > 1 else "contig"
     return Series(values, mode, colours, (shared, run.pages), _nodata(first))
 
 
 def _through_palette(
     page: Any, values: Pages, shared: dict[str, Any], losses: list[str]
 ) -> tuple[Pages, str]:
-    """A picture's palette becomes its colours. A microscope's only shows its measurements."""
+    """Replace a picture's indices by their colours. A microscope's values are measurements, and stay."""
     table = page.colormap
     measured = page.parent.is_imagej or _LSM_INFO in page.tags or page.bitspersample > 8
     if measured and table is not None and table.shape == (3, 256**page.dtype.itemsize):
@@ -290,7 +289,7 @@ def _nodata(page: Any) -> float | None:
 
 
 def _axes(tiff: Any, count: int) -> tuple[tuple[str, int], ...]:
-    """What the pages stand for, by ImageJ's, OME's or tifffile's description."""
+    """Find what the pages stand for, from ImageJ's, OME's or tifffile's description."""
     text, axes = tiff.pages.first.description, []
     if tiff.is_imagej:
         names = {"T": "frames", "Z": "slices", "C": "channels"}
@@ -302,11 +301,9 @@ def _axes(tiff: Any, count: int) -> tuple[tuple[str, int], ...]:
     elif saved := re.search(_SCANIMAGE_CHANNELS, f"{tiff.pages.first.software}\n{text}"):
         channels = max(len(re.findall(r"\d+", saved[1])), 1)
         axes = [("?", count // channels), ("C", channels)]
-    elif apply_components := re.match(r'\{"shape": \[([\d, ]+)\].*?(?:"axes": "(\w+)"|$)', text):
-        lengths = [int(each) for each in apply_components[1].split(",")][: -tiff.pages.first.ndim]
-        letters = [
-            each if each in "TZC" else "?" for each in apply_components[2] or "?" * len(lengths)
-        ]
+    elif described := re.match(r'\{"shape": \[([\d, ]+)\].*?(?:"axes": "(\w+)"|$)', text):
+        lengths = [int(each) for each in described[1].split(",")][: -tiff.pages.first.ndim]
+        letters = [each if each in "TZC" else "?" for each in described[2] or "?" * len(lengths)]
         axes = list(zip(letters, lengths, strict=False))
     axes = [(axis, length) for axis, length in axes if length > 1]
     if math.prod(length for _, length in axes) == count:
@@ -333,6 +330,7 @@ def for_other_formats(series: Series) -> Series:
 
 
 def tiff_contents(file: BinaryIO, source: InputFile) -> Contents:
+    """List a TIFF's contents. The tags of the first and the last page stand for all."""
     with tifffile.TiffFile(file, **PLAIN) as tiff:
         count, first, last = len(tiff.pages), tiff.pages.first, tiff.pages[-1].aspage()
         check_page(last, tiff.filehandle.size)

@@ -1,8 +1,7 @@
-"""The tags of a TIFF page: each says how the pixels are stored, or is carried over, or is named.
+"""The tags of a TIFF page: copying them, converting them to and from EXIF, and resizing them.
 
-Between a TIFF's own directories and the EXIF block that other formats hold.
-
-A TIFF page's tags at a new size: each is still true, or is updated, or is left out.
+A tag either says how the pixels are stored, or is carried over, or is named in a note. At a new size,
+it is still true, or is updated, or is left out.
 """
 
 import json
@@ -32,8 +31,12 @@ from ._metadata import (
 # Code, type, count, value, and whether it is for the first page alone: tifffile's `extratags`.
 Tag: TypeAlias = tuple[int, int, int, Any, bool]
 
-ASCII, SHORT, LONG = 2, 3, 4
-DESCRIPTION, ICC = 270, 34675
+# TIFF's codes for types and tags.
+ASCII = 2
+SHORT = 3
+LONG = 4
+DESCRIPTION = 270
+ICC = 34675
 GEOREFERENCE = {33550, 33922, 34264, 50844}
 # What EXIF shares with TIFF: camera, software, date and authorship.
 SHARED_TEXT = (271, 272, 305, 306, 315, 33432)
@@ -41,23 +44,29 @@ SHARED_TEXT = (271, 272, 305, 306, 315, 33432)
 STORAGE = {*range(254, 260), 262, 266, 273, 277, 278, 279, 282, 283, 284, 292, 293, 296}
 STORAGE |= {317, 320, 322, 323, 324, 325, 330, 338, 339, 347, *range(512, 522), *range(529, 533)}
 STORAGE |= {32995, 32996, 32997, 32998, 34665, 34853, 50674}
-_WORDS, _DIRECTORIES = (LONG, 16), (13, 18)
+_WORDS = (LONG, 16)
+_DIRECTORIES = (13, 18)
 # tifffile has readers of its own for these, yet they refer to nothing outside themselves.
 _SELF_CONTAINED = {301, 33723, 34377, 50838, 50839, ICC}
+# No offset points into the 8 bytes of the header.
 _FIRST_DIRECTORY = 8
 
-
-_SOFTWARE, _INTEROPERABILITY = 305, 40965
+# The codes of tags that need special care.
+_SOFTWARE = 305
+_INTEROPERABILITY = 40965
 # The resolution and the chroma's position, which a TIFF's own tags replace.
 _REPLACED = (282, 283, 296, 531)
 _TYPE_SIZES = {3: 2, 4: 4, 5: 8, 8: 2, 9: 4, 10: 8, 11: 4, 12: 8, 13: 4}
 
-
-_XMP, _FEI, _FIRST_PRIVATE = 700, (34680, 34682), 32768
+_XMP = 700
+_FEI = (34680, 34682)
+_FIRST_PRIVATE = 32768
 # Private tags that hold no size: copyright, IPTC, the ICC profile and GDAL's value for no data.
 _SIZELESS = (33432, 33723, ICC, 42113)
-_IMAGEJ_COUNTS, _IMAGEJ = 50838, 50839
-_SIZELESS_IN_IMAGEJ, _TEXTS_IN_IMAGEJ = ("LUTs", "Ranges"), ("Info", "Labels", "Properties")
+_IMAGEJ_COUNTS = 50838
+_IMAGEJ = 50839
+_SIZELESS_IN_IMAGEJ = ("LUTs", "Ranges")
+_TEXTS_IN_IMAGEJ = ("Info", "Labels", "Properties")
 _OME_ANNOTATION = re.compile(
     rb"<((?:\w+:)?\w+Annotation)\s[^>]*?\bID=[\"']([^\"']*)[^>]*(?<!/)>.*?</\1>", re.DOTALL
 )
@@ -65,7 +74,7 @@ _OME_REGIONS = re.compile(rb"<((?:\w+:)?ROI(?:Ref)?)\b(?:[^>]*/>|.*?</\1>)", re.
 
 
 def copied_tags(page: Any) -> tuple[tuple[Tag, ...], list[str]]:
-    """The tags to write again, and the names of those that could not be trusted in a new file."""
+    """Return the tags to write again, and the names of those that could not be trusted in a new file."""
     copied, dropped = [], []
     for tag in page.tags.values():
         if tag.code in STORAGE:
@@ -100,14 +109,14 @@ def of_the_last_page(name: str) -> str:
 
 
 def names_for_other_formats(tags: Iterable[Tag]) -> tuple[str, ...]:
-    """The tags that no field of `ImageFile` carries."""
+    """Name the tags that no field of `ImageFile` carries."""
     carried = (*SHARED_TEXT, 274, ICC)
     own = (tag for tag in tags if tag[0] not in carried and not _is_shaped(tag))
     return tuple(name_of(tag[0]) for tag in own)
 
 
 def _is_shaped(tag: Tag) -> bool:
-    """Whether it is tifffile's own note of an array's shape, and no more."""
+    """Say whether a tag is tifffile's own note of an array's shape, and no more."""
     return tag[0] == DESCRIPTION and bool(re.fullmatch(rb'\{"shape": [^:]*(: \w+)?\}\0*', tag[3]))
 
 
@@ -130,7 +139,7 @@ def retyped(tags: tuple[Tag, ...], dtype: np.dtype[Any]) -> tuple[Tag, ...]:
 
 
 def read_exif(file: BinaryIO, page: Any) -> tuple[bytes | None, int, list[str]]:
-    """The first page's EXIF block, where its directories end in the file, and any losses."""
+    """Read the first page's EXIF block, where its directories end in the file, and any losses."""
     pointers = [page.tags[code] for code in (EXIF_DIRECTORY, GPS_DIRECTORY) if code in page.tags]
     if page.parent.is_bigtiff:
         return None, 0, ["the EXIF directory of a BigTIFF is left out"] if pointers else []
@@ -217,7 +226,7 @@ class ExifForTiff:
         return tuple(tags)
 
     def notices(self, all_tags: bool) -> list[str]:
-        """`all_tags` says that the page's tags came from this block alone."""
+        """List what was left out. `all_tags` says that the page's tags came from this block alone."""
         placed = {tag[0] for tag in self.page_tags()} | {EXIF_DIRECTORY, GPS_DIRECTORY, *_REPLACED}
         rest = [name_of(code) for code, value in self._exif.items() if code not in placed and value]
         return self._notices + (
@@ -225,7 +234,7 @@ class ExifForTiff:
         )
 
     def placeholders(self) -> tuple[Tag, ...]:
-        """tifffile writes no EXIF directory. These hold the places of its pointers, one code lower."""
+        """Make tags that hold the places of the EXIF pointers, one code lower, as tifffile writes none."""
         return tuple((code - 1, LONG, 1, 0, True) for code in self._directories)
 
     def append_directories(self, file: BinaryIO) -> None:
@@ -246,7 +255,7 @@ class ExifForTiff:
 def resized_tags(
     tags: tuple[Tag, ...], zoom: Zoom, size: tuple[int, ...]
 ) -> tuple[tuple[Tag, ...], list[str]]:
-    """The tags of a page that now has this `size`, and the names of what is left out."""
+    """Update the tags of a page that now has this `size`, and name what is left out."""
     kept: list[Tag] = []
     dropped: list[str] = []
     tags = _without_outdated_imagej_entries(tags, dropped)

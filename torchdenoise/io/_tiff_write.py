@@ -15,8 +15,10 @@ from ._tiff_read import ALPHA, Page, PageLayout
 from ._tiff_tags import ExifForTiff, resized_tags
 
 _PHOTOMETRICS = {"grey": "minisblack", "channels": "minisblack", "rgb": "rgb", "cmyk": "separated"}
-# Room is left for the tags, and for compression that makes noise larger.
-_LARGEST_CLASSIC, _WORST_GROWTH = 2**32 - 2**27, 1.5
+# A classic TIFF holds 4 GB, less some room for the tags.
+_LARGEST_CLASSIC = 2**32 - 2**27
+# LZW can make noise larger by this factor.
+_WORST_GROWTH = 1.5
 
 
 def write_tiff(file: BinaryIO, image: ImageFile) -> list[str]:
@@ -90,7 +92,7 @@ def _zoomed(options: dict[str, Any], zoom: tuple[float, float]) -> dict[str, Any
 
 
 def _tag_options(tags: tuple[tiff_tags.Tag, ...]) -> dict[str, Any]:
-    """tifffile takes a lone description as an argument of its own, and would then drop a second."""
+    """Convert tags to tifffile's arguments. It takes a lone description apart, and would drop a second."""
     descriptions = [tag for tag in tags if tag[0] == tiff_tags.DESCRIPTION]
     description = descriptions[0] if len(descriptions) == 1 else None
     return {

@@ -1,10 +1,7 @@
-"""A video's frames as planes, which keeps their depth and colour tags as they are.
+"""Reading a video through PyAV, with no frame lost, and the video as a source.
 
-What FFmpeg lists of a video without decoding it, and what it finds wrong on the way.
-
-Reading a video through PyAV, with no frame lost on the way.
-
-A video as a source. Its luma and its chromas are clips of their own.
+Frames are held as planes, which keeps their depth and colour tags. The luma and the chromas are
+processed as clips of their own.
 """
 
 import functools
@@ -32,8 +29,8 @@ from ._input_file import ImageFileError, reading
 from ._pages import Array
 
 COLOUR_TAGS = ("color_range", "colorspace", "color_primaries", "color_trc")
+# FFmpeg's AVCOL_RANGE_JPEG.
 _FULL_RANGE = 2
-
 
 # Tags that describe how a file was made, which each muxer writes anew.
 _OF_THE_MUXER = {"major_brand", "minor_version", "compatible_brands", "encoder", "software"}
@@ -45,14 +42,16 @@ _UNSTATED = {"color_range": 0, "colorspace": 2, "color_primaries": 2, "color_trc
 _log_lock = threading.RLock()
 
 
-# A window needs this many frames, and the limit on pixels counts them all.
+# A window needs 9 frames, and the limit on pixels counts them all.
 _FEWEST_HELD = 9
 # In these codecs, a packet need not be a frame.
 _UNEVEN_CODECS = ("vp8", "mpeg4")
 
 
 class VideoFrame(NamedTuple):
-    """`planes` are `(C, H, W)` arrays: RGB as one, or the luma and then the chromas. `native` is PyAV's."""
+    """A frame as `(C, H, W)` `planes`, which are RGB or the luma and then the chromas, and as PyAV has
+    it.
+    """
 
     planes: list[Array]
     native: Any
@@ -67,7 +66,7 @@ def has_alpha(form: Any) -> bool:
 
 
 def planar_format(form: Any) -> str:
-    """The name of a format with each component in a plane of its own, at the same depth."""
+    """Name a pixel format of the same depth that has each component in a plane of its own."""
     parts, bits = form.components, depth_of(form)
     if form.is_bayer or bits > 16 or "f16" in form.name:
         raise ImageFileError(f"its pixels are {form.name}; save its frames as a TIFF stack.")
@@ -103,7 +102,7 @@ def resized(frame: VideoFrame, scale: float) -> VideoFrame:
 
 
 def packed(frame: VideoFrame, form: str) -> Any:
-    """PyAV's frame in the pixel format `form`."""
+    """Convert a frame to PyAV's, in the pixel format `form`."""
     old = frame.native
     new = type(old)(old.width, old.height, without_j(old.format.name))
     planes = [plane for group in frame.planes for plane in group]
@@ -118,7 +117,7 @@ def packed(frame: VideoFrame, form: str) -> Any:
 
 
 def without_j(form: str) -> str:
-    """The formats named yuvj are only those named yuv, at full range."""
+    """Rename a yuvj format to yuv, from which it differs only by its full range."""
     return form.replace("yuvj", "yuv")
 
 
@@ -135,7 +134,7 @@ def _plane_views(frame: Any) -> list[Array]:
 
 
 class VideoContents(NamedTuple):
-    """`times` are those of the frames, in order and in the stream's own ticks.
+    """A list of a video's contents. `times` are the frames', in order and in the stream's ticks.
 
     `packets` counts those of each stream, by its name. `shortfall` says why the file is incomplete.
     """
@@ -148,7 +147,7 @@ class VideoContents(NamedTuple):
 
 @contextmanager
 def complaints(av: Any) -> Iterator[list[tuple[int, str, str]]]:
-    """FFmpeg skips or conceals damage, and says so only in its log: the level, who, and what."""
+    """Capture FFmpeg's errors as level, source and text. It conceals damage, and says so only there."""
     with _log_lock, av.logging.Capture(local=False) as log:
         level, skips = av.logging.get_level(), av.logging.get_skip_repeated()
         av.logging.set_level(av.logging.ERROR)
@@ -161,7 +160,7 @@ def complaints(av: Any) -> Iterator[list[tuple[int, str, str]]]:
 
 
 def own_tags(owner: Any) -> dict[str, str]:
-    """The tags of a file or a stream that are still true after it is written again."""
+    """Select the tags of a file or a stream that are still true after it is written again."""
     return {
         key: value
         for key, value in owner.metadata.items()
@@ -185,7 +184,7 @@ def is_cover(stream: Any) -> bool:
 
 
 def list_video(container: Any, video: Any, log: list[tuple[int, str, str]]) -> VideoContents:
-    """Reads the `container` to its end. `log` has the complaints since it was opened."""
+    """Read the `container` to its end, and list it. `log` has FFmpeg's errors since it was opened."""
     names, by_order = stream_names(container, video), container.format.name == "avi"
     packets, times, cut = Counter[str](), [], False
     for packet in container.demux():
@@ -239,7 +238,7 @@ def _facts(container: Any, video: Any, names: dict[int, str]) -> dict[str, objec
 
 
 def has_hidden_alpha(video: Any) -> bool:
-    """VP8 and VP9 keep alpha in a second picture, which FFmpeg's own decoders pass over."""
+    """Say whether VP8 or VP9 has alpha in a second picture, which FFmpeg's own decoders skip."""
     flagged = any(k.lower() == "alpha_mode" and x == "1" for k, x in video.metadata.items())
     return flagged and video.codec_context.codec.canonical_name in ("vp8", "vp9")
 
@@ -269,7 +268,7 @@ class Video:
 
     @contextmanager
     def opened(self) -> Iterator[tuple[Any, Any, list[tuple[int, str, str]]]]:
-        """The container, its video stream, and FFmpeg's complaints about them."""
+        """Open the container, and yield it with its video stream and FFmpeg's log."""
         # The lists keep the file's name and content from leading FFmpeg anywhere else.
         options = {"format_whitelist": ",".join(dict.fromkeys(VIDEO_FORMATS.values()))}
         options |= {"protocol_whitelist": "file", "max_pixels": str(self._frame_limit)}
@@ -283,7 +282,7 @@ class Video:
 
     @property
     def _frame_limit(self) -> int:
-        """What FFmpeg may decode, with room for the padding that it adds to a frame."""
+        """Return the most pixels that FFmpeg may decode, with room for its padding of a frame."""
         return min(self.max_pixels // _FEWEST_HELD * 5 // 4 + 2**16, 2**31 - 1)
 
     @functools.cached_property
@@ -305,7 +304,7 @@ class Video:
         log: list[tuple[int, str, str]],
         on_other: Callable[[Any], None] | None = None,
     ) -> Iterator[VideoFrame]:
-        """Every frame of what `opened` gave. `on_other` is handed the other streams' packets."""
+        """Yield every frame of what `opened` gave. `on_other` is handed the other streams' packets."""
         decoder, expected = stream.codec_context, self.contents.times
         codec = decoder.codec.canonical_name
         if has_hidden_alpha(stream):
@@ -361,8 +360,8 @@ def is_video(path: str | os.PathLike[str]) -> bool:
     return extension(Path(path)) in VIDEO_FORMATS
 
 
-class TreatedVideo(NamedTuple):
-    """For `transcode`. `process` turns the video's frames into ones `scale` times as large."""
+class ProcessedVideo(NamedTuple):
+    """A video with a function that turns its frames into ones `scale` times as large."""
 
     video: Video
     process: Callable[[Iterator[VideoFrame]], Iterator[VideoFrame]]
@@ -371,12 +370,12 @@ class TreatedVideo(NamedTuple):
 
 @dataclass(frozen=True)
 class VideoSource(Source):
-    """A `mask` is `(H, W)`."""
+    """A video, with an optional `(H, W)` mask."""
 
     video: Video
     mask: Tensor | None = None
 
-    def process(self, plan: Planner) -> TreatedVideo:
+    def process(self, plan: Planner) -> ProcessedVideo:
         planes, length = self.video.first_frame().planes, len(self.video.contents.times)
         size = planes[0].shape[1:]
         if self.mask is not None and self.mask.shape != size:
@@ -399,7 +398,7 @@ class VideoSource(Source):
                 frame = resized(frame, scale)
                 yield frame._replace(planes=list(map(_fitted, results, frame.planes)))
 
-        return TreatedVideo(self.video, process, scale)
+        return ProcessedVideo(self.video, process, scale)
 
     def _mask_at(self, size: tuple[int, ...]) -> Tensor | None:
         if self.mask is None:
@@ -408,6 +407,8 @@ class VideoSource(Source):
 
 
 def _fitted(plane: Array, like: Array) -> Array:
-    """Halved chromas of an enlarged frame can be a pixel off."""
+    """Pad or cut a plane to the size of `like`, as the halved chromas of an enlarged frame can be a
+    pixel off.
+    """
     extra = [(0, max(wanted - own, 0)) for own, wanted in zip(plane.shape, like.shape, strict=True)]
     return np.pad(plane, extra, "edge")[:, : like.shape[1], : like.shape[2]]

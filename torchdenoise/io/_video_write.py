@@ -1,6 +1,6 @@
-"""Which codec and pixel format a video is written in. docs/stacks.md has this as a table.
+"""Writing a video's new frames beside its other streams, and checking the result.
 
-Writing a video's new frames beside its other streams, and checking the result.
+docs/stacks.md has a table of the codecs and pixel formats that are chosen.
 """
 
 import signal
@@ -19,7 +19,7 @@ from ._files import replaces_its_source
 from ._input_file import ImageFileError, listed
 from ._metadata import Loss, check_count, differences, reopening
 from ._video import (
-    TreatedVideo,
+    ProcessedVideo,
     Video,
     copy_colour_tags,
     depth_of,
@@ -60,10 +60,9 @@ _PACKED = {
 }
 _PRORES_PROFILES = ("apco", "apcs", "apcn", "apch", "ap4h", "ap4x")
 
-
 # Side data that is carried over, or that only describes how the old frames were coded.
 _HANDLED = ("DISPLAYMATRIX", "SEI_UNREGISTERED", "MOTION_VECTORS", "VIDEO_ENC_PARAMS", "PANSCAN")
-# Matroska counts in milliseconds.
+# Matroska counts in milliseconds, so times within 2 ms are the same.
 _SAME_TIME = 0.002
 
 
@@ -79,7 +78,7 @@ class Encoding(NamedTuple):
 
 
 def choose_encoding(av: Any, output: Any, stream: Any, first: Any, time_base: Fraction) -> Encoding:
-    """The first that the `output` holds, and whose encoder accepts frames like the `first`."""
+    """Choose the first encoding that the `output` holds, and that accepts frames like the `first`."""
     for each in _candidates(output.format.name, stream, first.format.name):
         if each.encoder not in output.supported_codecs:
             continue
@@ -118,9 +117,9 @@ def _candidates(container: str, stream: Any, planar: str) -> Iterator[Encoding]:
 
 
 def transcode(
-    treated: TreatedVideo, target: Path, before_rename: Callable[[Path], None] | None = None
+    treated: ProcessedVideo, target: Path, before_rename: Callable[[Path], None] | None = None
 ) -> list[str]:
-    """Write the new frames, and copy the other streams. Returns notes."""
+    """Write the new frames, copy the other streams, and return notes."""
     video = treated.video
     writer = _Writer(treated, VIDEO_FORMATS[extension(target)])
 
@@ -164,7 +163,7 @@ def _noting_ctrl_c() -> Iterator[list[int]]:
 
 
 class _Writer:
-    def __init__(self, treated: TreatedVideo, container: str) -> None:
+    def __init__(self, treated: ProcessedVideo, container: str) -> None:
         (self.video, self.process, self.scale), self.container = treated, container
         self.notes: list[str] = []
         # Of each frame that was written, in seconds.
@@ -215,7 +214,7 @@ class _Writer:
             encode(None)
 
     def _options(self, source: Any) -> dict[str, Any]:
-        """Keys such as a phone's com.apple.quicktime.model are written only on request."""
+        """Ask for keys such as a phone's com.apple.quicktime.model, which are else not written."""
         has_keys = self.container in ("mov", "mp4") and any("." in key for key in source.metadata)
         return {"container_options": {"movflags": "use_metadata_tags"} if has_keys else {}}
 

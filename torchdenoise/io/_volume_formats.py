@@ -1,6 +1,7 @@
-"""MRC. mrcfile reads and describes the header; the sections pass through a few at a time.
+"""MRC through mrcfile, and NIfTI-1 and NIfTI-2 through nibabel.
 
-NIfTI-1 and NIfTI-2, through nibabel. A page is a slice: the file's first axis runs along a row.
+The libraries handle the headers, and the slices pass through a few at a time. A NIfTI file's first axis
+runs along a row.
 """
 
 import math
@@ -14,11 +15,15 @@ from ._input_file import InputFile, refuse
 from ._metadata import Contents, by_name
 from ._pages import Scaling, Series, convert_pages, runs_of
 
+# MRC2014, revision 1.
 _FORMAT_VERSION = 20141
-_IMOD_FIELDS, _IMOD_STAMP = 152, 1146047817
+# The offset of IMOD's stamp and flags in the header.
+_IMOD_FIELDS = 152
+# The letters "IMOD", as a number.
+_IMOD_STAMP = 1146047817
 _STATISTICS = ("dmin", "dmax", "dmean", "rms")
 
-
+# NIfTI-1 stores its sides in 16 bits.
 _LONGEST_IN_VERSION_1 = 2**15 - 1
 _STORAGE = ("vox_offset", "scl_slope", "scl_inter")
 # The values are indices: of labels, of the NeuroNames, or of a surface's nodes.
@@ -44,7 +49,7 @@ def _mrc_header(source: InputFile) -> tuple[Any, tuple[int, ...], np.dtype[Any]]
 
 
 def _stored_dtype(mrcfile: Any, header: Any) -> np.dtype[Any]:
-    """Bytes are signed, unless IMOD has stamped the file and left its flag for that unset."""
+    """Return the voxels' dtype. Bytes are signed, unless IMOD has stamped the file and not flagged that."""
     stamp, flags = np.frombuffer(header.tobytes(), header.mode.dtype, 2, _IMOD_FIELDS)
     if header.mode == 0 and stamp == _IMOD_STAMP and not flags & 1:
         return np.dtype("u1")
@@ -118,7 +123,7 @@ class _NiftiNative(NamedTuple):
 
 
 def _nifti_header(file: BinaryIO) -> tuple[Any, int]:
-    """The header, and where the voxels begin."""
+    """Read the header, and the offset at which the voxels begin."""
     nibabel = require("nibabel", "nifti")
     kind = nibabel.Nifti2Header if file.read(7)[4:] == b"n+2" else nibabel.Nifti1Header
     file.seek(0)

@@ -1,8 +1,7 @@
-"""WebP. It is read through libwebp, as Pillow's reader has a size limit that only a global lifts.
+"""The formats of the web and of phones: WebP, and for reading HEIC, AVIF and JPEG XL.
 
-Reading HEIC and AVIF, which share a container.
-
-Reading JPEG XL. Its size, depth and boxes are parsed here, as the decoder tells none of them.
+WebP is read through libwebp, as Pillow's reader has a size limit that only a global lifts. JPEG XL's
+size, depth and boxes are read from its header, as the decoder reports none of them.
 """
 
 import io
@@ -24,12 +23,11 @@ from ._pages import Array, at_full_scale, page_of, with_straight_alpha
 
 _UNDERSTOOD = (b"VP8X", b"VP8 ", b"VP8L", b"ALPH", b"ICCP", b"EXIF", b"XMP ")
 
-
-# The properties of every picture come before the coded data, within this many bytes.
+# The properties of every picture come before the coded data, within the first megabyte.
 _LONGEST_HEADER = 1 << 20
-# Colour primaries and transfer curves that mean sRGB, or nothing.
-_PLAIN_PRIMARIES, _PLAIN_TRANSFERS = (1, 2), (1, 2, 6, 13)
-
+# The codes of colour primaries and transfer curves that mean sRGB, or nothing.
+_PLAIN_PRIMARIES = (1, 2)
+_PLAIN_TRANSFERS = (1, 2, 6, 13)
 
 _BARE = b"\xff\x0a"
 _STRUCTURE = (b"JXL ", b"ftyp", b"jxll", b"jxlc", b"jxlp", b"jxli", b"jbrd", b"Exif")
@@ -88,7 +86,7 @@ def _chunks(content: bytes) -> tuple[dict[bytes, bytes], int]:
 
 
 def _size(header: bytes) -> tuple[int, int]:
-    """The height and width, from the first chunk: extended, lossless or lossy."""
+    """Read the height and width, from the first chunk: extended, lossless or lossy."""
     if header[12:16] == b"VP8X":
         width, height = (int.from_bytes(header[at : at + 3], "little") + 1 for at in (24, 27))
         return height, width
@@ -149,7 +147,9 @@ def read_avif(file: BinaryIO, source: InputFile) -> ImageFile:
 
 
 def _cropped(values: Array, aperture: tuple[int, ...]) -> Array:
-    """The clean aperture is four fractions: a width, a height, and their offsets from the centre."""
+    """Crop to the clean aperture, which is four fractions: a width, a height, and their offsets from
+    the centre.
+    """
     width, height, right, down = map(operator.truediv, aperture[::2], aperture[1::2])
     top = round((values.shape[0] - height) / 2 + down)
     left = round((values.shape[1] - width) / 2 + right)
@@ -232,12 +232,12 @@ class _Bits:
         return height, height * _RATIOS[ratio - 1][0] // _RATIOS[ratio - 1][1] if ratio else side()
 
     def _choice(self, *ranges: tuple[int, int]) -> int:
-        """Two bits choose a lowest value, and how many further bits add to it."""
+        """Read a number, for which two bits choose a lowest value and how many further bits add to it."""
         lowest, bits = ranges[self.take(2)]
         return lowest + self.take(bits)
 
     def samples(self) -> tuple[int, bool]:
-        """Reads on from the size: the bits of a sample, and whether alpha is premultiplied."""
+        """Read on from the size: the bits of a sample, and whether alpha is premultiplied."""
         if self.take(1):  # all defaults
             return 8, False
         if self.take(1) and self._is_animation():
@@ -261,7 +261,7 @@ class _Bits:
         return bits
 
     def _is_animation(self) -> bool:
-        """Reads the optional fields, of which this flag is the last."""
+        """Read the optional fields, of which this flag is the last."""
         self.take(3)  # the orientation
         if self.take(1):
             self.size()

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
@@ -119,11 +119,13 @@ class Chain:
         values: Tensor,
         place: Placement,
         settings: DenoiserSettings,
-        model: Any = None,
+        model: "NoiseModel | None" = None,
         active: Collection[str] = (),
     ) -> None:
         self.values = self.repaired = values
-        self.place, self.settings, self.model, self.active = place, settings, model, active
+        self.place, self.settings, self.active = place, settings, active
+        if model is not None:  # White noise of a given level has no model, and no components.
+            self.model = model
         self.size, self.channels = values.shape[2:], Channels.of(active, values.shape[1])
         self.by_position: Tensor | None = None
         self._noise_inverses: list[Transform] = []

@@ -36,10 +36,11 @@ _LOWEST_MAPPED = 0.02
 
 
 class Description(NamedTuple):
-    """What a data term needs to know of the noise, besides `Noise.level_at`.
+    """A summary of the noise of a batch, for data terms and error estimates.
 
     Attributes:
         sigma: `(B, C)` the typical level of each channel.
+        coarse_level: `(B,)` the level of white noise that is as strong at the signal's frequencies.
         spectrum: `(B, C, 7)` the amplitude in each band, against white noise of that level. For
             `colours`, the rows are the luminance and the chrominances, against the channels' mean level.
         black: `(B, C)` the value of no light, where the noise is that of photons, and else -∞.
@@ -48,6 +49,7 @@ class Description(NamedTuple):
     """
 
     sigma: Tensor
+    coarse_level: Tensor
     spectrum: Tensor
     black: Tensor
     colours: bool
@@ -66,8 +68,8 @@ class Noise(ABC):
         """Return the noise of a batch made of these images, which may repeat."""
 
     @abstractmethod
-    def typical(self, like: Tensor) -> Tensor:
-        """Return a level for each row, in the dtype and on the device of `like`."""
+    def lowest_level(self, like: Tensor) -> Tensor:
+        """Return the level at the quietest brightness for each row, with the dtype and device of `like`."""
 
     @abstractmethod
     def level_at(self, expected: Tensor, place: Placement) -> Tensor:
@@ -85,18 +87,14 @@ class Noise(ABC):
             unit = torch.where(grey.view(-1, 1, 1, 1), unit[:, :1], unit)
         return unit * self.level_at(signal, place)
 
-    def coarse_level(self, values: Tensor) -> Tensor:
-        """Return the level `(B,)` of white noise that is as strong as this noise at the signal's
-        frequencies.
-        """
-        return self.typical(values).expand(len(values))
-
     def description(self, values: Tensor) -> Description:
-        sigma = self.typical(values)[:, None].expand(values.shape[:2])
+        sigma = self.lowest_level(values)[:, None].expand(values.shape[:2])
         spectrum = torch.ones_like(sigma)[..., None].expand(-1, -1, BANDS)
         if colours := values.shape[1] == 3:  # equal channels have one noise, all in the luminance
             spectrum = spectrum * _grey_gain(values)[..., 0]
-        return Description(sigma, spectrum, torch.full_like(sigma, -torch.inf), colours)
+        return Description(
+            sigma, sigma[:, 0], spectrum, torch.full_like(sigma, -torch.inf), colours
+        )
 
     def without_defects(self, values: Tensor) -> Tensor:
         return values
@@ -137,7 +135,7 @@ class WhiteNoise(Noise):
             return WhiteNoise(moved_to(self.sigma, device))
         return self
 
-    def typical(self, like: Tensor) -> Tensor:
+    def lowest_level(self, like: Tensor) -> Tensor:
         if not isinstance(self.sigma, Tensor):
             return like.new_full((1,), min(self.sigma, torch.finfo(like.dtype).max))
         levels = self.sigma.mean((1, 2, 3)) if self.is_map else self.sigma.flatten()
@@ -147,7 +145,7 @@ class WhiteNoise(Noise):
         if isinstance(self.sigma, Tensor) and self.is_map:
             rows, columns = place.spans(expected)
             return self.sigma[:, :, rows, columns].to(expected.dtype).to(expected.device)
-        return self.typical(expected).view(-1, 1, 1, 1)
+        return self.lowest_level(expected).view(-1, 1, 1, 1)
 
     def chain_for(self, values: Tensor, place: Placement, settings: DenoiserSettings) -> Chain:
         sigma = self.level_at(values, place) * settings.strength * _grey_gain(values)
@@ -220,7 +218,7 @@ class ModelledNoise(Noise):
             for _, sentence in doubts_in_words(self.model, Doubt.TEXTURE):
                 warn(sentence)
 
-    def typical(self, like: Tensor) -> Tensor:
+    def lowest_level(self, like: Tensor) -> Tensor:
         return moved_to(self.model.levels.amin(2).amax(1).to(like.dtype), like.device)
 
     def level_at(self, expected: Tensor, place: Placement) -> Tensor:
@@ -235,22 +233,19 @@ class ModelledNoise(Noise):
             level = level * factors_at_pixels(model.position, place, expected.shape[2:])
         return level
 
-    def coarse_level(self, values: Tensor) -> Tensor:
-        model = self._model_for(values)
-        return (
-            _typical_sigma(model) * model.spectrum[:, :1, SIGNAL_BANDS].amax(2).clamp(min=1)
-        ).amax(1)
-
     def description(self, values: Tensor) -> Description:
         model = self._model_for(values)
-        sigma, spectrum = _typical_sigma(model), model.spectrum
+        sigma, spectrum = model.sigma, model.spectrum
+        if model.position is not None:
+            sigma = sigma * model.position.mean((1, 2))[:, None]
+        coarse = (sigma * spectrum[:, :1, SIGNAL_BANDS].amax(2).clamp(min=1)).amax(1)
         if colours := Channels.of(self.active, values.shape[1]) is Channels.COLOURS:
-            shares = in_sigmas(sigma, sigma.mean(1, keepdim=True))
-            variances = opponent_covariance(shares, model.correlation).diagonal(dim1=1, dim2=2)
+            relative = in_sigmas(sigma, sigma.mean(1, keepdim=True))
+            variances = opponent_covariance(relative, model.correlation).diagonal(dim1=1, dim2=2)
             spectrum = spectrum * variances.clamp(min=0).sqrt()[..., None]
         gain, black = photon_line(model.brightness, model.levels)
         return Description(
-            sigma, spectrum, black.where(gain > 0, -torch.inf), colours, model.margin
+            sigma, coarse, spectrum, black.where(gain > 0, -torch.inf), colours, model.margin
         )
 
     def _model_for(self, values: Tensor) -> NoiseModel:
@@ -283,11 +278,3 @@ class ModelledNoise(Noise):
         model = self.model._for_planes(signal, self.active)
         draw = Draw(signal, random.normal(*signal.shape), place, random, model, self.active, grey)
         return apply_components(draw, [each for each in COMPONENTS if each.is_random]).noise
-
-
-def _typical_sigma(model: NoiseModel) -> Tensor:
-    return (
-        model.sigma
-        if model.position is None
-        else model.sigma * model.position.mean((1, 2))[:, None]
-    )

@@ -103,7 +103,7 @@ class GivenNoise(NamedTuple):
 
         Each run of `frames` images is a clip.
         """
-        out_of_scale = _warn_if_out_of_scale(rows.typical(span).expand_as(span), span)
+        out_of_scale = _warn_if_out_of_scale(rows.lowest_level(span).expand_as(span), span)
         if isinstance(rows, ModelledNoise) and not out_of_scale:
             warn_of_misfit(rows.model, batch, frames)
 

@@ -112,15 +112,15 @@ class AtomSearch:
     def _grow(self, rows: int, kept: int) -> None:
         """Enlarge the table to a number of `rows`, and keep the first ones."""
 
-        def dilate(old: Tensor, axis: int = 0) -> Tensor:
+        def extended(old: Tensor, axis: int = 0) -> Tensor:
             new = old.new_empty(*old.shape[:axis], rows, *old.shape[axis + 1 :])
             if old.shape[axis]:
                 new.narrow(axis, 0, kept).copy_(old.narrow(axis, 0, kept))
             return new
 
-        self._table = dilate(self._table)
+        self._table = extended(self._table)
         if self._screens:
-            self._panels, self._row_peaks = dilate(self._panels, 1), dilate(self._row_peaks)
+            self._panels, self._row_peaks = extended(self._panels, 1), extended(self._row_peaks)
 
     def _fill(self, vectors: Tensor, atoms: Tensor, span: slice) -> None:
         """Fill a `span` of rows for `(J, b, n)` vectors, each block with its own `(J, K, n)` atoms."""
@@ -248,10 +248,13 @@ class _State(NamedTuple):
 
     def with_room(self, signals: slice, atoms: int) -> "_State":
         """Take some of the signals, and pad their state to a number of `atoms`."""
-        *vectors, rows, weights, inverse = (x[..., signals] for x in self)
-        more = (0, 0, 0, atoms - len(inverse))
-        dilate = F.pad(rows, more), F.pad(weights, more), F.pad(inverse, more + more[2:])
-        return _State(*vectors, *dilate)
+        part = _State(*(x[..., signals] for x in self))
+        more = (0, 0, 0, atoms - len(part.inverse))
+        return part._replace(
+            rows=F.pad(part.rows, more),
+            weights=F.pad(part.weights, more),
+            inverse=F.pad(part.inverse, more + more[2:]),
+        )
 
 
 class Pursuit:
@@ -292,9 +295,10 @@ class Pursuit:
         flat, codes = signals.flatten(0, 1), []
         for run in chunks(len(members), cost, device):
             own = members[run]
-            state = self._start(
-                *(x.index_select(0, own) for x in (flat, limits, excess)), own // count
+            picked, its_limits, its_excess = (
+                x.index_select(0, own) for x in (flat, limits, excess)
             )
+            state = self._start(picked, its_limits, its_excess, own // count)
             tracks_energy = tolerance is not None and not self._search.has_values
             codes.append((own, *self._codes(self._advance(state, 0, tracks_energy), len(own))))
 
@@ -363,7 +367,7 @@ class Pursuit:
             earlier = state.inverse[:step, :step]
             inside = (earlier * self._search.overlaps(rows[1:], best)).sum(1, keepdim=True)
             outside = 1 - inside.square().sum((0, 1))
-            scale = F.threshold_(outside, _DEPENDENT[outside.dtype], torch.inf).rsqrt_()
+            scale = torch.threshold_(outside, _DEPENDENT[outside.dtype], torch.inf).rsqrt_()
             scale = torch.mul(scale, is_running, out=row[step])
             row[:step].addcmul_((earlier * inside).sum(0), scale, value=-1)
         gain = match * scale

@@ -8,15 +8,14 @@ neighbours, through a few features for each patch, which each stage hands on to 
 
 import math
 from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import Any
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._core._devices import is_capturing
 from .._core._memory import chunks
-from .._core._shipped import resident, shipped_arrays
 from .._core._tensors import concatenated
 from ._filters import cut, mirror_pad_axis
 
@@ -32,36 +31,86 @@ _SCRATCH_PER_PIXEL = 12
 _MOST_ROW_COST = 1 << 17
 _LARGEST_FLOAT16 = torch.finfo(torch.float16).max
 
-# The tensors of each stage by its name, as `prepare_weights` lays them out.
-StageWeights: TypeAlias = Mapping[str, Mapping[str, Tensor]]
 
+class Stage(nn.Module):
+    """One stage, on an image or a volume that has been padded by `with_margins`.
 
-def prepare_weights(arrays: Mapping[str, Tensor], dtype: torch.dtype) -> StageWeights:
-    """Sort arrays named "stage.part" by stage, in the layout and the `dtype` that `shrink` reads."""
-    stages: dict[str, dict[str, Tensor]] = {}
-    for key, array in arrays.items():
-        name, _, part = key.rpartition(".")
-        array = array * _NATS_PER_BIT if part == "reduce" else array
-        stages.setdefault(name, {})[part] = array if part == "analysis" else array.to(dtype)
-    for stage in stages.values():
-        if "analysis" not in stage:
-            continue
-        # Atoms of zero mean leave each patch's brightness alone.
-        stage["analysis"] = stage["analysis"] - stage["analysis"].mean(1, keepdim=True)
-        stage["rounded_analysis"] = stage["analysis"].to(dtype)
-        stage["one"] = stage["reduce"].new_ones(())
-        axes = 2 if len(stage["synthesis"]) == STRIDES[2] ** 2 else 3
-        # These two are convolution kernels with their channels last, which is the fastest layout.
-        for part, side in (("spread", 3), ("synthesis", 2)):
-            stage[part] = stage[part].unflatten(1, (side,) * axes + (-1,)).movedim(-1, 1)
-    return stages
+    Args:
+        weights: The stage's matrices by name, as they are stored. Gradients flow back to them.
+        shift: The offset of its grid of patches along each axis, in pixels.
+        dtype: The precision of everything but the analysis of the estimate.
+    """
 
+    def __init__(
+        self, weights: Mapping[str, Tensor], shift: tuple[int, ...], dtype: torch.dtype
+    ) -> None:
+        super().__init__()
+        self.shift, self.stride = shift, STRIDES[len(shift)]
 
-def shipped_weights(name: str, device: torch.device, dtype: torch.dtype) -> StageWeights:
-    """Return `prepare_weights` of a shipped file. They stay on the device."""
-    return resident(
-        f"{name} {dtype}", device, lambda: prepare_weights(shipped_arrays(name, device), dtype)
-    )
+        def layer(name: str) -> tuple[Tensor, Tensor]:
+            return weights[name].to(dtype), weights[f"{name}_bias"].to(dtype)
+
+        def kernel(name: str, side: int) -> Tensor:
+            # Convolutions are fastest with the channels last in memory.
+            return weights[name].to(dtype).unflatten(1, (side,) * len(shift) + (-1,)).movedim(-1, 1)
+
+        # A, whose atoms have zero mean and so leave each patch's brightness alone.
+        self.analysis = weights["analysis"] - weights["analysis"].mean(1, keepdim=True)
+        self.rounded_analysis = self.analysis.to(dtype)
+        # From a patch's energies to its features, and from those to its neighbours'.
+        self.reduce = (
+            (weights["reduce"] * _NATS_PER_BIT).to(dtype),
+            weights["reduce_bias"].to(dtype),
+        )
+        self.spread = kernel("spread", 3)
+        # From the features to the gains h and g. A first stage has nothing to restore.
+        self.remove = layer("remove")
+        self.restore = layer("restore") if "restore" in weights else None
+        # S, which sums the patches that cover each cell of pixels.
+        self.synthesis = kernel("synthesis", 2)
+        self.one = self.spread.new_ones(())
+
+    def forward(
+        self, noisy: Tensor, estimate: Tensor | None, features: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """Return the new estimate and features, for `(B, C, H, W)` or `(B, C, D, H, W)`.
+
+        An `estimate` of None is `noisy`. The `features` are `(B, h, w, F)`, `(B, d, h, w, F)` or None.
+        """
+        window = _covered(noisy, self.shift)
+        before = noisy if estimate is None else estimate
+        removed = None if estimate is None else (noisy - estimate)[window]
+        cells, features = _in_chunks(self, before[window], removed, features)
+        return _subtract_cells(before, cells, self.shift), features
+
+    def correction(
+        self, estimate: Tensor, removed: Tensor | None, features: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """Return S (h c - g r) as cells of pixels, and the new features."""
+        dtype = self.spread.dtype
+        # Only this analysis needs float32: it finds small coefficients beside a contrast of many sigmas.
+        coefficients = _analyse(estimate, self.analysis, self.stride, dtype)
+        if dtype == torch.float16:
+            # Beyond 256 sigmas the energy overflows and the gain is 0, which must not meet an infinity.
+            coefficients.clamp_(-_LARGEST_FLOAT16, _LARGEST_FLOAT16)
+        energy = torch.addcmul(self.one, coefficients, coefficients).log2_()
+
+        own = _linear(energy.clamp(max=_LARGEST_ENERGY), *self.reduce)
+        own = own if features is None else own.add_(features)
+        features = _convolve(own.relu(), self.spread).add_(own)
+        del own  # This and those below are each a few times the image's size.
+        active = features.relu()
+
+        # With no features, this is the gain 1 / (1 + c²) of a Wiener filter's noise.
+        removing = _linear(active, *self.remove).sub_(energy, alpha=_NATS_PER_BIT).sigmoid_()
+        del energy
+        change = removing * coefficients if removing.requires_grad else removing.mul_(coefficients)
+        del removing, coefficients
+        if removed is not None and self.restore is not None:
+            removed = _analyse(removed.to(dtype), self.rounded_analysis, self.stride, dtype)
+            change = change.addcmul_(_linear(active, *self.restore).sigmoid_(), removed, value=-1)
+            del removed
+        return _synthesise(change, self.synthesis, estimate.shape[1]), features
 
 
 def with_margins(image: Tensor) -> Tensor:
@@ -81,25 +130,6 @@ def without_margins(padded: Tensor, size: torch.Size) -> Tensor:
     return padded
 
 
-def shrink(
-    noisy: Tensor,
-    estimate: Tensor | None,
-    features: Tensor | None,
-    weights: Mapping[str, Tensor],
-    shift: tuple[int, ...],
-) -> tuple[Tensor, Tensor]:
-    """Run one stage on padded `(B, C, H, W)` or `(B, C, D, H, W)`. An `estimate` of None is `noisy`.
-
-    `features` are `(B, h, w, F)` or `(B, d, h, w, F)`, or None for none yet. Returns the new
-    estimate and features.
-    """
-    window = _covered(noisy, shift)
-    before = noisy if estimate is None else estimate
-    removed = None if estimate is None else (noisy - estimate)[window]
-    cells, features = _in_chunks(before[window], removed, features, weights)
-    return _subtract_cells(before, cells, shift), features
-
-
 def _covered(image: Tensor, shift: tuple[int, ...]) -> tuple[Any, ...]:
     """Index the part of a padded image that a grid with this `shift` covers."""
     stride, sides = STRIDES[len(shift)], image.shape[2:]
@@ -107,21 +137,21 @@ def _covered(image: Tensor, shift: tuple[int, ...]) -> tuple[Any, ...]:
 
 
 def _in_chunks(
-    estimate: Tensor, removed: Tensor | None, features: Tensor | None, weights: Mapping[str, Tensor]
+    stage: Stage, estimate: Tensor, removed: Tensor | None, features: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    """Run `_correction` on a CPU in chunks: runs of images, or strips of one.
+    """Run a stage's `correction` on a CPU in chunks: runs of images, or strips of one.
 
     Their scratch stays in the cache, and on the heap. Larger tensors are mapped anew at each op.
     """
     if is_capturing() or estimate.device.type != "cpu" or estimate.ndim != 4:
-        return _correction(estimate, removed, features, weights)
+        return stage.correction(estimate, removed, features)
     stride, cost = STRIDES[2], _SCRATCH_PER_PIXEL * estimate[0].numel()
     parts = []
     if len(estimate) > 1:
         for run in chunks(len(estimate), cost, estimate.device):
             own = [None if x is None else x[run] for x in (removed, features)]
-            apply = _in_chunks if run.stop - run.start == 1 else _correction
-            parts.append(apply(estimate[run], own[0], own[1], weights))
+            apply = _in_chunks if run.stop - run.start == 1 else Stage.correction
+            parts.append(apply(stage, estimate[run], own[0], own[1]))
         return concatenated([x for x, _ in parts]), concatenated([x for _, x in parts])
     # There is one more row of cells than of patches. A cell depends on the patches from two rows
     # above it to one row below.
@@ -129,47 +159,14 @@ def _in_chunks(
     for run in chunks(rows, min(cost // rows, _MOST_ROW_COST), estimate.device):
         first, last = max(run.start - 2, 0), min(run.stop + 1, rows - 1)
         pixels = slice(first * stride, (last + 1) * stride)
-        cells, new_features = _correction(
+        cells, new_features = stage.correction(
             estimate[:, :, pixels],
             None if removed is None else removed[:, :, pixels],
             None if features is None else features[:, first:last],
-            weights,
         )
         kept = slice(run.start - first, run.stop - first)
         parts.append((cells[:, :, kept], new_features[:, kept]))
     return concatenated([x for x, _ in parts], 2), concatenated([x for _, x in parts], 1)
-
-
-def _correction(
-    estimate: Tensor, removed: Tensor | None, features: Tensor | None, weights: Mapping[str, Tensor]
-) -> tuple[Tensor, Tensor]:
-    """Return S (h c - g r) as cells of pixels, and the new features."""
-    stride, dtype = STRIDES[estimate.ndim - 2], weights["reduce"].dtype
-    # Only this analysis needs float32: it finds small coefficients beside a contrast of many sigmas.
-    coefficients = _analyse(estimate, weights["analysis"], stride, dtype)
-    if dtype == torch.float16:
-        # Beyond 256 sigmas the energy overflows and the gain is 0, which must not meet an infinity.
-        coefficients.clamp_(-_LARGEST_FLOAT16, _LARGEST_FLOAT16)
-    energy = torch.addcmul(weights["one"], coefficients, coefficients).log2_()
-
-    own = _linear(energy.clamp(max=_LARGEST_ENERGY), weights["reduce"], weights["reduce_bias"])
-    own = own if features is None else own.add_(features)
-    features = _convolve(own.relu(), weights["spread"]).add_(own)
-    del own  # this and those below are each a few times the image's size
-    active = features.relu()
-
-    # With no features, this is the gain 1 / (1 + c²) of a Wiener filter's noise.
-    removing = _linear(active, weights["remove"], weights["remove_bias"])
-    removing = removing.sub_(energy, alpha=_NATS_PER_BIT).sigmoid_()
-    del energy
-    change = removing * coefficients if removing.requires_grad else removing.mul_(coefficients)
-    del removing, coefficients
-    if removed is not None:
-        removed = _analyse(removed.to(dtype), weights["rounded_analysis"], stride, dtype)
-        restoring = _linear(active, weights["restore"], weights["restore_bias"]).sigmoid_()
-        change = change.addcmul_(restoring, removed, value=-1)
-        del removed, restoring
-    return _synthesise(change, weights["synthesis"], estimate.shape[1]), features
 
 
 def _analyse(image: Tensor, analysis: Tensor, stride: int, dtype: torch.dtype) -> Tensor:

@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import torch
 from torch import Tensor
@@ -81,6 +81,10 @@ class Component:
     def name(self) -> str:
         return self.fields[0].name
 
+    def values_in(self, model: "NoiseModel") -> Tensor:
+        """Return this component's first field, from a model that has it."""
+        return getattr(model, self.name)
+
     def checked(self, given: Mapping[str, Any]) -> Fields:
         """Check and return its fields, from the arguments of `NoiseModel`. False switches one off."""
         fields = {}
@@ -117,7 +121,7 @@ class Component:
 
     def activity(self, model: "NoiseModel") -> Fields:
         """Return boolean tensors by name. A name is active for an image if its row holds any True."""
-        values = getattr(model, self.name)
+        values = self.values_in(model)
         return {self.name: values if values.dtype == torch.bool else values != 0}
 
     def applies(self, active: Collection[str]) -> bool:
@@ -157,7 +161,7 @@ class Classified(Component):
 
     def classify(self, pools: Tensor, networks: Networks) -> Tensor:
         """Decide whether each pool of frames `(B, D, C, H, W)` has this component, `(B,)`."""
-        log_odds = networks(self.network, joined(self.features(pools.flatten(0, 1))))
+        log_odds = networks[self.network](joined(self.features(pools.flatten(0, 1))))
         frames = pools.shape[1]
         pooled = log_odds.view(-1, frames).mean(1) if frames > 1 else log_odds.view(-1)
         return pooled > self.threshold
@@ -171,14 +175,16 @@ class Defect(Classified):
         raise NotImplementedError
 
     def repair_flagged(self, image: Tensor, model: "NoiseModel") -> Tensor:
-        flags = getattr(model, self.name).view(-1, 1, 1, 1)
+        flags = self.values_in(model).view(-1, 1, 1, 1)
         return torch.where(flags, self.repair(image, model), image)
 
     def detect(self, estimation: Estimation) -> None:
         if self.name in estimation.flagged:
             sample, fields = estimation.sample, estimation.fields
             flags = {k: sample.each_frame(x) for k, x in fields.items() if x.dtype == torch.bool}
-            repaired = self.repair_flagged(sample.values, SimpleNamespace(**flags))
+            repaired = self.repair_flagged(
+                sample.values, cast("NoiseModel", SimpleNamespace(**flags))
+            )
             estimation.sample = sample.with_values(repaired)
 
     def review(self, estimation: Estimation) -> None:
@@ -306,7 +312,7 @@ class Doubts(Component):
         return {self.name: (doubts * ~look.plain).to(noise.dtype)}
 
     def activity(self, model: "NoiseModel") -> Fields:
-        return {"warning": model.doubts >= Doubt.TEXTURE}
+        return {"warning": self.values_in(model) >= Doubt.TEXTURE}
 
     def describe(self, model: "NoiseModel") -> dict[str, str]:
         phrases = [phrase for phrase, _ in doubts_in_words(model)]

@@ -93,18 +93,18 @@ class ToneCurve(Component):
         if self.name in fit.overrides or channels != 3:
             strength = _SRGB_TONE * fit.overrides.get(self.name, False)
             return {self.name: fit.patches.blocks.new_full((images,), strength)}
-        log_odds = fit.networks("tone", joined(self.features(fit)))[:, 0]
+        log_odds = fit.networks["tone"](joined(self.features(fit)))[:, 0]
         return {self.name: log_odds.gt_(_ODDS_OF_A_TONE_CURVE).mul_(_SRGB_TONE)}
 
     def rescale(self, fields: Fields, sample: Sample) -> Fields:
         return {self.name: torch.stack((fields[self.name], sample.ends[:, 0]), 1)}
 
     def activity(self, model: "NoiseModel") -> Fields:
-        return {self.name: model.tone_curve[:, 0] > 0}
+        return {self.name: self.values_in(model)[:, 0] > 0}
 
     def remove(self, chain: Chain) -> None:
         noisy, unit = chain.repaired, chain.model.sigma[..., None, None]
-        strength, black = chain.model.tone_curve[:, :, None, None, None].unbind(1)
+        strength, black = self.values_in(chain.model)[:, :, None, None, None].unbind(1)
 
         def brightened(estimate: Tensor) -> Tensor:
             level = local_rms(in_sigmas(noisy - estimate, unit), _TONE_WINDOW)
@@ -113,7 +113,7 @@ class ToneCurve(Component):
         chain.correct(brightened)
 
     def draw(self, draw: Draw) -> None:
-        strength, black = draw.model.tone_curve[:, :, None, None, None].unbind(1)
+        strength, black = self.values_in(draw.model)[:, :, None, None, None].unbind(1)
         model = draw.model._with_channels(draw.signal.shape[1])
         level = model._levels_at(draw.signal.flatten(2)).view_as(draw.signal)
         draw.signal = draw.signal - strength * _darkening(draw.signal - black, level)
@@ -168,7 +168,7 @@ class Clipping(Component):
         if self.name not in fit.suspected:
             return {self.name: fit.patches.blocks.new_zeros(images, 2, dtype=torch.bool)}
         features = self.features(fit)
-        likely = fit.networks("clipping", joined(features))[..., 0] > _ODDS_OF_CLIPPING
+        likely = fit.networks["clipping"](joined(features))[..., 0] > _ODDS_OF_CLIPPING
         return {
             self.name: (features["saturated shares"].amax(2) > 0)
             & fit.overrides.get(self.name, likely)
@@ -181,10 +181,10 @@ class Clipping(Component):
         return {self.name: torch.where(clipped, ends, no_limits)}
 
     def activity(self, model: "NoiseModel") -> Fields:
-        return {self.name: model.clipping.isfinite()}
+        return {self.name: self.values_in(model).isfinite()}
 
     def remove(self, chain: Chain) -> None:
-        limits, channels = chain.model.clipping, chain.repaired.shape[1]
+        limits, channels = self.values_in(chain.model), chain.repaired.shape[1]
         at_limits = chain.model._levels_at(
             limits.nan_to_num(0, 0, 0)[:, None].expand(-1, channels, -1)
         )
@@ -193,11 +193,11 @@ class Clipping(Component):
         chain.correct(lambda estimate: _unclip(estimate, limits, at_limits, by_position))
 
     def draw(self, draw: Draw) -> None:
-        low, high = draw.model.clipping[:, :, None, None, None].unbind(1)
+        low, high = self.values_in(draw.model)[:, :, None, None, None].unbind(1)
         draw.last_steps.append(lambda image: image.clamp(low, high))
 
     def describe(self, model: "NoiseModel") -> dict[str, str]:
-        ends = (float(model.clipping[:, 0].max()), float(model.clipping[:, 1].min()))
+        ends = (float(self.values_in(model)[:, 0].max()), float(self.values_in(model)[:, 1].min()))
         limits = " and ".join(f"{round(end, 3) + 0:.5g}" for end in ends if math.isfinite(end))
         return {self.name: f"clipped at {limits}"} if limits else {}
 
@@ -238,14 +238,14 @@ class Rician(Component):
     is_exportable = True
 
     def remove(self, chain: Chain) -> None:
-        sigma = chain.model.magnitude.view(-1, 1, 1, 1) * chain.removed_fraction
+        sigma = self.values_in(chain.model).view(-1, 1, 1, 1) * chain.removed_fraction
         chain.correct(
             lambda mean: torch.where(sigma > 0, sigma * _true_signal(in_sigmas(mean, sigma)), mean)
         )
 
     def draw(self, draw: Draw) -> None:
         """Draw the magnitude, in place of the Gaussian noise that approximates it."""
-        sigma, shape = draw.model.magnitude.view(-1, 1, 1, 1), draw.signal.shape
+        sigma, shape = self.values_in(draw.model).view(-1, 1, 1, 1), draw.signal.shape
         real, imaginary = (sigma * draw.random.normal(*shape) for _ in range(2))
         magnitude, approximate = torch.hypot(draw.signal + real, imaginary), draw.signal
 

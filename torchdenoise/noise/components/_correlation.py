@@ -99,7 +99,8 @@ class Colour(Classified):
 
     def features(self, values: Tensor) -> Features:
         """Describe the correlation between the channels' gradients, at four scales."""
-        sizes, products = [], []
+        sizes: list[Tensor] = []
+        products: list[Tensor] = []
         for scale in range(_SCALES):
             values = block_means(values, 2) if scale else values
             # The finest scale shows only whether the noise is shared, so a third of its rows will do.
@@ -295,7 +296,7 @@ class Spectrum(Component):
 
 def predict_margin(inputs: Tensor, networks: Networks) -> Tensor:
     """Predict the margin that denoises best, from the `(..., F)` inputs of the spectrum's network."""
-    return LARGEST_MARGIN * networks("margin", inputs)[..., 0].sigmoid()
+    return LARGEST_MARGIN * networks["margin"](inputs)[..., 0].sigmoid()
 
 
 def _whitened_bands(spectrum: Tensor, partial: PartialWhitening, margin: Tensor | float) -> Tensor:

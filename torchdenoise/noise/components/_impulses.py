@@ -385,7 +385,7 @@ class HeavyTails(Component):
         image, model = chain.values, chain.model
         _, low, high, _ = extremes(neighbours_of(image))
         reach = (model.sigma / chain.removed_fraction)[..., None, None] * _OUTLIER_EXCESS
-        dark, bright = (model.tails[:, side].view(-1, 1, 1, 1) != 0 for side in (0, 1))
+        dark, bright = (self.values_in(model)[:, side].view(-1, 1, 1, 1) != 0 for side in (0, 1))
         clipped = torch.where(dark, image.maximum(low - reach), image)
         clipped = torch.where(bright, clipped.minimum(high + reach), clipped)
         # Clipping one tail alone removes some flux, which is spread out again.
@@ -397,7 +397,7 @@ class HeavyTails(Component):
         The mean is kept.
         """
         level = draw.noise.square().mean((2, 3), keepdim=True).sqrt()
-        dark, bright = (draw.model.tails[:, side].view(-1, 1, 1, 1) for side in (0, 1))
+        dark, bright = (self.values_in(draw.model)[:, side].view(-1, 1, 1, 1) for side in (0, 1))
         below, above = (draw.noise + 2 * level).clamp(max=0), (draw.noise - 2 * level).clamp(min=0)
         excess = _DRAWN_STRETCH * (dark * below + bright * above)
         draw.noise = draw.noise + excess - excess.mean((2, 3), keepdim=True)

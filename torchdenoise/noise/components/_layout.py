@@ -164,7 +164,7 @@ class Blanks(Component):
         estimation.fields[self.name] = found
 
     def remove(self, chain: Chain) -> None:
-        given, flags = chain.values, (chain.model.blanks != 0).view(-1, 1, 1, 1)
+        given, flags = chain.values, (self.values_in(chain.model) != 0).view(-1, 1, 1, 1)
 
         blanks = blanks_of(given) & flags
         missing = _at_a_marker_value(given, blanks, chain.model.levels.amin(2))

@@ -121,8 +121,10 @@ class Level(Component):
             level = model._levels_at(signal.where(counted == 0, black).flatten(2)).view_as(signal)
             draw.noise = from_planes(draw, shot + level * as_planes(draw, draw.noise))
         else:
-            level = model._levels_at(signal.flatten(2)) if "brightness" in draw.active else None
-            level = model.sigma[..., None, None].expand_as(signal) if level is None else level
+            if "brightness" in draw.active:
+                level = model._levels_at(signal.flatten(2))
+            else:
+                level = model.sigma[..., None, None].expand_as(signal)
             draw.noise = draw.noise * from_planes(draw, level.reshape(signal.shape))
 
     def describe(self, model: "NoiseModel") -> dict[str, str]:
@@ -208,10 +210,10 @@ class Position(Component):
         return {self.name: fit.levels.by_position}
 
     def activity(self, model: "NoiseModel") -> Fields:
-        return {self.name: model.position != 1}
+        return {self.name: self.values_in(model) != 1}
 
     def remove(self, chain: Chain) -> None:
-        factors = factors_at_pixels(chain.model.position, chain.place, chain.size)
+        factors = factors_at_pixels(self.values_in(chain.model), chain.place, chain.size)
         if chain.channels is Channels.SITES:
             factors = F.avg_pool2d(whole_periods(factors, chain.place), 2)
         chain.by_position = factors
@@ -219,17 +221,17 @@ class Position(Component):
 
     def draw(self, draw: Draw) -> None:
         draw.noise = draw.noise * factors_at_pixels(
-            draw.model.position, draw.place, draw.noise.shape[2:]
+            self.values_in(draw.model), draw.place, draw.noise.shape[2:]
         )
 
     def describe(self, model: "NoiseModel") -> dict[str, str]:
-        if not varies(model.position):
+        if not varies(self.values_in(model)):
             return {}
-        ratio = model.position.amax((1, 2)) / model.position.amin((1, 2))
+        ratio = self.values_in(model).amax((1, 2)) / self.values_in(model).amin((1, 2))
         return {self.name: f"varies {float(ratio.max()):.2g} times with position"}
 
     def details(self, model: "NoiseModel") -> list[str]:
-        if not varies(factors := model.position[0]):
+        if not varies(factors := self.values_in(model)[0]):
             return []
         row, column = divmod(int(factors.argmax()), factors.shape[1])
         down = ("top", "", "bottom")[int((row + 0.5) * 3 / factors.shape[0])]

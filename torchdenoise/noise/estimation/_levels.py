@@ -244,16 +244,16 @@ def _differences() -> Tensor:
 def weigh_patches(problem: LevelProblem, networks: Networks) -> Regression:
     """Predict each patch's log level and weight, and the ridges, and set up the normal equations."""
     features, nonconstant = problem.features, problem.nonconstant.to(problem.features.dtype)
-    embedded = networks("level.patch", features)
+    embedded = networks["level.patch"](features)
     attention = (
-        networks("level.attention", embedded).add(nonconstant[..., None], alpha=30).softmax(2)
+        networks["level.attention"](embedded).add(nonconstant[..., None], alpha=30).softmax(2)
     )
     pooled = torch.cat(((attention.mT @ embedded).flatten(2), embedded.mean(2)), 2)
-    context = networks("level.context", pooled)
-    hidden = F.silu(embedded + networks("level.hint", context)[:, :, None])
-    correction, weights = networks("level.verdict", hidden).unbind(3)
+    context = networks["level.context"](pooled)
+    hidden = F.silu(embedded + networks["level.hint"](context)[:, :, None])
+    correction, weights = networks["level.verdict"](hidden).unbind(3)
     # Which bands show the level depends on the noise's spectrum, so the whole image chooses them.
-    bands = networks("level.bands", context).softmax(2)
+    bands = networks["level.bands"](context).softmax(2)
     log_levels = _times(problem.bands, bands) + correction
     weights = weights.sigmoid() * nonconstant
 
@@ -267,7 +267,7 @@ def weigh_patches(problem: LevelProblem, networks: Networks) -> Regression:
     first = solve_regression(Regression(plain, right, weights, design))
     sizes = first.square() @ _group_means(first)
     evidence = torch.cat((context, log_feature(sizes, 1e-5, 3, 2), total.log() / 3), 2)
-    ridges = total * (8 * (networks("level.ridges", evidence) / 8).tanh() - 1).exp()
+    ridges = total * (8 * (networks["level.ridges"](evidence) / 8).tanh() - 1).exp()
     return Regression(_with_ridges(matrix, ridges), right, weights, design, ridges[..., -1:])
 
 

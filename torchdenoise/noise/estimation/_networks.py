@@ -11,9 +11,9 @@ from typing import TypeAlias
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 
-from ..._core._shipped import as_table, constant, shipped_arrays
+from ..._core._shipped import as_table, constant, resident, shipped_arrays
 from ...ops import extract_patches
 from ...ops._filters import block_means, box_mean
 from .._planes import mixed, opponent_matrix
@@ -81,31 +81,50 @@ def tanh_(values: Tensor) -> Tensor:
     return values.mul_(2).sigmoid_().mul_(2).sub_(1)
 
 
-class Networks:
-    """Multi-layer perceptrons by name. Layer 0 of "x" is "x.0.weight" and "x.0.bias"."""
+def _layers(weights: Mapping[str, Tensor], name: str) -> list[tuple[Tensor, Tensor]]:
+    """List the weight and the bias of each layer of a network, which are stored as "name.0.weight"."""
+    count = sum(key.rsplit(".", 2)[0] == name for key in weights) // 2
+    return [(weights[f"{name}.{i}.weight"], weights[f"{name}.{i}.bias"]) for i in range(count)]
+
+
+class Perceptron(nn.Module):
+    """Linear layers with a SiLU between them, for `(..., F)` features."""
+
+    def __init__(self, layers: list[tuple[Tensor, Tensor]]) -> None:
+        super().__init__()
+        self.layers = layers
+
+    def forward(self, features: Tensor) -> Tensor:
+        rows = F.linear(features.reshape(-1, features.shape[-1]), *self.layers[0])
+        for layer in self.layers[1:]:
+            rows = F.linear(F.silu(rows), *layer)
+        return rows.view(*features.shape[:-1], rows.shape[1])
+
+
+class CellNetwork(nn.Module):
+    """Four 3 x 3 convolutions of `(B, 3, H, W)` cells, and a linear layer on their mean."""
+
+    def __init__(self, layers: list[tuple[Tensor, Tensor]]) -> None:
+        super().__init__()
+        *self.convolutions, self.head = layers
+
+    def forward(self, cells: Tensor) -> Tensor:
+        for (weight, bias), stride in zip(self.convolutions, _STRIDES, strict=True):
+            cells = F.conv2d(cells, weight, bias, stride).relu_()
+        return F.linear(cells.mean((2, 3)), *self.head)
+
+
+class Networks(dict[str, nn.Module]):
+    """The estimator's networks by name, which share their tensors with the stored `weights`."""
 
     def __init__(self, weights: Mapping[str, Tensor]) -> None:
         self.weights = weights
-
-    def __call__(self, name: str, features: Tensor) -> Tensor:
-        layer, rows = 0, features.reshape(-1, features.shape[-1])
-        while f"{name}.{layer}.weight" in self.weights:
-            weight, bias = (self.weights[f"{name}.{layer}.{part}"] for part in ("weight", "bias"))
-            rows = F.linear(F.silu(rows) if layer else rows, weight, bias)
-            layer += 1
-        return rows.view(*features.shape[:-1], rows.shape[1])
-
-    def convolved(self, name: str, images: Tensor) -> Tensor:
-        """Apply 3 x 3 convolutions to `(B, C, H, W)`, and then a linear layer to their mean."""
-        for layer, stride in enumerate(_STRIDES):
-            weight, bias = (self.weights[f"{name}.{layer}.{part}"] for part in ("weight", "bias"))
-            images = F.conv2d(images, weight, bias, stride).relu_()
-        weight, bias = (self.weights[f"{name}.{len(_STRIDES)}.{x}"] for x in ("weight", "bias"))
-        return F.linear(images.mean((2, 3)), weight, bias)
+        for name in {key.rsplit(".", 2)[0] for key in weights}:
+            self[name] = (CellNetwork if name == "cells" else Perceptron)(_layers(weights, name))
 
 
 def shipped_networks(device: torch.device) -> Networks:
-    return Networks(shipped_arrays("noise_networks", device))
+    return resident("estimator", device, lambda: Networks(shipped_arrays("noise_networks", device)))
 
 
 def as_pictures(values: Tensor) -> Tensor:
@@ -152,7 +171,7 @@ def normalised(detail: Tensor) -> Tensor:
 
 def judge_cells(cells: Tensor, networks: Networks) -> Tensor:
     """Summarise the network's verdicts on `normalised` cells as `(G, CELL_FEATURES)`."""
-    log_odds = networks.convolved("cells", cells.flatten(0, 1)).unflatten(0, cells.shape[:2])
+    log_odds = networks["cells"](cells.flatten(0, 1)).unflatten(0, cells.shape[:2])
     noise, reduced = log_odds.mean(1).unbind(1)
     return torch.stack((noise, *log_odds[..., 0].aminmax(dim=1), reduced), 1) / 2
 

@@ -226,7 +226,7 @@ def measure_spectrum(
 
 def predict_spectrum(flattest: Tensor, inputs: Tensor, networks: Networks) -> Prediction:
     """Predict the noise's spectrum, as a fraction of that of the flattest class."""
-    outputs = networks("spectrum", inputs).split((BANDS, BANDS, 1, 1, 1, 1, 1), -1)
+    outputs = networks["spectrum"](inputs).split((BANDS, BANDS, 1, 1, 1, 1, 1), -1)
     fraction, anisotropy, white_fraction, *log_odds = outputs
     log_power = (flattest.add(flattest.amax(-1, keepdim=True), alpha=1e-4) + TINY).log()
     log_white = (flattest[..., FINE].mean(-1, keepdim=True) + TINY).log()
