@@ -56,7 +56,7 @@ def _homes() -> dict[str, str]:
     """Map each public name to the module that defines it."""
     methods = import_module(".denoisers._base", __name__).denoiser_classes().values()
     homes = {name: layer for layer, names in _HOMES.items() for name in names}
-    return homes | {each.__name__: ".denoisers" for each in methods}
+    return homes | {names.__name__: ".denoisers" for names in methods}
 
 
 def _load(name: str) -> Any:

@@ -53,7 +53,7 @@ class Format(NamedTuple):
 
     @property
     def may_be_gzipped(self) -> bool:
-        return any(each.endswith(".gz") for each in (*self.extensions, *self.only_read))
+        return any(suffix.endswith(".gz") for suffix in (*self.extensions, *self.only_read))
 
 
 class Unread(NamedTuple):
@@ -215,10 +215,10 @@ VIDEO_FORMATS = {
 }
 
 # The records by name, and then by extension.
-FORMATS = {each.name: each for each in _READ}
-WRITTEN = {extension: each for each in _READ for extension in each.extensions}
-WRITTEN_AS = {extension: other for each in _READ for extension, other in each.only_read.items()}
-REFUSED = {extension: each for each in UNREAD for extension in each.extensions.split()}
+FORMATS = {form.name: form for form in _READ}
+WRITTEN = {extension: form for form in _READ for extension in form.extensions}
+WRITTEN_AS = {extension: other for form in _READ for extension, other in form.only_read.items()}
+REFUSED = {extension: form for form in UNREAD for extension in form.extensions.split()}
 READABLE = f"{', '.join(list(FORMATS)[:-1])} or {_READ[-1].name}".replace("NPY", ".npy")
 
 

@@ -110,7 +110,7 @@ def ssim(
 def _pair(
     image: Any, reference: Any, channel_axis: ChannelAxis
 ) -> tuple[Tensor, Tensor, torch.Size]:
-    first, second = (unpack(each, channel_axis).tensor for each in (image, reference))
+    first, second = (unpack(operand, channel_axis).tensor for operand in (image, reference))
     if first.shape != second.shape:
         raise ValueError(
             f"image has shape {tuple(first.shape)} and reference {tuple(second.shape)}; "

@@ -57,7 +57,7 @@ def compare(
             f"zoom is {zoom}; pass (top, left, side) within {height} x {width} pixels."
         )
     shown = _range(list(images.values())[-1] if clean is None else clean)
-    reach = 4 * max(_rms(given - each) for each in images.values())
+    reach = 4 * max(_rms(given - image) for image in images.values())
     figure, axes = _figure(3, len(images), 3.2, 3.2)
     for (name, image), column in zip(images.items(), axes.T, strict=True):
         error = "" if clean is None else f", RMSE {_rms(image - clean):.3g}"

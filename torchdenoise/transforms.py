@@ -23,7 +23,7 @@ class _OfImages(v2.Transform):
     _transformed_types = (tv_tensors.Image, tv_tensors.Video, Image.Image)
 
     def _needs_transform_list(self, flat_inputs: list[Any]) -> list[bool]:
-        needs = [isinstance(each, self._transformed_types) for each in flat_inputs]
+        needs = [isinstance(item, self._transformed_types) for item in flat_inputs]
         # torchvision's own rule would take a tensor of labels that comes first for the image.
         plain = [
             isinstance(x, Tensor) and not isinstance(x, tv_tensors.TVTensor) for x in flat_inputs
@@ -127,4 +127,4 @@ class AddNoise(_OfImages):
     _get_params, _transform = make_params, transform
 
     def extra_repr(self) -> str:
-        return "; ".join(each.summary() for each in self.models[:3])
+        return "; ".join(model.summary() for model in self.models[:3])

@@ -83,8 +83,8 @@ def _against_the_cpu(model: Denoiser, noisy: Tensor) -> str:
         metrics.mse(model(noisy, x).cpu(), model(noisy.cpu(), x)).sqrt().item()
         for x in (_SIGMA, None)
     ]
-    verdict = "" if all(each < _LARGEST_DIFFERENCE for each in errors) else " DIFFERS"
-    return ", ".join(f"{each:.3f}" for each in errors) + verdict
+    verdict = "" if all(error < _LARGEST_DIFFERENCE for error in errors) else " DIFFERS"
+    return ", ".join(f"{error:.3f}" for error in errors) + verdict
 
 
 def median_seconds(call: Callable[[], object], device: torch.device, repeats: int) -> float:

@@ -108,7 +108,7 @@ def _psf(arguments: Namespace) -> object:
             "the step between slices too; pass the lengths in one unit."
         )
     aperture, wavelength, *sizes = (
-        checks.positive("a value of --widefield", each) for each in arguments.widefield
+        checks.positive("a value of --widefield", value) for value in arguments.widefield
     )
     shape = arguments.psf_size and (*arguments.psf_size, arguments.psf_size[-1])[: len(sizes) + 1]
     if shape and not len(sizes) <= len(arguments.psf_size) <= len(sizes) + 1:

@@ -121,13 +121,13 @@ class Journal:
     """
 
     def __init__(self, folder: Path, inputs: Iterable[str], work: Sequence[str]) -> None:
-        self._spellings = [os.fsencode(each) for each in dict.fromkeys(work)]
+        self._spellings = [os.fsencode(spelling) for spelling in dict.fromkeys(work)]
         self._work = self._spellings[0]
-        names = b"\0".join(sorted(os.fsencode(os.path.realpath(each)) for each in inputs))
+        names = b"\0".join(sorted(os.fsencode(os.path.realpath(path)) for path in inputs))
         label = hashlib.blake2b(self._work + names, digest_size=6).hexdigest()
         self.path = folder.absolute() / f".{label}{JOURNAL_SUFFIX}"
         journals = self.path.parent.glob(f".*{JOURNAL_SUFFIX}")
-        self._lists = {each: set(each.read_bytes().split()) for each in journals}
+        self._lists = {journal: set(journal.read_bytes().split()) for journal in journals}
         self._done = set().union(*self._lists.values())
         # The digests of this run's own results, whether it made them or found them.
         self._own: set[bytes] = set()
@@ -135,7 +135,7 @@ class Journal:
     def has(self, path: Path) -> bool:
         if not (self._done and path.is_file()):
             return False
-        found = self._done & {digest(path, each) for each in self._spellings}
+        found = self._done & {digest(path, spelling) for spelling in self._spellings}
         self._own |= found
         return bool(found)
 

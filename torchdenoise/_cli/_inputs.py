@@ -93,12 +93,13 @@ class Inputs:
             above = folder.relative_to(root)
             # A link back to a folder above would never end.
             barred = {
-                os.path.realpath(each) for each in (out, folder, *(root / p for p in above.parents))
+                os.path.realpath(parent)
+                for parent in (out, folder, *(root / p for p in above.parents))
             }
             folders[:] = sorted(
-                each for each in folders if os.path.realpath(folder / each) not in barred
+                name for name in folders if os.path.realpath(folder / name) not in barred
             )
-            yield from ((folder / each, above / each) for each in sorted(files))
+            yield from ((folder / name, above / name) for name in sorted(files))
 
     def _is_image(self, path: Path, is_named: bool) -> bool:
         """Decide whether to read a file. One that was named is tried, unless it is a note or a table."""
@@ -151,8 +152,8 @@ def natural_order(names: Sequence[str]) -> list[int]:
 def _keys(names: Sequence[str], number: re.Pattern[str]) -> list[_Key]:
     """List the numbers in each name, each with the text before it."""
     parts = [[*number.split(name.casefold().replace("\N{MINUS SIGN}", "-")), "0"] for name in names]
-    pairs = [list(zip(each[::2], each[1::2], strict=True)) for each in parts]
-    texts = {(place, text) for each in pairs for place, (text, _) in enumerate(each)}
+    pairs = [list(zip(part[::2], part[1::2], strict=True)) for part in parts]
+    texts = {(place, text) for pair in pairs for place, (text, _) in enumerate(pair)}
 
     def signed(place: int, text: str, digits: str) -> tuple[str, Decimal]:
         # A dot before the digits is a decimal point if another name lacks it there, as in z.5 and z1.

@@ -149,7 +149,7 @@ def _images_in(path: Path) -> list[Path]:
     files = (
         each for each in sorted(path.rglob("*")) if each.is_file() and not each.name.startswith(".")
     )
-    if not (images := [each for each in files if extension(each) in WRITTEN | WRITTEN_AS]):
+    if not (images := [file for file in files if extension(file) in WRITTEN | WRITTEN_AS]):
         raise FileNotFoundError(f"{path} holds no {READABLE} file; pass another folder.")
     return images
 
@@ -157,7 +157,7 @@ def _images_in(path: Path) -> list[Path]:
 def _check_output(output: Path, inputs: Sequence[str | None], overwrite: bool) -> None:
     if not output.parent.is_dir():
         raise FileNotFoundError(f"there is no folder {output.parent}; make it first.")
-    if output.exists() and any(each and output.samefile(each) for each in inputs):
+    if output.exists() and any(path and output.samefile(path) for path in inputs):
         raise ValueError(f"the output {output} is also an input; pass another with -o.")
     if output.exists() and not overwrite:
         raise FileExistsError(f"{output} exists; pass --overwrite, or another name with -o.")
@@ -231,8 +231,8 @@ def contact_sheet(panels: Sequence[Panel], shown_range: tuple[float, float]) -> 
 
     A lone result goes beside it.
     """
-    residuals = [each.residual for each in panels if each.residual is not None]
-    reach = 4 * max(float(each.square().mean().sqrt()) for each in residuals)
+    residuals = [panel.residual for panel in panels if panel.residual is not None]
+    reach = 4 * max(float(residual.square().mean().sqrt()) for residual in residuals)
     columns = [[(panel.label, _picture(panel.image, *shown_range))] for panel in panels]
     for column, panel in zip(columns, panels, strict=True):
         if panel.residual is not None:

@@ -104,7 +104,7 @@ def run_jobs(jobs: Iterable[Job], settings: Settings, device: torch.device) -> I
             alone = group.pop() if group[-1].goes_alone else None
             _compute(group, settings, device)
             earlier = writing.result()
-            writing = threads.submit(list, (write_job(each, settings) for each in group))
+            writing = threads.submit(list, (write_job(item, settings) for item in group))
             yield from earlier
             if alone:
                 yield _run_alone(alone, settings, device)
@@ -239,7 +239,7 @@ def run_sequences(
 ) -> Iterator[Outcome]:
     """Process each stack. All files are checked first, and those that are `done` serve as frames."""
     to_write = set(jobs)
-    stacks = [each for each in _stacks([*jobs, *done]) if to_write.intersection(each)]
+    stacks = [stack for stack in _stacks([*jobs, *done]) if to_write.intersection(stack)]
     for ordered in stacks:
         _check_alike(ordered, settings)
         print(f"note: {printable(_in_words(ordered))}", file=sys.stderr)

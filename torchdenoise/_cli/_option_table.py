@@ -46,20 +46,22 @@ def option_table() -> OptionTable:
     classes = list(dict.fromkeys(denoiser_classes().values()))
     types: dict[str, str] = {}
     methods_by_meaning: dict[str, dict[str, list[str]]] = {}
-    for each in classes:
-        meanings = _meanings(each)
-        for name, parameter in inspect.signature(each.__init__).parameters.items():
+    for method_class in classes:
+        meanings = _meanings(method_class)
+        for name, parameter in inspect.signature(method_class.__init__).parameters.items():
             if name not in _COMMON:
                 types.setdefault(name, _type_name(parameter.annotation))
                 alike = methods_by_meaning.setdefault(name, {}).setdefault(
                     meanings.get(name, ""), []
                 )
-                alike.append(each.method_names[0])
+                alike.append(method_class.method_names[0])
     options = {
         name: [types[name], "; ".join(f"{', '.join(x)}: {text}" for text, x in meanings.items())]
         for name, meanings in methods_by_meaning.items()
     }
-    return OptionTable([list(each.method_names) for each in classes], options, dict(STATEMENTS))
+    return OptionTable(
+        [list(method_class.method_names) for method_class in classes], options, dict(STATEMENTS)
+    )
 
 
 def _type_name(annotation: Any) -> str:
@@ -70,7 +72,7 @@ def _type_name(annotation: Any) -> str:
 
 def _meanings(denoiser: type) -> dict[str, str]:
     """Find the first sentence on each argument, in the docstrings of a class and of its bases."""
-    text = "\n".join(inspect.cleandoc(each.__doc__ or "") for each in reversed(denoiser.__mro__))
+    text = "\n".join(inspect.cleandoc(base.__doc__ or "") for base in reversed(denoiser.__mro__))
     text = re.sub(r"\n {8}", " ", text).replace("`", "")
     found = re.findall(r"^    (\w+): (.*?)(?:\.\s|\.$)", text, re.MULTILINE)
     return {name: meaning[:1].lower() + meaning[1:] for name, meaning in found}

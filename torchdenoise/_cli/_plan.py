@@ -136,7 +136,7 @@ def _is_beside(source: Path, target: Path) -> bool:
 
 
 def _check_folder(folder: Path) -> None:
-    nearest = next(each for each in (folder, *folder.absolute().parents) if each.exists())
+    nearest = next(parent for parent in (folder, *folder.absolute().parents) if parent.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise PermissionError(
             f"{nearest} is no folder that can be written to; pass another output."

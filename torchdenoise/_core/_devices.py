@@ -168,19 +168,19 @@ class _Setting(NamedTuple):
 def _backends() -> list[Any]:
     if not hasattr(torch.backends, "fp32_precision"):
         return []
-    on_a_cpu = (getattr(torch.backends.mkldnn, each) for each in ("matmul", "conv"))
+    on_a_cpu = (getattr(torch.backends.mkldnn, operation) for operation in ("matmul", "conv"))
     return [torch.backends.cuda.matmul, *on_a_cpu]
 
 
 def _is_exact() -> bool:
     # The backends go first, as the older call refuses to answer while they contradict it.
-    exact_backends = all(each.fp32_precision in _EXACT for each in _backends())
+    exact_backends = all(backend.fp32_precision in _EXACT for backend in _backends())
     return exact_backends and torch.get_float32_matmul_precision() == "highest"
 
 
 def _make_exact() -> _Setting:
     """Set all products to full float32, and return the earlier setting."""
-    by_backend = tuple(each.fp32_precision for each in _backends())
+    by_backend = tuple(backend.fp32_precision for backend in _backends())
     for backend in _backends():
         backend.fp32_precision = "ieee"
     replaced = _Setting(torch.get_float32_matmul_precision(), by_backend)
@@ -253,7 +253,7 @@ def exact_arithmetic(*devices: torch.device) -> Iterator[None]:
             available = getattr(torch.amp, "is_autocast_available", lambda device_type: False)
             if device_type in ("cpu", "cuda") or available(device_type):
                 stack.enter_context(torch.autocast(device_type, enabled=False))
-        for device in {each for each in devices if each.type == "cuda"}:
+        for device in {device for device in devices if device.type == "cuda"}:
             stack.enter_context(cuda_libraries(device))
         yield
 

@@ -43,7 +43,7 @@ class OpCount(TorchDispatchMode):
         masked = masked and any(each is not None and each.dtype == torch.bool for each in args[1])
         self.waits += name in _WAITING or masked or _is_blocking_copy(name, args, kwargs, result)
         self.dtypes |= {
-            each.dtype for each in tree_leaves(result) if isinstance(each, torch.Tensor)
+            leaf.dtype for leaf in tree_leaves(result) if isinstance(leaf, torch.Tensor)
         }
         return result
 

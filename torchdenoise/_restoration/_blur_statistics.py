@@ -239,7 +239,7 @@ class BlurEstimate:
 
     @classmethod
     def _of(cls, statistics: Any) -> "BlurEstimate":
-        verdicts = [_WORDS[each] for each in statistics.verdict.cpu().tolist()]
+        verdicts = [_WORDS[verdict] for verdict in statistics.verdict.cpu().tolist()]
         covariance = statistics.covariance
         gaussian = None if covariance is None else torch.stack(principal_widths(covariance), 1)
         return cls(statistics.psf, statistics.misfit, verdicts, gaussian)

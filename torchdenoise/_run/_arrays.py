@@ -88,7 +88,7 @@ class StackAxis(NamedTuple):
             grey = channel_axis is ... and image.ndim == 3
             moved = plain_tensor(image).movedim(place, 0)
             return FramesFirst(moved, None if grey else channel_axis, back)
-        order = [place, *(each for each in range(image.ndim) if each != place)]
+        order = [place, *(axis for axis in range(image.ndim) if axis != place)]
         moved, undo = image.transpose(order), np.argsort(order).tolist()
         channel_axis = array_channel_axis(moved.shape[1:], channel_axis)
         return FramesFirst(moved, channel_axis, lambda result: result.transpose(undo))

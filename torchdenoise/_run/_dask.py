@@ -176,7 +176,7 @@ def _with_overlap(planes: Any, margins: list[int] | None) -> tuple[Any, list[lis
     for sizes, depth, side in zip(padded.chunks, depths, planes.shape, strict=True):
         starts = itertools.accumulate((size - 2 * depth for size in sizes[:-1]), initial=0)
         held = [slice(start, start + size) for start, size in zip(starts, sizes, strict=True)]
-        borders = [0, *(each.start + depth for each in held[1:]), side]
+        borders = [0, *(span.start + depth for span in held[1:]), side]
         owns = itertools.starmap(slice, itertools.pairwise(borders))
         spans.append(list(map(_Span, held, owns)))
     return padded, spans

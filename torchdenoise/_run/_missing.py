@@ -187,7 +187,7 @@ def _unit_of_known(image: Tensor, known: Tensor) -> Tensor:
         terms = (
             measure(image[:, :, rows].to(dtype)).where(known[:, :, rows], 0) for rows in strips
         )
-        return torch.stack([(each * share).sum((2, 3), keepdim=True) for each in terms]).sum(0)
+        return torch.stack([(term * share).sum((2, 3), keepdim=True) for term in terms]).sum(0)
 
     centre = mean_of(lambda values: values)
     return steering_unit(mean_of(lambda values: (values - centre).abs()).mean(1, keepdim=True))

@@ -250,8 +250,8 @@ def _own_frames(result: Tensor | Strips, own: slice) -> Tensor | Strips:
 
 def _stack_frames(frames: list[Tensor]) -> Tensor:
     """Stack frames. If gaps have turned some into floats, all become floats."""
-    dtype = next((each.dtype for each in frames if each.is_floating_point()), frames[0].dtype)
-    return torch.stack([each.to(dtype) for each in frames], 1)
+    dtype = next((frame.dtype for frame in frames if frame.is_floating_point()), frames[0].dtype)
+    return torch.stack([frame.to(dtype) for frame in frames], 1)
 
 
 def even_window(length: int, longest: int, margin: int) -> int:

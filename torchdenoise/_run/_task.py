@@ -83,7 +83,7 @@ class Statistics:
     """Values that all tiles of an image must share. Each task adds tensors with a row for each image."""
 
     def map(self: Own, function: Callable[[Tensor], Tensor]) -> Own:
-        own = {each.name: getattr(self, each.name) for each in fields(self)}
+        own = {field.name: getattr(self, field.name) for field in fields(self)}
         return replace(self, **{k: function(x) for k, x in own.items() if isinstance(x, Tensor)})
 
     def select(self: Own, images: Sequence[int]) -> Own:

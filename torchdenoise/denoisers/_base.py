@@ -33,12 +33,12 @@ class _OptionsOfInit:
 
 def check_options(method_class: Any, names: Iterable[str]) -> None:
     parameters = inspect.signature(method_class).parameters
-    if any(each.kind is each.VAR_KEYWORD for each in parameters.values()):
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
         return
     for name in set(names) - set(parameters):
         if name in AXIS_OPTIONS:
             raise refusal_of_stacks(method_class, name)
-        flag, *own = ("--" + each.replace("_", "-") for each in (name, *parameters))
+        flag, *own = ("--" + option.replace("_", "-") for option in (name, *parameters))
         method = next(iter(getattr(method_class, "method_names", ())), method_class.__name__)
         raise TypeError(
             advice(
@@ -167,8 +167,12 @@ def denoiser_classes() -> dict[str, type[Denoiser]]:
     imports.
     """
     offered = vars(sys.modules[__package__]).values()
-    classes = [each for each in offered if isinstance(each, type) and issubclass(each, Denoiser)]
-    return {name: each for each in classes for name in each.method_names}
+    classes = [
+        method_class
+        for method_class in offered
+        if isinstance(method_class, type) and issubclass(method_class, Denoiser)
+    ]
+    return {name: method_class for method_class in classes for name in method_class.method_names}
 
 
 def build_denoiser(

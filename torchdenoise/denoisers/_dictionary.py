@@ -58,7 +58,7 @@ class Dictionary:
 
     @property
     def _shape(self) -> torch.Size:
-        return next(each.shape[-2:] for each in (self.single, self.bands) if each is not None)
+        return next(atoms.shape[-2:] for atoms in (self.single, self.bands) if atoms is not None)
 
     @property
     def atoms(self) -> int:

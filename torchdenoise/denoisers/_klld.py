@@ -281,7 +281,7 @@ class KLLD(Denoiser):
         kernels = (
             kernels_from_planes(steering, positions[run], self.cluster_h, size) for run in runs
         )
-        return torch.cat([closest(each, clusters.centres)[1] for each in kernels], 1)
+        return torch.cat([closest(kernel, clusters.centres)[1] for kernel in kernels], 1)
 
     def _learn(self, noisy: Tensor, clusters: _Clusters, all_atoms: bool) -> ClusterDictionaries:
         """Step 2: each cluster's mean patch and principal components (Eq. 7 to 9)."""

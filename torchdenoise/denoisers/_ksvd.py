@@ -145,7 +145,7 @@ class KSVD(Denoiser):
                 for name, bands, centred in self._training_bands(planes, levels):
                     pool = pools.setdefault(name, [])
                     pool.append(self._sample(bands, centred))
-                    if sum(each.shape[1] for each in pool) > 2 * _POOL:
+                    if sum(member.shape[1] for member in pool) > 2 * _POOL:
                         pools[name] = _thinned(pool)
         if not pools:
             raise ValueError("images is empty; pass at least one image to learn from.")
@@ -291,4 +291,4 @@ def _image_of(sample: Any) -> Any:
 def _thinned(pool: list[Tensor]) -> list[Tensor]:
     """Cut each image's patches to an equal number, so that early images are not forgotten."""
     share = max(_POOL // len(pool), 1)
-    return [each[:, :: -(-each.shape[1] // share)].clone() for each in pool]
+    return [member[:, :: -(-member.shape[1] // share)].clone() for member in pool]

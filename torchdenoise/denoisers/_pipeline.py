@@ -315,7 +315,7 @@ def _limit_to_steps(
     change: Tensor, steps: tuple[int, ...], subsampling: tuple[int, int], place: Placement
 ) -> Tensor:
     """Limit a `(B, 1, H, W)` change, so that no stored coefficient moves by more than `_REACH` steps."""
-    (height, width), (tall, wide) = change.shape[2:], (_BLOCK * each for each in subsampling)
+    (height, width), (tall, wide) = change.shape[2:], (_BLOCK * factor for factor in subsampling)
     top, left = place.top % tall, place.left % wide
     padded = F.pad(change, (left, -(left + width) % wide, top, -(top + height) % tall))
     blocks = F.pixel_unshuffle(F.avg_pool2d(padded, subsampling), _BLOCK).movedim(1, -1)

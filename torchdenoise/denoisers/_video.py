@@ -128,7 +128,7 @@ def denoise_lifted(denoise: Callable[[Tensor], Tensor], stack: Tensor, shifts: T
     own_shifts = torch.cat((*band_shifts, sums.shifts), 1).flatten(0, 1)
     noisy = shifted(torch.cat((*differences, sums.values), 1).transpose(1, 2), -own_shifts)
     bands = shifted(denoise(noisy), own_shifts).transpose(1, 2)
-    *estimates, last = bands.split([*(each.shape[1] for each in differences), 1], 1)
+    *estimates, last = bands.split([*(difference.shape[1] for difference in differences), 1], 1)
 
     found, support = sums.values - last, sums.gains.square()
     for pairing, given, estimate in reversed(

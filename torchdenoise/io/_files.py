@@ -139,7 +139,7 @@ class _Codec(NamedTuple):
 
 
 def _codec(name: str) -> _Codec:
-    places = (each.split(".") for each in FORMATS[name].code)
+    places = (part.split(".") for part in FORMATS[name].code)
     return _Codec(*(getattr(import_module(f".{module}", __package__), x) for module, x in places))
 
 
@@ -177,7 +177,7 @@ def compare_with_source(
 ) -> list[str]:
     """List how a file of format `name` differs from the `image` it was to hold. Lost pages are an error."""
     first = image._series[0]
-    check_count(written.pages, sum(len(each.values) for each in image._series), "pages")
+    check_count(written.pages, sum(len(series.values) for series in image._series), "pages")
     # A TIFF holds its EXIF as tags.
     expected = present(
         {"the ICC profile": image.icc_profile, "the EXIF": name != "TIFF" and image.exif}
@@ -247,7 +247,7 @@ def fit_to_format(image: ImageFile, name: str) -> tuple[ImageFile, list[str]]:
             raise refuse_resizing(image._native.fixed_size)
         return image, notices + list(getattr(image._native, "notes", ()))
 
-    pages = sum(len(each.values) for each in image._series)
+    pages = sum(len(series.values) for series in image._series)
     if len(image._series) > 1 or (pages > 1 and not holds.pages):
         fix = f"write {image.format}" if len(image._series) > 1 else "write a TIFF"
         raise ImageFileError(f"{name} cannot hold its {pages} pages; {fix}.")
@@ -264,7 +264,7 @@ def fit_to_format(image: ImageFile, name: str) -> tuple[ImageFile, list[str]]:
     if "exif" in lost:
         values = convert_pages(values, lambda run: upright(run, image.exif))
     if lost:
-        notices.append(f"{name} does not keep the {' or '.join(_NAMES[each] for each in lost)}")
+        notices.append(f"{name} does not keep the {' or '.join(_NAMES[field] for field in lost)}")
     if image._extras:
         notices.append(f"left out, as only {image.format} holds them: {listed(image._extras)}")
     cleared: dict[str, Any] = dict.fromkeys(lost)
@@ -279,7 +279,7 @@ def _fit_depth(values: Pages, holds: Capacity, name: str, notices: list[str]) ->
         return values
     if dtype.kind == "b" and not holds.pages:
         return convert_pages(values, lambda run: run.astype(np.uint8) * 255)
-    if wider := [each for each in holds.dtypes if holds.pages and np.can_cast(dtype, each)]:
+    if wider := [name for name in holds.dtypes if holds.pages and np.can_cast(dtype, name)]:
         notices.append(f"{name} has no {dtype.name}, so the values are stored as {wider[0]}")
         return convert_pages(values, lambda run: run.astype(wider[0]))
     if dtype.name != "uint16":

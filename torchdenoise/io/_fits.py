@@ -71,7 +71,9 @@ def list_units(file: BinaryIO, source: InputFile) -> list[Unit]:
         file.seek(start)
         with quietly():  # real files bend the standard in harmless ways
             header = fits.Header.fromfile(file)
-            for name in (each for each in _COUNTS if not 0 <= header.get(each, 0) <= _MOST_AXES):
+            for name in (
+                keyword for keyword in _COUNTS if not 0 <= header.get(keyword, 0) <= _MOST_AXES
+            ):
                 raise ImageFileError(
                     f"its header claims that {name} is {header[name]:,}, and FITS allows "
                     f"{_MOST_AXES}; restore it from its source."
@@ -121,7 +123,7 @@ def sign(header: Any, data_sum: int) -> None:
             while column[first] in _PUNCTUATION or column[first + 1] in _PUNCTUATION:
                 column[first], column[first + 1] = column[first] + 1, column[first + 1] - 1
         columns.append(column)
-    text = bytes(each for row in zip(*columns, strict=True) for each in row).decode()
+    text = bytes(value for row in zip(*columns, strict=True) for value in row).decode()
     header["CHECKSUM"] = text[-1] + text[:-1]  # the value begins one byte before a word does
 
 
@@ -150,16 +152,16 @@ class _Native(NamedTuple):
 
 def fits_contents(file: BinaryIO, source: InputFile) -> Contents:
     units = list_units(file, source)
-    facts = by_name((f"the unit {each.name}".strip(), each.shape or each.length) for each in units)
+    facts = by_name((f"the unit {unit.name}".strip(), unit.shape or unit.length) for unit in units)
     with quietly():
         facts |= by_name(
             (f"the card {card.keyword}", _text_of(card))
-            for each in units
-            if not each.is_compressed
-            for card in each.header.cards
+            for unit in units
+            if not unit.is_compressed
+            for card in unit.header.cards
             if card.keyword not in ("", *_SIGNATURE_CARDS, *_SCALING_CARDS)
         )
-    if any(each.is_compressed for each in units):  # unpacking adds a unit's cards to these
+    if any(unit.is_compressed for unit in units):  # unpacking adds a unit's cards to these
         facts = {name: x for name, x in facts.items() if name.startswith("the unit")}
     return Contents(sum(math.prod(x.shape[:-2]) for x in units if x.is_picture), facts)
 
@@ -173,12 +175,12 @@ def _text_of(card: Any) -> str:
 
 def read_fits(file: BinaryIO, source: InputFile) -> ImageFile:
     units = list_units(file, source)
-    images = [each for each in units if each.is_picture]
+    images = [unit for unit in units if unit.is_picture]
     if not images:
         raise ImageFileError("it is a FITS file of tables or spectra; pass one with an image.")
     # Errors, weights and flags have names of their own, and must stay as they are.
-    name = "SCI" if any(each.name == "SCI" for each in images) else images[0].name
-    chosen = [each for each in images if each.name == name]
+    name = "SCI" if any(image.name == "SCI" for image in images) else images[0].name
+    chosen = [image for image in images if image.name == name]
     compressed = any(each.is_compressed for each in chosen)
     values, pages = sum(map(pixels_in, units)), sum(math.prod(x.shape[:-2]) for x in chosen)
     if not (stream := source.streams(pages, values) and not compressed):
@@ -195,7 +197,7 @@ def read_fits(file: BinaryIO, source: InputFile) -> ImageFile:
         else:
             pieces = None if stream else tuple(stretch(source, unit.start, unit.end))
             parts.append(_Copied(source, unit, pieces))
-    rest = [each.name or "one with no name" for each in images if each.name != name]
+    rest = [image.name or "one with no name" for image in images if image.name != name]
     notes = [f"the other images ({listed(rest)}) are carried over unchanged"] if rest else []
     if compressed:
         notes.append("the tile-compressed image is written uncompressed")

@@ -110,7 +110,9 @@ class ImageFile(Container):
 
     def _with_pictures(self, pictures: Sequence[Series]) -> "ImageFile":
         given = iter(pictures)
-        return self._with_all([next(given) if each.is_picture else each for each in self._series])
+        return self._with_all(
+            [next(given) if series.is_picture else series for series in self._series]
+        )
 
     def _with_all(self, all_series: Sequence[Series]) -> "ImageFile":
         before, after = self._series[0].values.shape, all_series[0].values.shape
@@ -226,20 +228,20 @@ def outline_of(file: ImageFile) -> Outline:
     pictures, stack_types = file._pictures, ("time", "depth", "band")
     has_nodata = file._series[0].nodata is not None
     return Outline(
-        pages=sum(len(each.values) for each in pictures),
-        values=sum(math.prod(each.values.shape) for each in file._series),
-        samples=sum(math.prod(each.values.shape[:3]) * each.colours for each in pictures),
-        axes=max(len(each.leading) for each in file._series) + 3,
-        sizes=[each.values.shape[1:3] for each in pictures],
+        pages=sum(len(series.values) for series in pictures),
+        values=sum(math.prod(series.values.shape) for series in file._series),
+        samples=sum(math.prod(series.values.shape[:3]) * series.colours for series in pictures),
+        axes=max(len(series.leading) for series in file._series) + 3,
+        sizes=[series.values.shape[1:3] for series in pictures],
         stack_types=[
             stack_type
             for stack_type in stack_types
             if any(find_grouping(x, stack_type) for x in pictures)
         ],
-        is_streamed=any(isinstance(each.values, PageStream) for each in file._series),
-        has_labels=any(each.labels for each in file._series),
+        is_streamed=any(isinstance(series.values, PageStream) for series in file._series),
+        has_labels=any(series.labels for series in file._series),
         has_nodata=has_nodata,
-        can_hold_gaps=has_nodata or all(each.values.dtype.kind == "f" for each in pictures),
+        can_hold_gaps=has_nodata or all(series.values.dtype.kind == "f" for series in pictures),
     )
 
 
@@ -248,7 +250,7 @@ def is_all_nan(file: ImageFile) -> bool:
     outline = outline_of(file)
     if outline.is_streamed or outline.has_nodata or not (outline.pages and outline.can_hold_gaps):
         return False
-    return not any(each.pixels.isfinite().any() for each in file._pictures)
+    return not any(series.pixels.isfinite().any() for series in file._pictures)
 
 
 def as_float32(file: ImageFile) -> ImageFile:
@@ -256,8 +258,8 @@ def as_float32(file: ImageFile) -> ImageFile:
     if not file._pictures:
         return file
     floats = [
-        replace(each, values=convert_pages(each.values, lambda run: run.astype(np.float32)))
-        for each in file._pictures
+        replace(series, values=convert_pages(series.values, lambda run: run.astype(np.float32)))
+        for series in file._pictures
     ]
     native = file._native.unscaled() if hasattr(file._native, "unscaled") else file._native
     return replace(file._with_pictures(floats), _native=native, _retyped=True)
@@ -296,7 +298,7 @@ def metadata_of(info: dict[Any, Any]) -> dict[str, Any]:
     return {
         "icc_profile": info.get("icc_profile") or None,
         "exif": (info.get("exif") or b"").removeprefix(EXIF_PREFIX) or None,
-        "dpi": dpi if all(each > 0 for each in dpi) else None,
+        "dpi": dpi if all(value > 0 for value in dpi) else None,
     }
 
 

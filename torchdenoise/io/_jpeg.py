@@ -104,7 +104,7 @@ def has_every_scan(segments: list[Segment], components: int) -> bool:
 
 
 def _finished(segments: list[Segment]) -> Iterator[tuple[int, int]]:
-    for scan in (each.body for each in segments if each.marker == _SCAN):
+    for scan in (segment.body for segment in segments if segment.marker == _SCAN):
         first, last, bits = scan[-3:]
         if bits & 0xF == 0:
             yield from ((part, index) for part in scan[1:-3:2] for index in range(first, last + 1))
@@ -150,9 +150,11 @@ class _Native(NamedTuple):
 def read_jpeg(file: BinaryIO, source: InputFile) -> ImageFile:
     content = file.read()
     segments, end = split(content)
-    for kind in (_OTHER_FRAMES[each.marker] for each in segments if each.marker in _OTHER_FRAMES):
+    for kind in (
+        _OTHER_FRAMES[segment.marker] for segment in segments if segment.marker in _OTHER_FRAMES
+    ):
         raise refuse(kind)
-    frame = next((each for each in segments if each.marker in _FRAMES), None)
+    frame = next((segment for segment in segments if segment.marker in _FRAMES), None)
     if frame is None:
         raise truncated()
     precision, height, width, components = struct.unpack_from(">BHHB", frame.body)
@@ -166,7 +168,11 @@ def read_jpeg(file: BinaryIO, source: InputFile) -> ImageFile:
         same = image.pixels.equal(again.pixels)
         if not (same and has_every_scan(segments, components)):
             raise truncated()
-    kept = [each for each in segments if each.marker in APPLICATIONS or each.marker == COMMENT]
+    kept = [
+        segment
+        for segment in segments
+        if segment.marker in APPLICATIONS or segment.marker == COMMENT
+    ]
     kept = [each for each in kept if not any(_is(each, kind) for kind in _REWRITTEN)]
     kept = [each for each in kept if not _is(each, (0xE1, EXIF_PREFIX))]
     if any(_is(each, _SIGNED) for each in kept):
@@ -188,7 +194,7 @@ def read_jpeg(file: BinaryIO, source: InputFile) -> ImageFile:
 def jpeg_contents(file: BinaryIO, source: InputFile) -> Contents:
     content = file.read()
     segments, end = split(content)
-    frame = next(each for each in segments if each.marker in _FRAMES)
+    frame = next(segment for segment in segments if segment.marker in _FRAMES)
     precision, height, width, components = struct.unpack_from(">BHHB", frame.body)
     fields = {"the ICC profile": _REWRITTEN[1], "the EXIF": (0xE1, EXIF_PREFIX)}
     anew = (*_REWRITTEN, *fields.values())
@@ -217,7 +223,7 @@ def _decode(content: bytes, segments: list[Segment], frame: Segment) -> ImageFil
         image = from_pil(opened)
         return replace(image, _series=(replace(image._series[0], quantisation=_tables(opened)),))
     # Pillow has only 8 bits, so it reads the metadata from a stand-in.
-    own = b"".join(each.encoded() for each in segments if each.marker in APPLICATIONS)
+    own = b"".join(segment.encoded() for segment in segments if segment.marker in APPLICATIONS)
     _, blank = leading_metadata(encode(Image.new("L", (1, 1)), ImageFile(()), "JPEG"))
     info = JpegImagePlugin.JpegImageFile(io.BytesIO(START + own + blank)).info
     return ImageFile((page_of(imagecodecs.jpeg8_decode(content)),), **metadata_of(info))
@@ -232,7 +238,7 @@ def _tables(opened: Any) -> Quantisation | None:
     is_rgb = opened.info.get("adobe_transform") == 0 or bytes(names) == b"RGB"
     if len(tables) not in (1, 3) or (is_rgb and len(tables) == 3):
         return None
-    steps = tuple(tuple(opened.quantization[each]) for each in tables)
+    steps = tuple(tuple(opened.quantization[table]) for table in tables)
     return Quantisation(steps, (max(down[0] // down[-1], 1), max(across[0] // across[-1], 1)))
 
 
@@ -247,10 +253,12 @@ def write_jpeg(file: BinaryIO, image: ImageFile) -> list[str]:
         turned = replace(series, values=upright(in_memory(series.values), image.exif))
         image = replace(image, _series=(turned,), exif=None)
     native = native._replace(
-        segments=tuple(_resized(each, image._zoom) for each in native.segments)
+        segments=tuple(_resized(segment, image._zoom) for segment in native.segments)
     )
     head, pixels = _encode(image, native.precision)
-    end = len(START + head) + sum(len(each.encoded()) for each in native.segments) + len(pixels)
+    end = (
+        len(START + head) + sum(len(segment.encoded()) for segment in native.segments) + len(pixels)
+    )
     file.write(START + head)
     for segment in native.segments:
         if segment.is_picture_index:
@@ -285,5 +293,5 @@ def _encode(image: ImageFile, precision: int) -> tuple[bytes, bytes]:
     if precision == 12:
         return head, leading_metadata(bytes(deep))[1]
     # Lossless colour is not YCbCr, which the stand-in's JFIF segment would claim.
-    own = [each for each in split(START + head)[0] if not _is(each, _REWRITTEN[0])]
+    own = [segment for segment in split(START + head)[0] if not _is(segment, _REWRITTEN[0])]
     return b"".join(each.encoded() for each in own), bytes(deep[len(START) :])

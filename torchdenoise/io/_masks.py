@@ -93,8 +93,8 @@ def stored_box(box: Box, exif: bytes | None, size: Sequence[int]) -> Box:
     """Turn a box from the upright picture to the stored pixels, which have this `size`."""
     height, width = size
     grids = np.broadcast_arrays(np.arange(height)[:, None], np.arange(width))
-    shown = [upright(each[None, ..., None], exif)[0, ..., 0] for each in grids]
+    shown = [upright(grid[None, ..., None], exif)[0, ..., 0] for grid in grids]
     box.check_inside(*shown[0].shape)
     corners = (box.top, box.top + box.height - 1), (box.left, box.left + box.width - 1)
-    (top, bottom), (left, right) = (sorted(each[corners].tolist()) for each in shown)
+    (top, bottom), (left, right) = (sorted(grid[corners].tolist()) for grid in shown)
     return Box(top, left, bottom - top + 1, right - left + 1)

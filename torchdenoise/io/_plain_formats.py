@@ -49,7 +49,7 @@ def write_bmp(file: BinaryIO, image: ImageFile) -> None:
     # Pillow writes a header in which readers take alpha for padding. Version 4 names its bits.
     picture = as_pil(image).convert("RGBA")
     pixels = picture.tobytes("raw", "BGRA", 0, -1)
-    per_metre = (round(each / _METRES_PER_INCH) for each in image.dpi or (0, 0))
+    per_metre = (round(value / _METRES_PER_INCH) for value in image.dpi or (0, 0))
     file.write(struct.pack("<2sI4xI", b"BM", _HEADERS + len(pixels), _HEADERS))
     file.write(struct.pack("<IiiHHIIii8x", 108, *picture.size, 1, 32, 3, len(pixels), *per_metre))
     file.write(struct.pack("<4I4s48x", 0xFF0000, 0xFF00, 0xFF, 0xFF000000, b"BGRs"))

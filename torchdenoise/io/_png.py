@@ -87,7 +87,7 @@ def png_contents(file: BinaryIO, source: InputFile) -> Contents:
     width, height, depth, colour_type = struct.unpack_from(">IIBB", chunks[0][1])
     names = {name for name, _ in chunks}
     fields = {b"iCCP": "the ICC profile", b"eXIf": "the EXIF"}
-    others = (each for each in chunks if each[0] not in (*_PIXEL_CHUNKS, *fields))
+    others = (chunk for chunk in chunks if chunk[0] not in (*_PIXEL_CHUNKS, *fields))
     facts = by_name((f"the chunk {name.decode()}", body) for name, body in others)
     facts |= present({fact: name in names for name, fact in fields.items()})
     facts |= present({"the alpha channel": colour_type & 4 or b"tRNS" in names})
@@ -126,11 +126,11 @@ def write_png(file: BinaryIO, image: ImageFile) -> list[str]:
     if image.exif:
         chunks.append((b"eXIf", image.exif))
     if image.dpi:
-        per_metre = (round(each / _METRES_PER_INCH) for each in image.dpi)
+        per_metre = (round(value / _METRES_PER_INCH) for value in image.dpi)
         chunks.append((b"pHYs", struct.pack(">IIB", *per_metre, 1)))
     after_header = len(_SIGNATURE) + 25
     file.write(encoded[:after_header])
-    file.writelines(_chunk(*each) for each in chunks)
+    file.writelines(_chunk(*chunk) for chunk in chunks)
     file.write(memoryview(encoded)[after_header:])
     file.write(native.appended)
     return left_out_for_size(

@@ -108,11 +108,11 @@ def read_tiff(file: BinaryIO, source: InputFile) -> ImageFile:
 
 
 def _refuse_previews(first: Any) -> None:
-    inner = [each.aspage() for each in first.pages or ()] if first.subifds else []
+    inner = [page.aspage() for page in first.pages or ()] if first.subifds else []
     sensor = (PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW)
-    if _DNG_VERSION in first.tags or any(each.photometric in sensor for each in (first, *inner)):
+    if _DNG_VERSION in first.tags or any(page.photometric in sensor for page in (first, *inner)):
         raise ImageFileError(CAMERA_RAW.refusal)
-    if any(each.imagewidth > first.imagewidth for each in inner):
+    if any(page.imagewidth > first.imagewidth for page in inner):
         raise refuse("a TIFF whose page is only the preview of a larger picture inside it")
 
 
@@ -216,7 +216,7 @@ def _pages(run: _Run, source: InputFile, unlisted: bool, stream: bool) -> Pages:
 def _as_series(run: _Run, values: Pages, losses: list[str]) -> Series:
     first, samples = run.first, values.shape[3]
     # A kind that the standard does not have is taken for alpha, as libtiff does.
-    extras = tuple(int(each) if each in (0, 1, 2) else ALPHA for each in first.extrasamples)
+    extras = tuple(int(extra) if extra in (0, 1, 2) else ALPHA for extra in first.extrasamples)
     kind = first.photometric
     shared: dict[str, Any] = {"photometric": kind, "extrasamples": extras or None}
     if kind == PHOTOMETRIC.PALETTE and samples == 1:
@@ -270,14 +270,14 @@ def _options(page: Any) -> dict[str, Any]:
     if page.is_tiled and page.tilelength % 16 == page.tilewidth % 16 == 0:
         options["tile"] = page.tilelength, page.tilewidth
     ratios = page.tags.valueof(282), page.tags.valueof(283)
-    if all(isinstance(each, tuple) and len(each) == 2 and all(each) for each in ratios):
+    if all(isinstance(ratio, tuple) and len(ratio) == 2 and all(ratio) for ratio in ratios):
         options["resolution"], options["resolutionunit"] = ratios, page.resolutionunit
     return options
 
 
 def _dpi(page: Any) -> tuple[float, float] | None:
     per_inch = _UNITS_PER_INCH.get(int(page.resolutionunit)) if 282 in page.tags else None
-    across, down = (each * (per_inch or 0) for each in page.resolution)
+    across, down = (value * (per_inch or 0) for value in page.resolution)
     return (across, down) if across > 0 and down > 0 else None
 
 
@@ -303,7 +303,9 @@ def _axes(tiff: Any, count: int) -> tuple[tuple[str, int], ...]:
         axes = [("?", count // channels), ("C", channels)]
     elif described := re.match(r'\{"shape": \[([\d, ]+)\].*?(?:"axes": "(\w+)"|$)', text):
         lengths = [int(each) for each in described[1].split(",")][: -tiff.pages.first.ndim]
-        letters = [each if each in "TZC" else "?" for each in described[2] or "?" * len(lengths)]
+        letters = [
+            letter if letter in "TZC" else "?" for letter in described[2] or "?" * len(lengths)
+        ]
         axes = list(zip(letters, lengths, strict=False))
     axes = [(axis, length) for axis, length in axes if length > 1]
     if math.prod(length for _, length in axes) == count:
@@ -354,7 +356,7 @@ def tiff_contents(file: BinaryIO, source: InputFile) -> Contents:
 
 def _tags(page: Any) -> Iterator[tuple[str, object]]:
     codes = dict.fromkeys(tag.code for tag in page.tags.values())
-    for code in (each for each in codes if each not in tiff_tags.STORAGE):
+    for code in (code for code in codes if code not in tiff_tags.STORAGE):
         tags = page.tags.getall(code)
         texts = [_text(tag) for tag in tags if tag.dtype == tiff_tags.ASCII]
         yield tiff_tags.name_of(code), texts or [tag.count for tag in tags]

@@ -58,7 +58,7 @@ class VideoFrame(NamedTuple):
 
 
 def depth_of(form: Any) -> int:
-    return max(each.bits for each in form.components)
+    return max(part.bits for part in form.components)
 
 
 def has_alpha(form: Any) -> bool:
@@ -70,7 +70,7 @@ def planar_format(form: Any) -> str:
     parts, bits = form.components, depth_of(form)
     if form.is_bayer or bits > 16 or "f16" in form.name:
         raise ImageFileError(f"its pixels are {form.name}; save its frames as a TIFF stack.")
-    is_planar = len({each.plane for each in parts}) == len(parts)
+    is_planar = len({part.plane for part in parts}) == len(parts)
     if is_planar and bits >= 8 and not (form.is_big_endian or form.has_palette):
         return form.name
     depth = "" if bits <= 8 else f"{bits}le"
@@ -85,7 +85,7 @@ def planar_format(form: Any) -> str:
 def unpacked(frame: Any, planar: str) -> VideoFrame:
     if frame.format.name != planar:
         frame = frame.reformat(format=planar)
-    planes = [each.copy() for each in _plane_views(frame)]
+    planes = [plane.copy() for plane in _plane_views(frame)]
     if frame.format.is_rgb:  # stored as green, blue and red
         return VideoFrame([np.stack([planes[2], planes[0], planes[1]])], frame)
     return VideoFrame([planes[0][None], *([np.stack(planes[1:3])] if planes[2:] else [])], frame)
@@ -170,7 +170,7 @@ def own_tags(owner: Any) -> dict[str, str]:
 
 def stream_names(container: Any, video: Any) -> dict[int, str]:
     names, counts = {video.index: "the video"}, Counter[str]()
-    for stream in (each for each in container.streams if each.index != video.index):
+    for stream in (other for other in container.streams if other.index != video.index):
         kind = "cover" if is_cover(stream) else stream.type
         counts[kind] += 1
         codec = stream.codec_context.codec.canonical_name if stream.codec_context else None
@@ -319,7 +319,7 @@ class Video:
                     break
                 is_video, said = packet.stream.index == stream.index, len(log)
                 decoded = decoder.decode(packet) if is_video else []
-                concealed |= len(log) > said or any(each.is_corrupt for each in decoded)
+                concealed |= len(log) > said or any(frame.is_corrupt for frame in decoded)
             if on_other and packet.size and not is_video:
                 on_other(packet)
             for frame in decoded:
@@ -333,7 +333,7 @@ class Video:
         self.concealed = concealed
         if count < len(expected):
             # A stream that was cut without coding it again begins with frames that lack their past.
-            leading = 0 if first is None else sum(each < (first.pts or 0) for each in expected)
+            leading = 0 if first is None else sum(time < (first.pts or 0) for time in expected)
             uneven = first is not None and (codec in _UNEVEN_CODECS or first.interlaced_frame)
             if first is None or (count + leading < len(expected) and (concealed or not uneven)):
                 raise _damaged(f"only {count:,} of its {len(expected):,} frames can be decoded")
@@ -387,7 +387,7 @@ class VideoSource(Source):
         scale = works[0].task.scale
 
         def treated(work: Work, group: int, frames: Iterator[VideoFrame]) -> Iterator[Array]:
-            given = (from_array(each.planes[group])[None] for each in frames)
+            given = (from_array(frame.planes[group])[None] for frame in frames)
             for result in work.on_stream(given, self._mask_at(work.layout.shape[3:])):
                 yield from result[0].numpy()
 

@@ -79,20 +79,22 @@ class Encoding(NamedTuple):
 
 def choose_encoding(av: Any, output: Any, stream: Any, first: Any, time_base: Fraction) -> Encoding:
     """Choose the first encoding that the `output` holds, and that accepts frames like the `first`."""
-    for each in _candidates(output.format.name, stream, first.format.name):
-        if each.encoder not in output.supported_codecs:
+    for encoding in _candidates(output.format.name, stream, first.format.name):
+        if encoding.encoder not in output.supported_codecs:
             continue
-        if each.pixel_format not in [x.name for x in av.Codec(each.encoder, "w").video_formats]:
+        if encoding.pixel_format not in [
+            x.name for x in av.Codec(encoding.encoder, "w").video_formats
+        ]:
             continue
-        trial = av.CodecContext.create(each.encoder, "w")
-        trial.width, trial.height, trial.pix_fmt = first.width, first.height, each.pixel_format
-        trial.time_base, trial.options = time_base, dict(each.options)
+        trial = av.CodecContext.create(encoding.encoder, "w")
+        trial.width, trial.height, trial.pix_fmt = first.width, first.height, encoding.pixel_format
+        trial.time_base, trial.options = time_base, dict(encoding.options)
         copy_colour_tags(first, trial)
         try:
             trial.open()
         except av.FFmpegError:
             continue
-        return each
+        return encoding
     raise ImageFileError(f"{output.format.name} cannot hold {first.format.name} video; write .mkv.")
 
 
@@ -183,11 +185,11 @@ class _Writer:
             tick = 1 / rate if self.container == "avi" else stream.time_base
             encoding = choose_encoding(video.av, output, stream, first, tick)
             copies = {}
-            for each in source.streams:
-                if each.index == stream.index:
+            for other in source.streams:
+                if other.index == stream.index:
                     encoder = self._add_encoder(output, encoding, stream, first, rate, tick)
-                elif (copy := self._add_copy(output, each)) is not None:
-                    copies[each.index] = copy
+                elif (copy := self._add_copy(output, other)) is not None:
+                    copies[other.index] = copy
 
             def copy_packet(packet: Any) -> None:
                 if packet.stream.index in copies:
@@ -244,7 +246,7 @@ class _Writer:
             and old.codec_tag != "hev1"
         ):
             context.codec_tag = "hvc1"
-        side_data = {each.type.name: each for each in first.side_data.values()}
+        side_data = {entry.type.name: entry for entry in first.side_data.values()}
         lost = [name.lower().replace("_", " ") for name in side_data if name not in _HANDLED]
         if "DISPLAYMATRIX" in side_data:
             encoder.set_display_matrix(struct.unpack("9i", bytes(side_data["DISPLAYMATRIX"])))

@@ -137,7 +137,7 @@ class NoiseModel:
         return self._from_fields(**self._fields() | fields)
 
     def _components(self) -> list[Component]:
-        return [each for each in COMPONENTS if getattr(self, each.name) is not None]
+        return [component for component in COMPONENTS if getattr(self, component.name) is not None]
 
     def _on(self, device: torch.device) -> "NoiseModel":
         """Return this model with its tensors on a device."""
@@ -273,7 +273,7 @@ class NoiseModel:
 
     def __getitem__(self, images: int | slice | Sequence[int] | Tensor) -> "NoiseModel":
         """Select the model of one image, or of several."""
-        if isinstance(images, list) and images and all(type(each) is int for each in images):
+        if isinstance(images, list) and images and all(type(image) is int for image in images):
             images = torch.tensor(images, device="cpu")
         # One upload serves all fields.
         if isinstance(images, Tensor) and images.device.type == "cpu":
@@ -326,7 +326,11 @@ class NoiseModel:
 
         Returns a text such as "σ 4.1, 3.2, 4.4, correlated, hot or dead pixels".
         """
-        words = {name: x for each in self._components() for name, x in each.describe(self).items()}
+        words = {
+            name: x
+            for component in self._components()
+            for name, x in component.describe(self).items()
+        }
         return ", ".join(words[name] for name in _NAMES if name in words)
 
     def warnings(self) -> list[str]:
@@ -353,7 +357,7 @@ class NoiseModel:
         for image in range(min(len(self), _MOST_PRINTED)):
             own = self[image]
             lines.append(f"  image {image}: {own.summary()}")
-            lines += [f"    {line}" for each in components for line in each.details(own)]
+            lines += [f"    {line}" for component in components for line in component.details(own)]
         if len(self) > _MOST_PRINTED:
             lines.append(f"  and {len(self) - _MOST_PRINTED} more")
         return "\n".join(["NoiseModel(", *lines, ")"])
@@ -363,10 +367,10 @@ def _checked(given: dict[str, Any]) -> Fields:
     """Convert the constructor's arguments to tensors with one B, one C and one device."""
     for name in given.keys() - set(_NAMES):
         raise TypeError(f"a NoiseModel has no field {name!r}; pass any of {', '.join(_NAMES)}.")
-    fields = {name: x for each in COMPONENTS for name, x in each.checked(given).items()}
+    fields = {name: x for component in COMPONENTS for name, x in component.checked(given).items()}
     with_channels = [x.name for x in FIELDS if x.channel_axes and x.name in fields]
     try:
-        (images,) = torch.broadcast_shapes(*(each.shape[:1] for each in fields.values()))
+        (images,) = torch.broadcast_shapes(*(field.shape[:1] for field in fields.values()))
         (channels,) = torch.broadcast_shapes(*(fields[name].shape[1:2] for name in with_channels))
     except RuntimeError:
         shapes = ", ".join(f"{name} {tuple(each.shape)}" for name, each in fields.items())
@@ -394,7 +398,7 @@ def write_model(path: str | os.PathLike[str], tensors: Fields) -> None:
 def _as_json(values: Any) -> Any:
     """Replace infinite values by None, as JSON has no infinity."""
     if isinstance(values, list):
-        return [_as_json(each) for each in values]
+        return [_as_json(value) for value in values]
     return None if math.isinf(values) else values
 
 

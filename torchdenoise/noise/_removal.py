@@ -185,10 +185,14 @@ class ModelledNoise(Noise):
     def why_not_exportable(self, channels: int) -> str | None:
         """Say why the model cannot be exported for this number of `channels`, or return None."""
         (images, own), active = self.model.levels.shape[:2], self.active
-        refused = [each for each in COMPONENTS if each.applies(active) and not each.is_exportable]
+        refused = [
+            component
+            for component in COMPONENTS
+            if component.applies(active) and not component.is_exportable
+        ]
         if refused:
-            words = " and ".join(each.words or each.name for each in refused)
-            off = ", ".join(f"{each.name}=False" for each in refused)
+            words = " and ".join(component.words or component.name for component in refused)
+            off = ", ".join(f"{component.name}=False" for component in refused)
             return f"its noise model has {words}; pass model.replace({off})"
         if images != 1:
             return f"its noise model is of {images} images; pass that of one, such as model[0]"
@@ -205,7 +209,7 @@ class ModelledNoise(Noise):
             return self
         chosen = copy.copy(self)
         chosen.model = self.model[index_for(images, self.model.levels.device)]
-        chosen._active = [self._active[each] for each in images]
+        chosen._active = [self._active[image] for image in images]
         return chosen
 
     def on(self, device: torch.device) -> "ModelledNoise":
@@ -277,4 +281,6 @@ class ModelledNoise(Noise):
     ) -> Tensor:
         model = self.model._for_planes(signal, self.active)
         draw = Draw(signal, random.normal(*signal.shape), place, random, model, self.active, grey)
-        return apply_components(draw, [each for each in COMPONENTS if each.is_random]).noise
+        return apply_components(
+            draw, [component for component in COMPONENTS if component.is_random]
+        ).noise

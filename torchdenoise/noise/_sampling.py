@@ -23,16 +23,20 @@ if TYPE_CHECKING:
 
 def active_components(model: "NoiseModel") -> list[set[str]]:
     """List the names of the fields that have an effect on each image. It waits for the device once."""
-    tests = {name: x for each in model._components() for name, x in each.activity(model).items()}
-    columns = [each[:, None] if each.ndim == 1 else each.flatten(1) for each in tests.values()]
-    ends = itertools.accumulate((each.shape[1] for each in columns), initial=0)
+    tests = {
+        name: x
+        for component in model._components()
+        for name, x in component.activity(model).items()
+    }
+    columns = [test[:, None] if test.ndim == 1 else test.flatten(1) for test in tests.values()]
+    ends = itertools.accumulate((column.shape[1] for column in columns), initial=0)
     spans = dict(zip(tests, itertools.starmap(slice, itertools.pairwise(ends)), strict=True))
     rows = torch.cat(columns, 1).cpu().tolist()
     return [{name for name, span in spans.items() if any(row[span])} for row in rows]
 
 
 def union(active: Iterable[set[str]]) -> set[str]:
-    return {name for each in active for name in each}
+    return {name for names in active for name in names}
 
 
 class BatchKey(NamedTuple):
@@ -48,7 +52,7 @@ class BatchKey(NamedTuple):
 def batch_keys_of(active: list[set[str]], channels: int, frames: int) -> list[BatchKey]:
     """Return the batch key of each run of `frames` images."""
     stacks = (union(active[first : first + frames]) for first in range(0, len(active), frames))
-    return [BatchKey(Channels.of(each, channels), "few photons" in each) for each in stacks]
+    return [BatchKey(Channels.of(stack, channels), "few photons" in stack) for stack in stacks]
 
 
 def check_model(model: "NoiseModel", shape: tuple[int, ...]) -> None:
@@ -97,7 +101,10 @@ def add_model_noise(model: "NoiseModel", image: Any, generator: torch.Generator 
         else:
             noisy = torch.empty_like(clean)
             for images in groups:
-                index, own = index_for(images, batch.device), union(active[each] for each in images)
+                index, own = (
+                    index_for(images, batch.device),
+                    union(active[image] for image in images),
+                )
                 noisy[index] = _draw_noisy(model[images], own, clean[index], generator)
         return pack(to_dtype(noisy, batch.dtype).reshape(tensor.shape))
 

@@ -246,8 +246,8 @@ def _confirmed(model: NoiseModel, batch: Tensor, suspects: Tensor, frames: int) 
     Fine grain fools the quick test alone.
     """
     images = suspects.nonzero()[:_MOST_MEASURED, 0].tolist()
-    images = list({each // frames: each for each in images}.values())
-    clips = batch.unflatten(0, (-1, frames))[[each // frames for each in images]]
+    images = list({image // frames: image for image in images}.values())
+    clips = batch.unflatten(0, (-1, frames))[[image // frames for image in images]]
     stack_type, findings = "time" if frames > 1 else None, Findings(mosaic=False)
     own = measure_stacks(clips, stack_type, findings, batch.device, one_model=True).sigma.mean(1)[
         ::frames

@@ -182,7 +182,7 @@ def _analyse(image: Tensor, analysis: Tensor, stride: int, dtype: torch.dtype) -
     patches = patches.movedim(1, image.ndim - 1).contiguous()
     if is_capturing():  # the exporter cannot prove that the channels join
         channels = patches.flatten(image.ndim).unbind(-2)
-        return torch.cat([F.linear(each.contiguous(), analysis) for each in channels], -1)
+        return torch.cat([F.linear(channel.contiguous(), analysis) for channel in channels], -1)
     coefficients = F.linear(patches.view(-1, analysis.shape[1]), analysis).to(dtype)
     return coefficients.view(*patches.shape[: image.ndim - 1], -1)
 

@@ -39,8 +39,10 @@ COMPONENTS: tuple[Component, ...] = (
     Doubts(),
 )
 
-FIELDS = sorted((field for each in COMPONENTS for field in each.fields), key=lambda x: x.rank)
+FIELDS = sorted(
+    (field for component in COMPONENTS for field in component.fields), key=lambda x: x.rank
+)
 FLAGS = [field.name for field in FIELDS if field.is_flag]
 BY_CHANNEL = [field.name for field in FIELDS if field.channel_axes == 1]
 STATEMENTS = {field.name: field.statement for field in FIELDS if field.statement}
-DEFECTS = [each for each in COMPONENTS if isinstance(each, Defect)]
+DEFECTS = [component for component in COMPONENTS if isinstance(component, Defect)]

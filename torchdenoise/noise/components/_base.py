@@ -1,7 +1,7 @@
 """The base classes of the noise components, and the doubts that a measurement can have."""
 
+import dataclasses
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
 from enum import IntEnum
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, cast
@@ -34,7 +34,7 @@ _HOW_TO_SETTLE = (
 )
 
 
-@dataclass
+@dataclasses.dataclass
 class Estimation:
     """The state of the measurement of a batch.
 
@@ -52,7 +52,7 @@ class Estimation:
     fields: Fields
     overrides: Mapping[str, bool]
     suspected: Collection[str] = ()
-    flagged: Mapping[str, Sequence[int]] = field(default_factory=dict)
+    flagged: Mapping[str, Sequence[int]] = dataclasses.field(default_factory=dict)
     method_noise: MethodNoise | None = None
 
     def __post_init__(self) -> None:
@@ -88,17 +88,17 @@ class Component:
     def checked(self, given: Mapping[str, Any]) -> Fields:
         """Check and return its fields, from the arguments of `NoiseModel`. False switches one off."""
         fields = {}
-        for each in self.fields:
-            value = given.get(each.name)
-            if value is True and each.check is not check_flag:
-                fix = f", or have them measured with sigma=Findings({each.name}=True)"
+        for field in self.fields:
+            value = given.get(field.name)
+            if value is True and field.check is not check_flag:
+                fix = f", or have them measured with sigma=Findings({field.name}=True)"
                 raise ValueError(
-                    f"{each.name} is True, but a model needs its values; pass "
-                    f"them{fix if each.statement else ''}."
+                    f"{field.name} is True, but a model needs its values; pass "
+                    f"them{fix if field.statement else ''}."
                 )
-            value = each.default if value is None or value is False else value
+            value = field.default if value is None or value is False else value
             if value is not None:
-                fields[each.name] = each.check(each.name, value)
+                fields[field.name] = field.check(field.name, value)
         return fields
 
     def screen(self, sample: Sample) -> Tensor | None:
@@ -125,7 +125,7 @@ class Component:
         return {self.name: values if values.dtype == torch.bool else values != 0}
 
     def applies(self, active: Collection[str]) -> bool:
-        return any(each.name in active for each in self.fields)
+        return any(field.name in active for field in self.fields)
 
     def remove(self, chain: Chain) -> None:
         """Add its transform towards unit white noise. It is called only if the component `applies`."""
@@ -322,5 +322,7 @@ class Doubts(Component):
 def doubts_in_words(model: "NoiseModel", lowest: Doubt = Doubt.IMPULSES) -> list[tuple[str, str]]:
     """List the phrase and the sentence of each doubt of any image, from the `lowest` one on."""
     sums = [] if model.doubts is None else model.doubts.long().cpu().tolist()
-    present = (doubt for doubt in Doubt if doubt >= lowest and any(each & doubt for each in sums))
+    present = (
+        doubt for doubt in Doubt if doubt >= lowest and any(doubts & doubt for doubts in sums)
+    )
     return [_DOUBT_WORDS[doubt] for doubt in present]

@@ -123,7 +123,7 @@ class Colour(Classified):
             (finest - finest.amax(2, keepdim=True)).clamp(min=-4),
         )
         ordered = torch.cat(by_channel, 1).sort(2).values.flatten(1)
-        parts = ordered.split([each[0].numel() for each in by_channel], 1)
+        parts = ordered.split([channel[0].numel() for channel in by_channel], 1)
         named = dict(zip(("shared edges", "growth", "faintness"), parts, strict=True))
         return named | {"image size": log_area(values)}
 
@@ -288,7 +288,7 @@ class Spectrum(Component):
 
     def details(self, model: "NoiseModel") -> list[str]:
         return [
-            f"{name}, coarse to fine: " + " ".join(f"{each:.2f}" for each in bands.tolist())
+            f"{name}, coarse to fine: " + " ".join(f"{band:.2f}" for band in bands.tolist())
             for name, bands in zip(model.plane_names(), model.spectrum[0], strict=True)
             if varies(bands)
         ]
@@ -357,7 +357,7 @@ def frequency_response(
 
 def _tabulated(at_zero: Tensor, bands: Tensor) -> Tensor:
     steps = torch.linspace(0, _TABLE_END, _TABLE_SIZE + 1, device=bands.device, dtype=bands.dtype)
-    knots = torch.stack([bands.new_full((), each) for each in (0, *FREQUENCIES, 1)])
+    knots = torch.stack([bands.new_full((), frequency) for frequency in (0, *FREQUENCIES, 1)])
     heights = torch.cat((at_zero, bands, bands[..., -1:]), 2)
     return interpolate_variance(
         knots.expand_as(heights), heights, steps.expand(*bands.shape[:2], -1)

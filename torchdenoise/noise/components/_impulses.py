@@ -208,7 +208,9 @@ def _compare_with_neighbours(centre: Tensor, neighbours: Sequence[Tensor] | Tens
 def _typical_spread(image: Tensor, neighbours: Sequence[Tensor]) -> Tensor:
     """Return the median spread of each channel, `(B, C, 1, 1)`."""
     rows, columns = (slice(0, None, side // _TYPICAL_SAMPLE_SIDE + 1) for side in image.shape[2:])
-    _, low, high, _ = extremes(torch.stack([each[..., rows, columns] for each in neighbours]))
+    _, low, high, _ = extremes(
+        torch.stack([neighbour[..., rows, columns] for neighbour in neighbours])
+    )
     return typical_value(high - low)
 
 
@@ -220,7 +222,7 @@ def _repair_impulses(image: Tensor) -> Tensor:
     hit = isolated = spikes.isolated(typical)
     likely = (spikes.excess > _SATURATED_EXCESS * spikes.spread) & spikes.without_halo(typical)
     likely &= size > _SATURATED_HEIGHT * typical
-    steps = [(each - image).abs_() for each in neighbours]
+    steps = [(neighbour - image).abs_() for neighbour in neighbours]
     along_lines = (steps[one].clamp_(min=steps[other]) for one, other in _OPPOSITES)
     on_a_line = functools.reduce(torch.minimum, along_lines) <= _SAME_LINE * size
     for end in (image.amin((2, 3), keepdim=True), image.amax((2, 3), keepdim=True)):

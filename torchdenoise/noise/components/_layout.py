@@ -152,7 +152,7 @@ class Blanks(Component):
 
     def screen(self, sample: Sample) -> Tensor:
         # A blank is constant in every channel, so it is enough to look at one.
-        curvature = torch.add(*(each[:, :1] for each in sample.curvatures))
+        curvature = torch.add(*(curvature[:, :1] for curvature in sample.curvatures))
         may_have_a_band = sample.most_at_the_ends >= min(sample.values.shape[2:])
         return (block_means(curvature, 3).amin((1, 2, 3)) == 0) | may_have_a_band
 

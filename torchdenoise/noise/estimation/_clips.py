@@ -142,12 +142,12 @@ def _scenes(levels: list[float], length: int, ratio: float) -> list[list[int]]:
             if levels[frame] > limit * levels[scenes[-1][len(scenes[-1]) // 2]]:
                 scenes.append([])
             scenes[-1].append(frame)
-    return [sorted(each) for each in scenes]
+    return [sorted(scene) for scene in scenes]
 
 
 def _triples(scene: list[int], count: int) -> list[tuple[int, int, int]]:
     """Choose `count` of a scene's frames, each with a far partner and a near one."""
-    places = [(2 * each + 1) * len(scene) // (2 * count) for each in range(count)]
+    places = [(2 * image + 1) * len(scene) // (2 * count) for image in range(count)]
     far = min(_LAG, (len(scene) + 1) // 2, len(scene) - 1)
 
     def partner(place: int, lag: int) -> int:
@@ -160,7 +160,7 @@ def _noise_between(frames: Tensor, partners: Tensor, grain: Tensor, device: torc
     cost = frames[0].numel() + DIFFERENCE_COST * cut_strips(frames[:1]).numel()
     runs = chunks(len(frames), cost, device)
     pairs = ((as_floats(frames[x], device), as_floats(partners[x], device), grain[x]) for x in runs)
-    return torch.cat([frame_noise(*each) for each in pairs])
+    return torch.cat([frame_noise(*pair) for pair in pairs])
 
 
 def _by_differences(

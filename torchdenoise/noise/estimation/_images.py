@@ -74,7 +74,7 @@ def measure_noise(
     def attempt() -> list[Fields]:
         networks, runs = shipped_networks(device), chunks(images // frames, cost, device)
         parts = (batch[run.start * frames : run.stop * frames] for run in runs)
-        return [_measure(take_sample(each, device, frames), overrides, networks) for each in parts]
+        return [_measure(take_sample(part, device, frames), overrides, networks) for part in parts]
 
     measured = retrying(attempt, device)
     if len(measured) == 1:
@@ -100,7 +100,9 @@ def _measure(sample: Sample, overrides: Mapping[str, bool], networks: Networks) 
 def _classify(sample: Sample, overrides: Mapping[str, bool], networks: Networks) -> Estimation:
     """Decide each flag that is not overridden. Only images that pass its screening test are classified."""
     screens = {
-        each.name: passed for each in COMPONENTS if (passed := each.screen(sample)) is not None
+        component.name: passed
+        for component in COMPONENTS
+        if (passed := component.screen(sample)) is not None
     }
     suspects, pools = (
         _where_true(screens, sample.frames),
@@ -108,11 +110,14 @@ def _classify(sample: Sample, overrides: Mapping[str, bool], networks: Networks)
     )
     never = pools.new_zeros(len(pools), dtype=torch.bool)
     flags = {}
-    for each in COMPONENTS:
-        if isinstance(each, Classified) and each.name in suspects.keys() - overrides.keys():
-            asked = index_for(suspects[each.name], pools.device)
-            flags[each.name] = never.clone()
-            flags[each.name][asked] = each.classify(pools[asked], networks)
+    for component in COMPONENTS:
+        if (
+            isinstance(component, Classified)
+            and component.name in suspects.keys() - overrides.keys()
+        ):
+            asked = index_for(suspects[component.name], pools.device)
+            flags[component.name] = never.clone()
+            flags[component.name][asked] = component.classify(pools[asked], networks)
     true = [name for name in FLAGS if overrides.get(name) and name in screens]
     found = _where_true(flags) | {name: list(range(len(pools))) for name in true}
     flags |= {name: ~never if name in true else never for name in FLAGS if name not in flags}
@@ -165,7 +170,7 @@ def _fit(
             patches, described, levels, planes, networks, overrides.get("direction")
         )
         fit = Fit(patches, levels, planes, spectrum, grey, networks, overrides, suspected)
-        fields = {name: x for each in COMPONENTS for name, x in each.fit(fit).items()}
+        fields = {name: x for component in COMPONENTS for name, x in component.fit(fit).items()}
         return _Fitted(fields, spectrum.close_look is not None)
 
     fields, needs_test = fitted_in(planes)
@@ -237,9 +242,9 @@ def _quietest_white(fields: Fields, values: Tensor) -> Fields:
         quietest = quietest * fields["position"].amin((1, 2))[:, None]
     level = torch.minimum(quietest, channel_levels(values))
     neutral = {
-        each.name: torch.full_like(fields[each.name], each.neutral)
-        for each in FIELDS
-        if each.neutral is not None and each.name in fields
+        field.name: torch.full_like(fields[field.name], field.neutral)
+        for field in FIELDS
+        if field.neutral is not None and field.name in fields
     }
     levels, doubts = level[..., None].expand_as(fields["levels"]), fields["doubts"] + Doubt.MODEL
     return fields | neutral | {"levels": levels, "doubts": doubts}

@@ -38,8 +38,8 @@ REPEATED = 0.02
 CLEARLY_QUIETER = 0.88
 # A frame's smooth base is what two box filters of this side let through.
 _BASE_WINDOW = 9
-_RANDOM = [each for each in COMPONENTS if each.is_random]
-_RANDOM_FIELDS = [x.name for each in _RANDOM for x in each.fields if not x.is_flag]
+_RANDOM = [component for component in COMPONENTS if component.is_random]
+_RANDOM_FIELDS = [x.name for component in _RANDOM for x in component.fields if not x.is_flag]
 
 # Shading is what two box filters of this side let through. That is below the lowest band of noise.
 _SHADING_WINDOW = 17
@@ -76,7 +76,7 @@ def measure_known_noise(
     power, anisotropy = _mean_spectrum(patches, planes, levels.weights, findings.direction)
     spectrum, networks = PowerSpectrum(power, anisotropy, power, {}), shipped_networks(grey.device)
     fit = Fit(patches, levels, planes, spectrum, grey, networks, findings._overrides())
-    fields = {name: x for each in _RANDOM for name, x in each.fit(fit).items()}
+    fields = {name: x for component in _RANDOM for name, x in component.fit(fit).items()}
     return in_image_units(fields, sample), scatter
 
 
@@ -111,7 +111,7 @@ def measured_again(
     model: NoiseModel, chosen: Tensor, stand_ins: Tensor, findings: Findings, device: torch.device
 ) -> NoiseModel:
     """Give the `chosen` rows of `model` the noise of their `stand_ins`: smoothed frames plus noise."""
-    no_defects = replace(findings, mosaic=False, **{each.name: False for each in DEFECTS})
+    no_defects = replace(findings, mosaic=False, **{defect.name: False for defect in DEFECTS})
     other = measure_noise(stand_ins, no_defects, device, len(stand_ins) // len(model))
     return with_random_fields(model, chosen, other._fields())
 

@@ -107,7 +107,7 @@ def fit_known_levels(
     # Iteratively reweighted least squares. The first rounds fit no map, as it would follow any motion.
     for ridges in (_KNOWN_CURVE, _KNOWN_CURVE, _KNOWN_CURVE_AND_MAP):
         weighted, total = (design * weights[..., None]).mT, weights.sum(2, keepdim=True) + 1e-3
-        by_group = torch.cat([total * each for each in ridges], 2)
+        by_group = torch.cat([total * ridge for ridge in ridges], 2)
         right = (weighted * log_levels[:, :, None]).sum(3)
         matrix = _with_ridges(weighted @ design + _constant_ridge(design), by_group)
         regression = Regression(matrix, right, weights, design, by_group[..., -1:])

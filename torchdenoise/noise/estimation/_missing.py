@@ -70,7 +70,7 @@ def measure_filled(
 
     models = [each._fields() for each in retrying(attempt, device)]
     return NoiseModel._from_fields(
-        **{k: torch.cat([each[k] for each in models]) for k in models[0]}
+        **{k: torch.cat([model[k] for model in models]) for k in models[0]}
     )
 
 

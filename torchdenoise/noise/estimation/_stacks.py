@@ -105,16 +105,16 @@ def _contrast_of_slices(volumes: Tensor, device: torch.device) -> Tensor:
 
 def joined_frames(batches: Sequence[Tensor]) -> Tensor:
     """Join batches of any sizes into one, cut to the part that is measured."""
-    kinds = {(each.shape[1], each.dtype) for each in batches}
+    kinds = {(batch.shape[1], batch.dtype) for batch in batches}
     if len(kinds) != 1:
         found = " and ".join(sorted(f"{count} channels of {dtype}" for count, dtype in kinds))
         raise ValueError(
             f"the frames to pool have {found or 'no image'}; pass frames of one camera, alike in "
             "channels and dtype."
         )
-    strips = [cut_strips(each).to(batches[0].device) for each in batches]
-    height, width = (min(each.shape[axis] for each in strips) for axis in (2, 3))
-    return torch.cat([each[..., :height, :width].to(float_dtype(each.dtype)) for each in strips])
+    strips = [cut_strips(batch).to(batches[0].device) for batch in batches]
+    height, width = (min(strip.shape[axis] for strip in strips) for axis in (2, 3))
+    return torch.cat([strip[..., :height, :width].to(float_dtype(strip.dtype)) for strip in strips])
 
 
 def measure_cubes(cubes: Tensor, findings: Findings, device: torch.device) -> NoiseModel:
