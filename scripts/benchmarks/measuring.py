@@ -1,6 +1,9 @@
 """Test images, scores, clocks, and the way into the docs."""
 
+import json
 import re
+import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -87,6 +90,12 @@ def race(calls, rounds=3):
 
 def on_each(model, images, sigma):
     return lambda: [model(image, sigma) for image in images]
+
+
+def simulated(name):
+    """Count one table on the tests' pretend GPU, in a process of its own."""
+    script = DOCS.parent / "tests/support/gpu_tables.py"
+    return json.loads(subprocess.check_output([sys.executable, script, name]))
 
 
 def _block(name):

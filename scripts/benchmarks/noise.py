@@ -4,12 +4,12 @@ import numpy as np
 import torch
 from PIL import Image
 from scipy import ndimage
-from synthetic import noise as synthetic_noise
-from synthetic import pictures as synthetic_pictures
-from synthetic.photographs import resized
 
 import torchdenoise as td
 
+from ..training.synthetic import noise as synthetic_noise
+from ..training.synthetic import pictures as synthetic_pictures
+from ..training.synthetic.photographs import resized
 from .measuring import MODELS, psnr
 
 SIDE = 256

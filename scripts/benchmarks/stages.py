@@ -1,8 +1,6 @@
-"""Single stages beside their references, and under torch.compile."""
+"""Single stages beside their references."""
 
-import time
 from functools import partial
-from unittest.mock import patch
 
 import kornia
 import numpy as np
@@ -11,11 +9,9 @@ import torch
 
 import torchdenoise as td
 from torchdenoise import ops
-from torchdenoise.denoisers import _steering
-from torchdenoise.ops import _regression
 from torchdenoise.ops._linalg import invert, solve_planar
 
-from .measuring import MODELS, on_each, race
+from .measuring import race
 from .pipelines import import_seconds
 
 
@@ -68,29 +64,3 @@ def against_references(images):
         own, its = race(dict(enumerate(calls)), 7).values()
         rows.append([name, f"{own:.3f}", other, f"{its:.3f}", f"{its / own:.1f}"])
     return [*rows, ["Importing, on top of torch", f"{import_seconds():.3f}", "", "", ""]]
-
-
-def compiled(images):
-    """Each method with one of its memory-bound stages compiled."""
-    trials = [
-        ("SteeringKernel", _regression, "solve_moments"),
-        ("SteeringKernel", _steering, "steering_matrices"),
-    ]
-    rows = [["Compiled stage", "Of the method", "Warm-up", "Gain of the method"]]
-    for method, module, stage in trials:
-        torch.compiler.reset()
-        torch._dynamo.config.recompile_limit = 64  # one for each shape, or some stay eager
-        model, fast = MODELS[method], torch.compile(getattr(module, stage), dynamic=False)
-        # `forward` keeps the compiler out, so this goes in below it.
-        eager = on_each(model._forward, images.timed[:1], 25)
-
-        def with_stage(module=module, stage=stage, fast=fast, eager=eager):
-            with patch.object(module, stage, fast):
-                eager()
-
-        start = time.perf_counter()
-        with_stage()
-        warm_up = time.perf_counter() - start
-        plain, quick = race({"eager": eager, "compiled": with_stage}, 5).values()
-        rows.append([f"`{stage}`", method, f"{warm_up:.0f} s", f"{plain / quick:.2f}×"])
-    return rows

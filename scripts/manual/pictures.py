@@ -6,9 +6,10 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 from scipy import signal
 from skimage import data
-from synthetic.noise import camera, compress
 
 import torchdenoise as td
+
+from ..training.synthetic.noise import camera, compress
 
 LABEL_HEIGHT, GAP = 24, 6
 

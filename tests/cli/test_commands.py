@@ -66,7 +66,7 @@ def test_the_flags_follow_from_the_registered_classes():
     assert not any(text.endswith(": ") or ": ;" in text for _, text in options.values())
     assert [options[name][0] for name in ("h", "levels", "wavelet")] == ["float", "int", "str"]
     assert set(findings) == set(inspect.signature(td.Findings).parameters)
-    assert stored_table() == (methods, options, findings), "run scripts/update_manual.py"
+    assert stored_table() == (methods, options, findings), "run python -m scripts.manual"
 
 
 def test_findings_are_stated_and_switched_off(call):

@@ -1,8 +1,9 @@
 """Real photographs and instruments, from `TORCHDENOISE_DATA`. A refit must not trade one for another."""
 
+import json
+
 import numpy as np
 import pytest
-from benchmarks.photographs import grain_left, noisy_photographs
 from PIL import Image
 from scipy import ndimage
 
@@ -26,6 +27,25 @@ def read(path):
 
 def instrument(data, name, key):
     return np.float32(np.load(data / "instruments" / f"{name}.npz")[key])
+
+
+def noisy_photographs(data):
+    """Map each name to its picture and to the box of a flat area in it."""
+    listed = json.loads((data / "photographs/index.json").read_text("utf-8"))
+    noisy = {entry["name"]: tuple(entry["box"]) for entry in listed if entry["kind"] == "noisy"}
+    return {
+        x: (np.array(Image.open(data / f"photographs/{x}.png")), box) for x, box in noisy.items()
+    }
+
+
+def grain_left(picture, result, box):
+    def grain(image):
+        luma = image @ (0.299, 0.587, 0.114) if image.ndim == 3 else image.astype(float)
+        return (luma - ndimage.gaussian_filter(luma, 4))[box[0] :, box[1] :][
+            : box[2], : box[3]
+        ].std()
+
+    return grain(result) / grain(picture)
 
 
 def test_few_photographs_stay_grainy(data):

@@ -16,8 +16,6 @@ import pytest
 import tifffile
 import torch
 from folders import make_folder
-from manual.commands import commands_page
-from manual.hooks import TOPICS
 from nbclient import NotebookClient
 from pictures import add_noise, grey
 
@@ -103,12 +101,6 @@ def test_the_python_examples_run_and_score_as_they_say(page, tmp_path, monkeypat
         assert np.std(pydicom.dcmread("clean.dcm").pixel_array - grey()[0].numpy()) < 10
 
 
-def test_the_page_of_commands_is_the_parser_s():
-    assert (ROOT / "docs/commands.md").read_text("utf-8") == commands_page(), (
-        "run scripts/update_manual.py"
-    )
-
-
 def test_the_commands_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     make_samples(tmp_path)
@@ -133,18 +125,6 @@ def test_links_lead_somewhere_and_tables_are_filled(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in [each.lower().replace(" ", "-").replace("`", "") for each in headings]
-
-
-def test_every_public_name_is_documented():
-    page = "".join((ROOT / "docs" / x).read_text("utf-8") for x in ("api.md", "api/stages.md"))
-    listed = [
-        (module, name) for topic in TOPICS.values() for module, names in topic for name in names
-    ]
-    for module in (td, td.ops, td.io, td.plot, td.metrics, td.psf):
-        for name in module.__all__:
-            assert listed.count((module, name)) == 1, name
-            assert re.search(rf"[`.]{name}\b", page), name
-            assert getattr(module, name).__doc__, name
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,6 @@ import pytest
 import yaml
 from folders import make_folder
 from pictures import grey, load, psnr
-from set_repository_url import IN_NOTEBOOK, IN_PROJECT, set_url
 
 import torchdenoise as td
 
@@ -77,17 +76,6 @@ def test_environment_yml_agrees_with_pyproject():
     expected = {re.sub("^torch>", "pytorch>", each) for each in wanted}
     assert set(conda) == expected | {"python" + project["requires-python"], "pip"}
     assert from_pip == {"pip": ["-e ."]}
-
-
-def test_the_repository_s_url_has_one_source(tmp_path):
-    shutil.copytree(ROOT / "notebooks", tmp_path / "notebooks")
-    shutil.copy(ROOT / "pyproject.toml", tmp_path)
-    set_url("https://example.org/a.git", tmp_path)
-    for root in (ROOT, tmp_path):
-        (url,) = IN_PROJECT.findall((root / "pyproject.toml").read_text("utf-8"))
-        copies = [IN_NOTEBOOK.findall(x.read_text("utf-8")) for x in root.glob("notebooks/*.ipynb")]
-        assert copies == [[url]] * 6
-    assert url == "https://example.org/a.git"
 
 
 def test_the_lowest_versions_and_the_citation_agree_with_the_project():

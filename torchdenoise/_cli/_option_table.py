@@ -1,7 +1,7 @@
 """The methods, their options and the findings, from which the command makes its flags.
 
 The table is read from the classes, which need torch. So that `--help` answers at once, it uses a copy
-that scripts/update_manual.py stores.
+that python -m scripts.manual stores.
 """
 
 import functools

@@ -19,7 +19,7 @@ from ...ops._filters import block_means, box_mean
 from .._planes import mixed, opponent_matrix
 
 # A network's inputs by name, each `(..., F)`. The fit has frozen their order and every constant in them,
-# so any change needs a new fit. tests/noise/pinned_features.json holds them to that.
+# so any change needs a new fit. A test in scripts/training holds them to that.
 Features: TypeAlias = dict[str, Tensor]
 # Features are clamped to the range that training has seen.
 LARGEST_FEATURE = 10

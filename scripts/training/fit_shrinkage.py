@@ -12,13 +12,14 @@ import time
 import numpy as np
 import torch
 import torch.nn.functional as F
-from synthetic.crops import WITH_THE_FOLDER, PictureBank
-from synthetic.photographs import add_folder_argument
 
 from torchdenoise import ops
 from torchdenoise._core._shipped import DATA_FOLDER
 from torchdenoise.denoisers import _network as method
 from torchdenoise.ops._shrinking import STRIDES
+
+from .synthetic.crops import WITH_THE_FOLDER, PictureBank
+from .synthetic.photographs import add_folder_argument
 
 FEATURES = 32
 # The share of the steps that run the whole cascade. The rest stop after half of it.

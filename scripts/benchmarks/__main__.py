@@ -7,7 +7,7 @@ import argparse
 import warnings
 from pathlib import Path
 
-from benchmarks import (
+from . import (
     errors,
     interpolation,
     lookalikes,
@@ -20,13 +20,12 @@ from benchmarks import (
     profiles,
     quality,
     restoration,
-    simulated,
     speed,
     stacks,
     stages,
     vectors,
 )
-from benchmarks.measuring import MODELS, Images, write_table
+from .measuring import MODELS, Images, simulated, write_table
 
 SECTIONS = {
     "machine": speed.machine,
@@ -58,9 +57,8 @@ SECTIONS = {
     "loader": pipelines.loader,
     "stages": stages.against_references,
     "profiles": profiles.shares,
-    "ops": simulated.op_counts,
-    "peaks": simulated.peaks,
-    "compile": stages.compiled,
+    "ops": lambda images: simulated("ops"),
+    "peaks": lambda images: simulated("peaks"),
     "memory": memory.large_images,
 }
 HEADLINE = ["Shrinkage", "NonLocal fast", "NonLocal", "NonLocal best", "NonLocal unlearned"]

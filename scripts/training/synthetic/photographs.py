@@ -4,7 +4,6 @@ None is in a benchmark, and the demo's astronaut is left out.
 """
 
 import functools
-import os
 from pathlib import Path
 
 import numpy as np
@@ -21,18 +20,19 @@ from sklearn.datasets import load_sample_images
 # and vultilion (flower).
 
 
-# In the environment, so that worker processes have it too.
-FOLDER_VARIABLE = "TORCHDENOISE_PHOTOGRAPHS"
-# One in so many of the folder's photographs is kept for what is fitted on top of the others.
+# The folder of photographs that the script was given.
+folder = None
+# One in 8 of the folder's photographs is kept for what is fitted on top of the others.
 HELD_BACK = 8
 
 
 def add_folder_argument(parser):
-    def use(folder):
-        if len(_files_in(folder)) < HELD_BACK:
-            parser.error(f"{folder} has under {HELD_BACK} WebP or PNG files; pass more.")
-        os.environ[FOLDER_VARIABLE] = folder
-        return folder
+    def use(path):
+        global folder
+        if len(_files_in(path)) < HELD_BACK:
+            parser.error(f"{path} has under {HELD_BACK} WebP or PNG files; pass more.")
+        folder = path
+        return path
 
     parser.add_argument(
         "photographs", type=use, help="a folder of clean photographs; see docs/contributing.md"
@@ -40,7 +40,7 @@ def add_folder_argument(parser):
 
 
 def has_folder():
-    return bool(os.environ.get(FOLDER_VARIABLE))
+    return folder is not None
 
 
 def _files_in(folder):
@@ -50,7 +50,7 @@ def _files_in(folder):
 @functools.cache
 def folder_photographs(held_back=False):
     """`(H, W, 3)` bytes."""
-    files = _files_in(os.environ[FOLDER_VARIABLE])
+    files = _files_in(folder)
     chosen = (x for at, x in enumerate(files) if (at % HELD_BACK == 0) == held_back)
     return [np.asarray(Image.open(each).convert("RGB")) for each in chosen]
 

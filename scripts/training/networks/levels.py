@@ -4,10 +4,6 @@ import random
 
 import numpy as np
 import torch
-from synthetic.developed import developed_photograph
-from synthetic.noise import added, any_example, normal, uneven
-from synthetic.pictures import PHOTOGRAPH_NOISE, log_uniform
-from synthetic.web import any_crop, grainy_crop
 
 from torchdenoise.noise._planes import BANDS
 from torchdenoise.noise.estimation._levels import (
@@ -21,6 +17,10 @@ from torchdenoise.noise.estimation._networks import Networks
 from torchdenoise.noise.estimation._patch_features import cut_patches, describe_patches
 from torchdenoise.noise.estimation._sample import block_patches, take_sample
 
+from ..synthetic.developed import developed_photograph
+from ..synthetic.noise import added, any_example, normal, uneven
+from ..synthetic.pictures import PHOTOGRAPH_NOISE, log_uniform
+from ..synthetic.web import any_crop, grainy_crop
 from .training import (
     CPU,
     as_batch,

@@ -1,32 +1,36 @@
-"""What each method would ask of a GPU, counted on the pretend one of the tests."""
+"""Print one of the manual's tables of counts on the pretend GPU, as JSON. The benchmark runs this."""
 
+import json
 import sys
-from pathlib import Path
 
 import torch
+from pictures import add_noise, grey
+from pretend_gpu import DEVICE, PretendGpu, ShapesOnly
 
 import torchdenoise as td
 
-from .measuring import MODELS
-
-sys.path.append(str(Path(__file__).parents[2] / "tests" / "support"))
-from pretend_gpu import DEVICE, PretendGpu, ShapesOnly
-
+NAMES = "ClassicKernel Bilateral SteeringKernel KLLD KSVD MultiScaleKSVD FusedKSVD Shrinkage"
+MODELS = {name: getattr(td, name)() for name in NAMES.split()} | {
+    "NonLocal fast": td.NonLocal(quality="fast"),
+    "NonLocal": td.NonLocal(),
+    "NonLocal best": td.NonLocal(quality="best"),
+    "NonLocal unlearned": td.NonLocal(learned=False),
+}
 SHAPES = {"64 × 3 × 224 × 224": (64, 3, 224, 224), "3 × 2000 × 3000": (3, 2000, 3000)}
 
 
-def op_counts(images):
+def op_counts():
     rows = [["Method", "Ops, σ given", "Host waits", "Ops, σ measured", "Host waits"]]
     for name, model in MODELS.items():
         rows.append([name])
         for sigma in (25, None):
             with PretendGpu() as gpu:
-                model(images.timed[0][:, :128, :128].to(DEVICE), sigma)
+                model(add_noise(grey(128, 128)).to(DEVICE), sigma)
             rows[-1] += [gpu.launches, gpu.waits]
     return rows
 
 
-def peaks(images):
+def peaks():
     others = {
         "`estimate_noise`": td.estimate_noise,
         "`inpaint`": lambda image: td.inpaint(image, torch.eye(*image.shape[-2:])),
@@ -48,5 +52,8 @@ def peaks(images):
                 result = call(image)
             output = result.nbytes if isinstance(result, torch.Tensor) else 0
             rows[-1].append(f"{(gpu.memory.peak - image.nbytes - output) / 1e9:.2f} GB")
-        print(*rows[-1], flush=True)
     return rows
+
+
+if __name__ == "__main__":
+    print(json.dumps({"ops": op_counts, "peaks": peaks}[sys.argv[1]]()))

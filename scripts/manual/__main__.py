@@ -7,12 +7,12 @@ import json
 import sys
 from pathlib import Path
 
-from manual.commands import commands_page
-from manual.pictures import PICTURES
-
 from torchdenoise._cli._option_table import STORED_TABLE, option_table
 
-DOCS = Path(__file__).parents[1] / "docs"
+from .commands import commands_page
+from .pictures import PICTURES
+
+DOCS = Path(__file__).parents[2] / "docs"
 
 if __name__ == "__main__":
     STORED_TABLE.write_text(json.dumps(option_table()._asdict(), indent=1) + "\n", "utf-8")

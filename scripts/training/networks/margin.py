@@ -9,17 +9,17 @@ import warnings
 from unittest.mock import patch
 
 import torch
-from synthetic.developed import developed_photograph, scene
-from synthetic.native import real_grain
-from synthetic.noise import any_example, camera, stored
-from synthetic.noise_reduction import finished_photograph
-from synthetic.pictures import draw
 
 import torchdenoise as td
 from torchdenoise.noise.components import _correlation
 from torchdenoise.noise.components._correlation import LARGEST_MARGIN, predict_margin
 from torchdenoise.noise.estimation import _images
 
+from ..synthetic.developed import developed_photograph, scene
+from ..synthetic.native import real_grain
+from ..synthetic.noise import any_example, camera, stored
+from ..synthetic.noise_reduction import finished_photograph
+from ..synthetic.pictures import draw
 from .training import all_rows, as_batch, earlier_networks, fit_perceptron, synthetic_batches
 
 # One example's loss is limited to this many decibels, so that a few do not decide the fit.

@@ -1,12 +1,12 @@
 """The networks for impulses, stripes and a mosaic."""
 
 import torch
-from synthetic.defects import example_with_defects
 
 from torchdenoise.noise.components import COMPONENTS
 from torchdenoise.noise.estimation._networks import joined
 from torchdenoise.noise.estimation._sample import take_sample
 
+from ..synthetic.defects import example_with_defects
 from .training import CPU, all_rows, as_batch, fit_classifier, synthetic_batches
 
 FINDINGS = ("impulses", "row_stripes", "column_stripes", "mosaic")

@@ -4,7 +4,6 @@ import itertools
 
 import torch
 import torch.nn.functional as F
-from synthetic.native import FOLDS
 
 from torchdenoise.noise.estimation._networks import (
     CELL_FEATURES,
@@ -18,6 +17,7 @@ from torchdenoise.noise.estimation._networks import (
     normalised,
 )
 
+from ..synthetic.native import FOLDS
 from .training import minimise, save
 
 WIDTHS = (3, 16, 32, 32, 48)

@@ -8,13 +8,14 @@ import argparse
 
 import numpy as np
 import torch
-from fit_shrinkage import minimise, new_weights, save
-from synthetic.crops import KINDS, PictureBank, patterned
-from synthetic.stacks import synthetic_clip
-from synthetic.volumes import VolumeBank
 
 from torchdenoise._core._shipped import DATA_FOLDER
 from torchdenoise.denoisers._network import VOLUME_SHIFTS, VolumeNetwork
+
+from .fit_shrinkage import minimise, new_weights, save
+from .synthetic.crops import KINDS, PictureBank, patterned
+from .synthetic.stacks import synthetic_clip
+from .synthetic.volumes import VolumeBank
 
 SIDE = 27
 WITH_MORE_PATTERNS = {k: 0.8 * share + 0.2 * (k is patterned) for k, share in KINDS.items()}

@@ -1,6 +1,6 @@
 """Scores the restoration loop on held-back photographs, as it stands and with constants changed.
 
-Each trial is a list of changes, such as `_upscaling._STEPS=12,_upscaling._MOMENTUM=0.5`.
+Each trial is a list of changes, such as `_interpolation._FILLING_STEPS=12,_interpolation._FINEST=3`.
 """
 
 import argparse
@@ -13,10 +13,11 @@ import numpy as np
 import torch
 from PIL import Image
 from scipy import signal
-from synthetic.photographs import add_folder_argument, folder_photographs, random_crop, resized
-from synthetic.stacks import moving
 
 import torchdenoise as td
+
+from .synthetic.photographs import add_folder_argument, folder_photographs, random_crop, resized
+from .synthetic.stacks import moving
 
 SIDE = 144
 

@@ -4,7 +4,6 @@ import contextlib
 import functools
 import itertools
 import multiprocessing
-import os
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +11,10 @@ import torch
 
 from torchdenoise.noise.estimation._networks import Networks
 
-# The file that is being fitted. It is in the environment, so that worker processes have it too.
-OUTPUT_VARIABLE = "TORCHDENOISE_GATES"
+from ..synthetic import photographs
+
+# The file that is being fitted.
+output = None
 CPU = torch.device("cpu")
 # Sides of the examples, and how many go into one batch.
 SIDES = {32: 24, 48: 24, 64: 24, 96: 20, 128: 16, 160: 10, 200: 6, 256: 5}
@@ -37,12 +38,20 @@ def synthetic_batches(make, count, seed):
         drawn = map(_make_batch, tasks)
         if workers > 1:
             spawn = multiprocessing.get_context("spawn")
-            pool = stack.enter_context(spawn.Pool(workers, torch.set_num_threads, (1,)))
+            pool = stack.enter_context(
+                spawn.Pool(workers, _start_worker, (photographs.folder, output))
+            )
             drawn = pool.imap(_make_batch, tasks, chunksize=4)
         batches = [{name: torch.from_numpy(x) for name, x in each.items()} for each in drawn]
     if kept:
         torch.save(batches, kept)
     return batches
+
+
+def _start_worker(folder, fitted_file):
+    global output
+    photographs.folder, output = folder, fitted_file
+    torch.set_num_threads(1)
 
 
 def _make_batch(task):
@@ -146,7 +155,7 @@ def fit_classifier(name, features, labels, steps=4000, members=1):
 
 
 def fitted_so_far():
-    path = Path(os.environ[OUTPUT_VARIABLE])
+    path = Path(output)
     return dict(np.load(path)) if path.exists() else {}
 
 
@@ -159,7 +168,7 @@ def save(networks):
     """Replace these networks in the file, in half precision."""
     arrays = fitted_so_far()
     arrays |= {name: each.detach().half().numpy() for name, each in networks.weights.items()}
-    np.savez_compressed(os.environ[OUTPUT_VARIABLE], **dict(sorted(arrays.items())))
+    np.savez_compressed(output, **dict(sorted(arrays.items())))
     earlier_networks.cache_clear()
 
 

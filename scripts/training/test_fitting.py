@@ -2,26 +2,29 @@
 
 import json
 
-import fit_noise_networks
-import fit_shrinkage
-import fit_volumes
 import numpy as np
 import pytest
 import torch
-import train_dictionaries
-import tune_nonlocal
-import tune_restoration
-from networks import pins, training
-from pictures import colour
 from PIL import Image
-from synthetic import native, photographs
+from skimage import data
 
 from torchdenoise._core._shipped import DATA_FOLDER
 from torchdenoise.noise.estimation._networks import shipped_networks
 
+from . import (
+    fit_noise_networks,
+    fit_shrinkage,
+    fit_volumes,
+    train_dictionaries,
+    tune_nonlocal,
+    tune_restoration,
+)
+from .networks import pins, training
+from .synthetic import native, photographs
+
 
 def test_the_features_are_those_that_the_networks_were_fitted_on():
-    """If this fails, a statistic has changed: run scripts/fit_noise_networks.py, which pins them anew."""
+    """If this fails, a statistic has changed. Refit the noise networks, which pins them anew."""
     found, pinned = (
         pins.pins(shipped_networks(torch.device("cpu"))),
         json.loads(pins.PINS_FILE.read_text()),
@@ -33,11 +36,11 @@ def test_the_features_are_those_that_the_networks_were_fitted_on():
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
-    for variable in (photographs.FOLDER_VARIABLE, training.OUTPUT_VARIABLE):
-        monkeypatch.setenv(variable, "")
+    monkeypatch.setattr(photographs, "folder", None)
+    monkeypatch.setattr(training, "output", None)
     photographs.folder_photographs.cache_clear()
     for index in range(photographs.HELD_BACK):
-        pixels = colour(200, 200 + index).byte().permute(1, 2, 0).numpy()
+        pixels = data.astronaut()[30:230, 150 : 350 + index]
         Image.fromarray(pixels).save(tmp_path / f"{index}.png")
     crops = [{"file": f"{kind}.png", "path": kind, "floor": 1} for kind in ("texture", "grain")]
     (tmp_path / "native").mkdir()
@@ -50,6 +53,7 @@ def folder(tmp_path, monkeypatch):
     photographs.folder_photographs.cache_clear()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="fitting needs PyTorch 2.9")
 @pytest.mark.parametrize(
     ("script", "name", "flags"),
@@ -69,6 +73,7 @@ def test_a_script_makes_a_file_like_the_shipped_one(script, name, flags, folder)
         assert all(np.isfinite(x).all() for x in new.values() if x.dtype.kind == "f")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["fast", "fast, time", "fast, depth", "bands"])
 def test_tuning_changes_one_recipe(name, folder):
     tune_nonlocal.main(
@@ -80,7 +85,10 @@ def test_tuning_changes_one_recipe(name, folder):
     assert [each for each in old if new[each] != old[each]] == [name]
 
 
+@pytest.mark.slow
 def test_a_trial_changes_the_score(folder, capsys):
-    tune_restoration.main([str(folder), "inpaint", "_inpainting._STEPS=2", "--pictures", "1"])
+    tune_restoration.main(
+        [str(folder), "inpaint", "_interpolation._FILLING_STEPS=2", "--pictures", "1"]
+    )
     as_it_stands, tried = (float(x.split()[2]) for x in capsys.readouterr().out.splitlines())
     assert as_it_stands > tried

@@ -1,4 +1,4 @@
-"""Fits torchdenoise/data/noise_networks.npz, the noise estimator's decisions, on made examples.
+"""Fit noise_networks.npz, the networks of the noise estimator, on synthetic and real examples.
 
 It needs the `test` extra. Each stage has its own seed. The maps refine the levels, the spectrum and the
 biases build on both, and the margin builds on all. Any other stage can be fitted by itself.
@@ -10,10 +10,11 @@ import random
 from pathlib import Path
 
 import torch
-from networks import channels, defects, levels, margin, pins, spectrum, training
-from synthetic.photographs import add_folder_argument
 
 from torchdenoise._core._shipped import DATA_FOLDER
+
+from .networks import channels, defects, levels, margin, pins, spectrum, training
+from .synthetic.photographs import add_folder_argument
 
 STAGES = {
     "levels": levels.fit,
@@ -36,7 +37,7 @@ def main(argv=None):
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     parser.add_argument("-o", "--output", type=Path, default=shipped)
     arguments = parser.parse_args(argv)
-    os.environ[training.OUTPUT_VARIABLE] = str(arguments.output)
+    training.output = arguments.output
     training.cache, training.share = arguments.cache, arguments.share
     training.workers = arguments.workers
     for stage in arguments.only:

@@ -6,7 +6,6 @@ The folder of photographs has a subfolder `native`, whose `index.json` lists cro
 
 import functools
 import json
-import os
 import zlib
 from dataclasses import replace
 from pathlib import Path
@@ -16,8 +15,8 @@ import numpy as np
 from PIL import Image
 from scipy import ndimage
 
-from . import developed, noise
-from .photographs import FOLDER_VARIABLE, random_crop
+from . import developed, noise, photographs
+from .photographs import random_crop
 from .pictures import PHOTOGRAPH_NOISE, draw, fractal, log_uniform, random_colour, spots
 
 # A grain crop's own shading is its Gaussian blur of this width, in pixels.
@@ -37,7 +36,7 @@ class Crop(NamedTuple):
 @functools.cache
 def crops(kind):
     """Read the crops of "texture" or of "grain"."""
-    folder = Path(os.environ[FOLDER_VARIABLE]) / "native"
+    folder = Path(photographs.folder) / "native"
     return [
         Crop(
             np.asarray(Image.open(folder / entry["file"]).convert("RGB")),

@@ -2,13 +2,13 @@
 
 import numpy as np
 import torch
-from synthetic import noise
-from synthetic.pictures import draw, unrelated_channels
 
 from torchdenoise.noise.components import Colour
 from torchdenoise.noise.estimation._networks import joined
 from torchdenoise.noise.estimation._sample import take_sample
 
+from ..synthetic import noise
+from ..synthetic.pictures import draw, unrelated_channels
 from .training import CPU, all_rows, as_batch, fit_classifier, synthetic_batches
 
 DETECTORS = {noise.noiseless: 0.05, noise.white: 0.5, noise.photons: 0.35, noise.correlated: 0.1}

@@ -7,7 +7,7 @@ import argparse
 import re
 from pathlib import Path
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 IN_PROJECT = re.compile(r'(?<=^repository = ")[^"]*', re.MULTILINE)
 IN_NOTEBOOK = re.compile(r'(?<=REPOSITORY = \\")[^\\]*')
 

@@ -15,7 +15,7 @@ from torchdenoise.noise.estimation._patch_features import cut_patches, describe_
 from torchdenoise.noise.estimation._sample import take_sample
 from torchdenoise.noise.estimation._spectrum import PowerSpectrum, describe_classes, find_planes
 
-PINS_FILE = Path(__file__).parents[2] / "tests" / "noise" / "pinned_features.json"
+PINS_FILE = Path(__file__).with_name("pinned_features.json")
 SIDE = 96
 
 

@@ -11,13 +11,14 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from synthetic.crops import WITH_THE_FOLDER, PictureBank, held_back, periodic
-from synthetic.photographs import add_folder_argument
-from synthetic.stacks import any_clip, synthetic_cube, synthetic_volume
 
 from torchdenoise.denoisers._passes import RECIPES_FILE, Recipe, first_estimate, recipes, run_passes
 from torchdenoise.denoisers._stacks import denoise_bands, estimate_by_lifting, refined
 from torchdenoise.denoisers._video import common_shifts, shifted
+
+from .synthetic.crops import WITH_THE_FOLDER, PictureBank, held_back, periodic
+from .synthetic.photographs import add_folder_argument
+from .synthetic.stacks import any_clip, synthetic_cube, synthetic_volume
 
 # How fast each number moves. Those in BY_RATIO stay positive, and are fitted as logarithms.
 RATES = {

@@ -6,12 +6,6 @@ from dataclasses import replace
 import numpy as np
 import torch
 import torch.nn.functional as F
-from synthetic.developed import developed_photograph
-from synthetic.native import particle_field, real_grain, real_texture
-from synthetic.noise import any_example, noiseless
-from synthetic.noise_reduction import finished_photograph
-from synthetic.pictures import label_map
-from synthetic.web import lawn, noisy_web_example, web_example
 
 from torchdenoise.noise._planes import BANDS, MIDDLE, band_table, mean_power
 from torchdenoise.noise.estimation._levels import fit_levels
@@ -26,6 +20,12 @@ from torchdenoise.noise.estimation._spectrum import (
     predict_spectrum,
 )
 
+from ..synthetic.developed import developed_photograph
+from ..synthetic.native import particle_field, real_grain, real_texture
+from ..synthetic.noise import any_example, noiseless
+from ..synthetic.noise_reduction import finished_photograph
+from ..synthetic.pictures import label_map
+from ..synthetic.web import lawn, noisy_web_example, web_example
 from . import cells
 from .pins import bias_features
 from .training import (

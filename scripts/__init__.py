@@ -1,0 +1,1 @@
+"""Tools for contributors, sorted by purpose. They are not part of the installed package."""
