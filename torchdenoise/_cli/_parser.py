@@ -65,7 +65,7 @@ def build_parser(table: OptionTable | None = None) -> argparse.ArgumentParser:
         "inpaint",
         "._file_commands",
         "fill missing pixels, and denoise",
-        "torchdenoise inpaint scan.png -o mended.png --mask scratches.png",
+        "torchdenoise inpaint scan.png -o repaired.png --mask scratches.png",
     )
     _add_files(inpaint, table)
     inpaint.add_argument(

@@ -161,7 +161,7 @@ class KLLD(Denoiser):
         cluster_h: The width of the kernels that are clustered: narrow, to show an edge's direction.
         gradient_radius: The radius of the disk of gradients that steers a kernel. None takes 4
             pixels, then 3.
-        learned: Whether to start from the dictionary that was learned on other pictures. The first
+        learned: Whether to start from `Shrinkage`, a network trained on other images. The first
             pass is then steered by `Shrinkage`'s estimate. Without it, or with `r` or "center", it
             is steered by the noisy image, as in the paper.
         strength: Multiplies the noise level; 0 returns the input.
