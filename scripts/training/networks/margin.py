@@ -8,6 +8,7 @@ import functools
 import warnings
 from unittest.mock import patch
 
+import numpy as np
 import torch
 
 import torchdenoise as td
@@ -15,11 +16,12 @@ from torchdenoise.noise.components import _correlation
 from torchdenoise.noise.components._correlation import LARGEST_MARGIN, predict_margin
 from torchdenoise.noise.estimation import _images
 
-from ..synthetic.developed import developed_photograph, scene
-from ..synthetic.native import real_grain
-from ..synthetic.noise import any_example, camera, stored
-from ..synthetic.noise_reduction import finished_photograph
-from ..synthetic.pictures import draw
+from ..synthetic.developed import TO_RGB, blurred, both, developed_photograph, scene
+from ..synthetic.native import SHADING, any_of, finished
+from ..synthetic.noise import added, any_example, camera, stored
+from ..synthetic.noise_reduction import TO_LUMA_AND_CHROMA, reduced_in_camera
+from ..synthetic.photographs import random_crop
+from ..synthetic.pictures import draw, log_uniform
 from .training import all_rows, as_batch, earlier_networks, fit_perceptron, synthetic_batches
 
 # One example's loss is limited to this many decibels, so that a few do not decide the fit.
@@ -32,12 +34,32 @@ def sensor_photograph(rng, side, channels):
     return stored(rng, camera(rng, picture if channels == 3 else picture.mean(2, keepdims=True)))
 
 
+def with_soft_colours(pixels, width):
+    planes = pixels @ TO_LUMA_AND_CHROMA
+    planes[..., 1:] = blurred(planes[..., 1:], width)
+    return np.float32(planes @ TO_RGB).clip(0, 255)
+
+
+def camera_photograph(rng, side, channels):
+    """Return a photograph whose camera has smoothed the colours of the signal as well as of the noise."""
+    width = log_uniform(rng, 1.5, 6)
+    pixels = with_soft_colours(scene(rng, side).pixels, 2 * width)
+    if rng.random() < 0.5:
+        example = reduced_in_camera(rng, camera(rng, pixels, (3e-4, 1e-2)))
+        example = both(example, lambda pixels: with_soft_colours(pixels, width))
+    else:  # Real grain, with the slow blotches of its colours.
+        flat = random_crop(rng, any_of(rng, "grain").pixels, side, (1,))
+        grain = (flat - blurred(flat, SHADING)) @ TO_LUMA_AND_CHROMA
+        grain[..., 1:] = ((flat - blurred(flat, 4 * SHADING)) @ TO_LUMA_AND_CHROMA)[..., 1:]
+        example = added(pixels, rng.uniform(1, 2) * np.float32(grain @ TO_RGB))
+    return finished(rng, example, channels, 0.3)
+
+
 SOURCES = {
-    developed_photograph: 0.25,
-    finished_photograph: 0.2,
-    real_grain: 0.1,
-    sensor_photograph: 0.25,
-    any_example: 0.2,
+    camera_photograph: 0.45,
+    sensor_photograph: 0.35,
+    developed_photograph: 0.08,
+    any_example: 0.12,
 }
 
 
@@ -83,6 +105,6 @@ def margin_loss(losses, networks, inputs, rows):
 
 
 def fit():
-    batches = synthetic_batches(make_batch, 1200, seed=16)
+    batches = synthetic_batches(make_batch, 700, seed=16)
     loss = functools.partial(margin_loss, all_rows(batches, "losses"))
-    fit_perceptron("margin", (24, 1), all_rows(batches, "inputs"), loss, 600, decay=2.0, members=4)
+    fit_perceptron("margin", (16, 1), all_rows(batches, "inputs"), loss, 800, decay=0.5, members=4)

@@ -21,7 +21,13 @@ from torchdenoise.noise.estimation._spectrum import (
 )
 
 from ..synthetic.developed import developed_photograph
-from ..synthetic.native import particle_field, real_grain, real_texture
+from ..synthetic.native import (
+    distant_texture,
+    particle_field,
+    pushed_photograph,
+    real_grain,
+    real_texture,
+)
 from ..synthetic.noise import any_example, noiseless
 from ..synthetic.noise_reduction import finished_photograph
 from ..synthetic.pictures import label_map
@@ -98,6 +104,14 @@ def make_texture_batch(*arguments):
 
 def make_grain_batch(*arguments):
     return photographs_batch(real_grain, *arguments)
+
+
+def make_pushed_batch(*arguments):
+    return photographs_batch(pushed_photograph, *arguments)
+
+
+def make_distant_batch(*arguments):
+    return photographs_batch(distant_texture, *arguments)
 
 
 def make_particle_batch(rng, side, channels, size):
@@ -209,6 +223,8 @@ def spectrum_loss(data, networks, inputs, rows):
 BATCHES = {
     make_texture_batch: (1500, 12),
     make_grain_batch: (1200, 13),
+    make_pushed_batch: (800, 17),
+    make_distant_batch: (350, 18),
     make_particle_batch: (250, 14),
     make_label_batch: (130, 15),
     make_developed_batch: (2400, 10),

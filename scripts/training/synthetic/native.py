@@ -16,8 +16,9 @@ from PIL import Image
 from scipy import ndimage
 
 from . import developed, noise, photographs
-from .photographs import random_crop
+from .photographs import random_crop, resized
 from .pictures import PHOTOGRAPH_NOISE, draw, fractal, log_uniform, random_colour, spots
+from .web import any_crop
 
 # A grain crop's own shading is its Gaussian blur of this width, in pixels.
 SHADING = 5
@@ -111,6 +112,59 @@ def real_grain(rng, side, channels):
         example = developed.sharpened(rng, example)
     labels = {"own_noise": max(own_noise, 0.5), "fold": crop.fold, "processed": True}
     return finished(rng, example, channels, 0.35, **labels)
+
+
+def pushed_photograph(rng, side, channels):
+    """Return a noisy photograph with burnt-out highlights, or a dark one that was brightened.
+
+    Its noise vanishes on some surfaces, as it otherwise does only beside a texture.
+    """
+    crop, picture = any_of(rng, "grain"), developed.scene(rng, side)
+    sources = developed.SOURCES | {functools.partial(with_real_grain, crop=crop): 0.5}
+    source = list(sources)[rng.choice(4, p=np.divide(list(sources.values()), 1.5))]
+    if rng.random() < 0.6:
+        example = source(rng, picture.pixels)
+        white = max(np.quantile(example.clean.mean(2), rng.uniform(0.25, 0.8)), 70)
+        knee, black = rng.uniform(2, 8), rng.choice((0, rng.uniform(0, 0.4)))
+
+        def develop(pixels):
+            tones = ((pixels / white - black) / (1 - black)).clip(min=0)
+            return 257 * tones / (1 + tones**knee) ** (1 / knee)
+    else:
+        exposure = log_uniform(rng, 0.05, 0.3)
+        example = noise.camera(rng, picture.pixels * exposure, (1e-5, 1e-4))
+        example = noise.stored(rng, example)
+        gain = rng.uniform(60, 130) / (example.clean.mean() + 2)
+        saturation, black = rng.uniform(1, 1.8), rng.uniform(0, 25)
+
+        def develop(pixels):
+            grey = pixels.mean(2, keepdims=True)
+            return gain * (grey + saturation * (pixels - grey)) - black
+
+    example = developed.both(example, develop)
+    labels = {"own_noise": max(picture.own_noise, 0.5), "fold": crop.fold, "processed": True}
+    return finished(rng, example, channels, 0.55, **labels)
+
+
+def distant_texture(rng, side, channels):
+    """Return a real texture as a small web picture shows it: much reduced, and around a subject."""
+    crop, factor = any_of(rng, "texture"), log_uniform(rng, 1.6, 4)
+    resample = rng.choice(
+        (Image.Resampling.LANCZOS, Image.Resampling.BICUBIC, Image.Resampling.NEAREST)
+    )
+    small = resized(crop.pixels, round(len(crop.pixels) / factor), int(resample))
+    ground = random_crop(
+        rng, np.pad(small, ((0, side), (0, side), (0, 0)), "symmetric"), side, (1,)
+    )
+    ground = developed.blurred(ground, 12) + rng.uniform(0.7, 1.6) * (
+        ground - developed.blurred(ground, 12)
+    )
+    subject = fractal(rng, side, 3) > rng.uniform(0.2, 2)
+    cover = ndimage.gaussian_filter(np.float32(subject), 0.7)[..., None]
+    pixels = np.float32(cover * any_crop(rng, side) + (1 - cover) * ground).clip(0, 255)
+    example = noise.noiseless(rng, pixels)
+    example = developed.sharpened(rng, example) if rng.random() < 0.3 else example
+    return finished(rng, example, channels, 0.7, own_noise=PHOTOGRAPH_NOISE, fold=crop.fold)
 
 
 def particles(rng, side):

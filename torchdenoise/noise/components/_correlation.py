@@ -35,7 +35,7 @@ from .._planes import (
 )
 from .._stabilisation import interpolate_variance
 from ..estimation._fit import Fit
-from ..estimation._networks import EPSILON, Features, Networks, log_area
+from ..estimation._networks import CELL_FEATURES, EPSILON, Features, Networks, log_area, log_feature
 from ..estimation._sample import Sample
 from ._base import Classified, Component, varies
 from ._layout import as_planes, from_planes
@@ -214,8 +214,14 @@ class Spectrum(Component):
         fields = {"spectrum": relative.sqrt(), "direction": fit.spectrum.anisotropy}
         if (look := fit.spectrum.close_look) is None:
             return fields | {"margin": relative.new_ones(len(relative))}
-        # Colours are judged by their luminance.
-        inputs = look.inputs if fit.planes.factor is None else look.inputs[:, :1]
+        # Noise reduction shows in the flat cells, and in how steeply the planes' spectra fall.
+        shapes, cells = log_feature(relative, 0.01, 1), look.inputs[..., -CELL_FEATURES:]
+        if fit.planes.factor is None:
+            inputs = torch.cat((shapes, shapes, cells), 2)
+        else:
+            inputs = torch.cat(
+                (shapes[:, :1], shapes[:, 1:].mean(1, keepdim=True), cells[:, :1]), 2
+            )
         margin = predict_margin(inputs, fit.networks).mean(1)
         return fields | {"margin": margin.masked_fill(look.plain, 1)}
 
@@ -295,7 +301,7 @@ class Spectrum(Component):
 
 
 def predict_margin(inputs: Tensor, networks: Networks) -> Tensor:
-    """Predict the margin that denoises best, from the `(..., F)` inputs of the spectrum's network."""
+    """Predict the margin that denoises best, from `(..., F)` log spectra and features of the flat cells."""
     return LARGEST_MARGIN * networks["margin"](inputs)[..., 0].sigmoid()
 
 
