@@ -13,7 +13,6 @@ from torchdenoise.noise.estimation._networks import joined
 from torchdenoise.noise.estimation._patch_features import cut_patches, describe_patches
 from torchdenoise.noise.estimation._sample import take_sample
 from torchdenoise.noise.estimation._spectrum import (
-    LEAST_NOISE_FRACTION,
     describe_classes,
     find_planes,
     is_plain,
@@ -57,6 +56,8 @@ OVERESTIMATE_IF_PROCESSED = 0.7
 CLIPPED_PATCH = 0.25
 # Detail is plain to see if its middle bands are those of white noise of this level, of 255.
 VISIBLE = 3.0
+# The detail of the flattest patches counts as grain if noise has this fraction of its middle bands.
+LEAST_NOISE_FRACTION = 0.3
 
 
 def is_darkened(example):

@@ -17,7 +17,16 @@ from scipy import ndimage
 
 from . import developed, noise, photographs
 from .photographs import random_crop, resized
-from .pictures import PHOTOGRAPH_NOISE, draw, fractal, log_uniform, random_colour, spots
+from .pictures import (
+    PHOTOGRAPH_NOISE,
+    any_picture,
+    draw,
+    fractal,
+    log_uniform,
+    random_colour,
+    spots,
+    stain,
+)
 from .web import any_crop
 
 # A grain crop's own shading is its Gaussian blur of this width, in pixels.
@@ -195,3 +204,25 @@ def particle_field(rng, side, channels):
     level = rng.choice((0, log_uniform(rng, 0.7, 4)))
     example = noise.added(pixels, level * noise.normal(rng, pixels.shape))
     return finished(rng, example, channels, 0.25, own_noise=PHOTOGRAPH_NOISE)
+
+
+def dim_frame(rng, side, channels):
+    """Return a dim microscope frame whose few photons are spread by demosaicing or by an intensifier.
+
+    Its noise is skewed and correlated, as particles are, but lies over a smooth specimen.
+    """
+    specimen = any_picture(rng, side, {stain: 1}).pixels.mean(2)
+    specimen = ndimage.gaussian_filter(specimen, rng.uniform(0.7, 3)).clip(min=0)
+    light = specimen / (specimen.max() + 1) * log_uniform(rng, 3, 40) + log_uniform(rng, 0.2, 6)
+    counts = rng.poisson(light) + rng.uniform(0, 0.8) * rng.standard_normal(light.shape)
+    if rng.random() < 0.5:
+        demosaic = noise.demosaicer(rng, noise.bayer_masks(rng, side))
+        colours = rng.dirichlet((0.4,) * 3)
+        clean, noisy = (demosaic(np.float32(x)) @ colours for x in (light, counts))
+    else:
+        width = rng.uniform(0.45, 1.0)
+        clean, noisy = (ndimage.gaussian_filter(x, width) for x in (light, counts))
+    black, gain = rng.uniform(0, 0.5) * light.min(), log_uniform(rng, 3, 18) / (noisy - clean).std()
+    gain = min(gain, 300 / clean.max())
+    clean, noisy = (np.float32(gain * (x - black))[..., None] for x in (clean, noisy))
+    return finished(rng, noise.Example(clean, noisy, noisy - clean), channels, 0.05, own_noise=0.3)

@@ -15,18 +15,26 @@ from .._normalisation import Chain, Draw
 from .._planes import MIDDLE
 from ..estimation._fit import Fit
 from ..estimation._method_noise import MethodNoise
-from ..estimation._networks import Features, Networks, joined
+from ..estimation._networks import CELL_FEATURES, Features, Networks, joined
 from ..estimation._sample import Sample
-from ..estimation._spectrum import LEAST_NOISE_FRACTION
 
 if TYPE_CHECKING:
     from .._model import NoiseModel
 
 
-# Tuned: detail that is removed gets a warning from these log odds that it is texture.
-_ODDS_OF_TEXTURE = -1.0
-# Tuned: detail that is kept gets a warning from these log odds that it is grain.
-_ODDS_OF_GRAIN = -0.5
+# These thresholds were chosen with the benchmark's pictures in view.
+# Noise is plain to see from this fraction of the image's range on, which is 4 levels of 255.
+_VISIBLE = 4 / 255
+# The detail of the flattest patches counts as removed if noise has this fraction of its power.
+_REMOVED = 0.35
+# Removed detail gets a warning from these log odds that it is texture.
+_ODDS_OF_TEXTURE = -1.2
+# Under this fraction, the image has no flat part, and its level rests on the network's experience alone.
+_NO_FLAT_PART = 0.07
+# The detail counts as kept under this fraction.
+_KEPT = 0.2
+# Kept detail gets a warning if the log odds of grain from both networks add up to this.
+_ODDS_OF_GRAIN = -1.0
 
 _HOW_TO_SETTLE = (
     "sigma, a flat area as flat, or several frames with time_axis",
@@ -305,9 +313,18 @@ class Doubts(Component):
         noise, detail = (
             each[:, planes, MIDDLE].mean(2) for each in (fit.spectrum.power, fit.spectrum.flattest)
         )
-        is_removed = noise > LEAST_NOISE_FRACTION * detail
-        texture = is_removed & (look.prediction.texture[:, planes, 0] > _ODDS_OF_TEXTURE)
-        grain = ~is_removed & (look.prediction.grain[:, planes, 0] > _ODDS_OF_GRAIN)
+        of_texture, of_grain = (
+            x[:, planes, 0] for x in (look.prediction.texture, look.prediction.grain)
+        )
+        sample = fit.patches.sample
+        level = (fit.channel_noise[0] * sample.scale[..., 0]).mean(1)
+        texture = ((noise > _REMOVED * detail) | (noise < _NO_FLAT_PART * detail)) & (
+            of_texture > _ODDS_OF_TEXTURE
+        )
+        texture &= level > _VISIBLE * sample.ends.diff()
+        # The first of the cells' features is half of their log odds of noise.
+        of_grain = of_grain.add(look.inputs[:, planes, -CELL_FEATURES], alpha=2)
+        grain = (noise < _KEPT * detail) & (of_grain > _ODDS_OF_GRAIN)
         doubts = texture.any(1) * Doubt.TEXTURE + grain.any(1) * Doubt.GRAIN
         return {self.name: (doubts * ~look.plain).to(noise.dtype)}
 

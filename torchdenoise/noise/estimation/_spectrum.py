@@ -72,8 +72,6 @@ _SIGNS = (
 _SURELY_NOISELESS = 2.0
 # A lower anisotropy counts as none.
 LEAST_ANISOTROPY = 0.1
-# The detail of the flattest patches counts as grain if noise has this fraction of its middle bands.
-LEAST_NOISE_FRACTION = 0.3
 # For Gaussian noise, the features "tails", "skew" and "equal" have these means, within these bounds.
 # Uniform noise has tails of -0.15, and the logarithm of speckle of 16 looks has a skew of -0.17.
 _GAUSSIAN_SIGNS = (0.035, 0.0, 0.0)
