@@ -21,6 +21,7 @@ from torchdenoise.noise.estimation._spectrum import (
 
 from ..synthetic.developed import developed_photograph
 from ..synthetic.native import (
+    dim_frame,
     distant_texture,
     particle_field,
     pushed_photograph,
@@ -118,6 +119,10 @@ def make_distant_batch(*arguments):
 def make_particle_batch(rng, side, channels, size):
     examples = [particle_field(rng, max(side, 96), channels) for _ in range(min(size, 10))]
     return described_batch(rng, examples, channels)
+
+
+def make_dim_batch(rng, side, channels, size):
+    return described_batch(rng, [dim_frame(rng, max(side, 96), 1) for _ in range(min(size, 10))], 1)
 
 
 def make_label_batch(rng, side, channels, size):
@@ -226,6 +231,7 @@ BATCHES = {
     make_grain_batch: (1200, 13),
     make_pushed_batch: (800, 17),
     make_distant_batch: (350, 18),
+    make_dim_batch: (400, 19),
     make_particle_batch: (250, 14),
     make_label_batch: (130, 15),
     make_developed_batch: (2400, 10),
