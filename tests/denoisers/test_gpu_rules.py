@@ -64,7 +64,7 @@ import torch
 def refuse(*args): raise SystemExit("CUDA was started")
 torch.cuda._lazy_init = torch.cuda.init = refuse
 import torchdenoise as td
-from torchdenoise.denoisers import denoiser_classes
+from torchdenoise.denoisers._base import denoiser_classes
 for method in denoiser_classes():
     td.denoise(torch.rand(3, 16, 16), method=method)
 """

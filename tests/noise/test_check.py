@@ -98,7 +98,7 @@ def test_tiles_stacks_and_dask_get_the_check_and_the_command_says_so(tmp_path, c
     assert np.array_equal(lazy.compute(), code[0])
     td.io.write(tmp_path / "code.tif", code[0])
     main(["run", str(tmp_path / "code.tif"), "-o", str(tmp_path / "out.tif")])
-    assert td.estimate_noise(code[0]).warnings()[0] in capsys.readouterr().err
+    assert td.estimate_noise(code[0]).warnings()[0].for_command in capsys.readouterr().err
 
 
 def test_a_refused_model_says_so_and_is_saved(tmp_path):

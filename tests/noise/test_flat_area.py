@@ -178,11 +178,7 @@ def test_the_command_names_its_own_flags_once(tmp_path, capsys):
     assert (said.count("guess"), said.count("--flat"), said.count("estimate_noise")) == (1, 1, 0)
 
 
-def test_the_command_says_how_much_grain_is_left(tmp_path, capsys):
+def test_the_command_has_no_note_on_a_good_result(tmp_path, capsys):
     noisy = add_noise(scene(), 8)
-    said = run_on(noisy, tmp_path, capsys, "--sigma", "2")
-    left, was = (float(said.split(word)[1].split()[0].strip(",.")) for word in ("of ", "had "))
-    assert was == pytest.approx(8, rel=0.1)
-    assert 0.8 * was < left < was
     assert run_on(noisy, tmp_path, capsys) == ""
     assert run_on(noisy, tmp_path, capsys, "--grain", "0.8") == ""

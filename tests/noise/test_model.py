@@ -47,7 +47,7 @@ def test_format_version_1_opens(encoding, tmp_path):
     [
         ("", "damaged"),
         ("[1]", "damaged"),
-        (json.dumps(VERSION_1 | {"version": 4}), "upgrade"),
+        (json.dumps(VERSION_1 | {"version": 5}), "upgrade"),
         *(
             (json.dumps(VERSION_1 | {"version": bad}), "damaged")
             for bad in (None, "one", "1", 1.5, float("inf"))
@@ -98,7 +98,7 @@ def test_every_finding_is_put_in_words_and_saved(tmp_path):
     assert "noisiest at the bottom right" in repr(model)
     model.save(tmp_path / "noise.json")
     fields = json.loads((tmp_path / "noise.json").read_text(), parse_constant=pytest.fail)
-    assert (fields["version"], fields["clipping"]) == (3, [[0, None]])
+    assert (fields["version"], fields["clipping"]) == (4, [[0, None]])
     assert repr(td.NoiseModel.load(tmp_path / "noise.json")) == repr(model)
     plain = model.replace(**{field.name: False for field in FIELDS[3:]})
     assert plain.summary() == "σ 3, 4, 5, white"

@@ -112,6 +112,7 @@ def blur_statistics(
         means, contrasts = sample.by_frame().moments()
         ceilings = (means + BRIGHTEST * contrasts).unflatten(0, (count, -1))
         ceiling = ceiling.maximum(ceilings.amax(1))
+        contrast = contrast.maximum(contrasts.unflatten(0, (count, -1)).amax(1))
     by_channel = sample.values.transpose(1, 2).flatten(2)
     white = saturation_level(by_channel)
     floor = torch.zeros_like(white).where(by_channel.amin(2) >= 0, -torch.inf)

@@ -31,6 +31,8 @@ _USUAL_SLOPE = 70.0
 _SMOOTH = 0.25
 # An outlier lies beyond the middle 80% of the values by 1,000 times their range.
 _OUTLYING = 1000.0
+# A value adds to the contrast only up to 10 times that range.
+_BEYOND_THE_CONTRAST = 10.0
 # That range is taken on a grid of at most this side.
 _SAMPLE_SIDE = 64
 
@@ -40,17 +42,18 @@ _RIDGE = 1e-7
 
 def steering_scale(image: Tensor) -> tuple[Tensor, Tensor]:
     """Return the offset and the unit that bring `(B, C, H, W)` to the contrast of the paper's images."""
+    image = without_outliers(image, _BEYOND_THE_CONTRAST)
     centre = image.mean((2, 3), keepdim=True)
     return centre, steering_unit((image - centre).abs_().mean((1, 2, 3), keepdim=True))
 
 
-def without_outliers(image: Tensor) -> Tensor:
+def without_outliers(image: Tensor, ranges: float = _OUTLYING) -> Tensor:
     """Clamp the values of `(B, C, H, W)` that lie far outside its contrast, as a hot pixel may."""
     rows, columns = (side // _SAMPLE_SIDE + 1 for side in image.shape[2:])
     ordered = image[:, :, ::rows, ::columns].flatten(2).sort(2).values[..., None]
     tenth = ordered.shape[2] // 10
     low, high = ordered[:, :, tenth, None], ordered[:, :, -1 - tenth, None]
-    reach = F.threshold(high - low, 0, torch.inf) * _OUTLYING
+    reach = F.threshold(high - low, 0, torch.inf) * ranges
     return image.clamp(low - reach, high + reach)
 
 

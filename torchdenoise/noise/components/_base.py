@@ -14,7 +14,7 @@ from .._fields import Field, Fields, check_flag, check_per_image
 from .._normalisation import Chain, Draw
 from .._planes import MIDDLE
 from ..estimation._fit import Fit
-from ..estimation._method_noise import MethodNoise
+from ..estimation._method_noise import MethodNoise, may_be_speckle
 from ..estimation._networks import CELL_FEATURES, Features, Networks, joined
 from ..estimation._sample import Sample
 
@@ -317,16 +317,27 @@ class Doubts(Component):
             x[:, planes, 0] for x in (look.prediction.texture, look.prediction.grain)
         )
         sample = fit.patches.sample
-        level = (fit.channel_noise[0] * sample.scale[..., 0]).mean(1)
+        # The range in the units of each channel's values.
+        span = (sample.ends.diff()[..., None] / sample.scale[..., 0]).to(noise)
         texture = ((noise > _REMOVED * detail) | (noise < _NO_FLAT_PART * detail)) & (
             of_texture > _ODDS_OF_TEXTURE
         )
-        texture &= level > _VISIBLE * sample.ends.diff()
+        texture &= (fit.channel_noise[0] / span).mean(1) > _VISIBLE
+        # Nothing that has come through a lens is white.
+        texture &= look.prediction.white[:, planes, 0] <= 0
         # The first of the cells' features is half of their log odds of noise.
         of_grain = of_grain.add(look.inputs[:, planes, -CELL_FEATURES], alpha=2)
         grain = (noise < _KEPT * detail) & (of_grain > _ODDS_OF_GRAIN)
-        doubts = texture.any(1) * Doubt.TEXTURE + grain.any(1) * Doubt.GRAIN
+        doubts = torch.where(texture.any(1), int(Doubt.TEXTURE), grain.any(1) * Doubt.GRAIN)
         return {self.name: (doubts * ~look.plain).to(noise.dtype)}
+
+    def review(self, estimation: Estimation) -> None:
+        """Doubt noise that fills the picture as evenly as a speckle pattern would."""
+        if estimation.method_noise is not None:
+            fields = estimation.fields
+            is_even = may_be_speckle(estimation.sample.middle_frames, fields)
+            doubted = without_guesses(fields[self.name]) + Doubt.TEXTURE
+            fields[self.name] = doubted.where(is_even, fields[self.name])
 
     def activity(self, model: "NoiseModel") -> Fields:
         return {"warning": self.values_in(model) >= Doubt.TEXTURE}

@@ -8,6 +8,8 @@ where it is less than what one frame shows.
 import functools
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -107,6 +109,14 @@ def measure_clips(
 
     first, grain = picked(chosen), levels[index_for(list(chosen), levels.device)]
     model = measure_noise(first, findings, device, count)
+    if model.blanks is not None and model.blanks.any().cpu():
+        # The borders of registered frames would pass for noise, as they differ from frame to frame.
+        rows, columns = _inside_all_borders(frames, device)
+        if (rows.stop - rows.start, columns.stop - columns.start) != frames.shape[2:]:
+            inner = measure_clips(
+                clips[..., rows, columns], replace(findings, position=False), device, one_model
+            )
+            return inner._with(blanks=torch.ones_like(inner.levels[:, 0, 0]))
     is_mosaic = model.levels.shape[1] != frames.shape[1]
     if length > 1 and min(frames.shape[2:]) >= SMALLEST_SIDE and not is_mosaic:
         neighbours = None if near == far else functools.partial(noise_against, near)
@@ -115,6 +125,25 @@ def measure_clips(
         )
     owners = {frame: index for index, scene in enumerate(scenes) for frame in scene}
     return model[[owners[frame] for frame in range(len(frames))]]
+
+
+def _inside_all_borders(frames: Tensor, device: torch.device) -> tuple[slice, slice]:
+    """Find the rows and the columns between the constant lines that any of `(N, C, H, W)` has at its sides.
+
+    If that leaves under half of a side, the lines are taken for part of the picture.
+    """
+    is_constant: list[Any] = [False, False]
+    for run in chunks(len(frames), frames[0].numel(), device):
+        planes = as_floats(frames[run], device)
+        for axis in (0, 1):
+            is_flat = planes.amax(3 - axis) == planes.amin(3 - axis)
+            is_constant[axis] = is_flat.all(1).any(0) | is_constant[axis]
+    spans = []
+    for lines in (flags.cpu().tolist() for flags in is_constant):
+        varying = [index for index, flag in enumerate(lines) if not flag] or [0]
+        is_border = 2 * (varying[-1] + 1 - varying[0]) >= len(lines)
+        spans.append(slice(varying[0], varying[-1] + 1) if is_border else slice(0, len(lines)))
+    return spans[0], spans[1]
 
 
 def _grain_of(frames: Tensor, device: torch.device) -> Tensor:

@@ -208,7 +208,7 @@ def _fit_and_test(
             plain = sample.with_values(remove_peaks(sample.values))
             other = _with_doubts(fit(plain).fields, doubts + Doubt.PATTERN)
             lower = method_noise.has_peaks & (
-                _mean_level(other) < _CLEARLY_LOWER * _mean_level(fields)
+                _peak_level(other) < _CLEARLY_LOWER * _peak_level(fields)
             )
             fields = select_rows(lower, other, fields)
             shown = torch.where(lower.view(-1, 1, 1, 1), plain.middle_frames, shown)
@@ -230,9 +230,10 @@ def _with_doubts(fields: Fields, doubts: Tensor) -> Fields:
     return fields | {"doubts": doubts + fields["doubts"] if "doubts" in fields else doubts}
 
 
-def _mean_level(fields: Fields) -> Tensor:
+def _peak_level(fields: Fields) -> Tensor:
+    """Return the level in the strongest band of the first plane, `(B,)`."""
     factor = fields["position"].mean((1, 2)) if "position" in fields else 1
-    return fields["levels"].mean((1, 2)) * factor
+    return fields["levels"].mean((1, 2)) * factor * fields["spectrum"][:, 0].amax(1)
 
 
 def _quietest_white(fields: Fields, values: Tensor) -> Fields:

@@ -216,6 +216,7 @@ def _warn_if_clipped(areas: Tensor, model: NoiseModel) -> None:
     """Warn if many pixels of an area have lost their noise to a limit of the range."""
     pixels = areas.flatten(2)
     is_clipped = pixels == saturation_level(pixels)[..., None]
+    is_clipped |= -pixels == saturation_level(-pixels)[..., None]
     if model.clipping is not None:
         is_clipped |= pixels <= model.clipping[:, :1, None]
     # One constant channel may be opaque alpha or an unused stain.

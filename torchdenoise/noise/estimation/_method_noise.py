@@ -14,11 +14,12 @@ from torch import Tensor
 
 from ..._core._shipped import as_table, constant
 from ...ops import mirror_pad
-from ...ops._filters import box_mean, box_sum
+from ...ops._filters import block_means, box_mean, box_sum
 from .._fields import Fields
+from .._planes import FINE, MIDDLE
 from .._stabilisation import Stabiliser
 from ._patch_features import TINY
-from ._sample import STRIP
+from ._sample import STRIP, masked_quantiles
 
 # The quick denoiser takes detail as the image less its mean in a window of this side.
 _DETAIL_WINDOW = 7
@@ -59,6 +60,16 @@ _LOG_MEAN_OVER_GEOMETRIC = 0.5772
 _PEAK = 14.0
 # A peak is removed down to its shoulders, at 6 times. Noise reaches that once in 400 bins.
 _SHOULDER = 6.0
+# An image's evenness is judged in cells of this side.
+_EVEN_CELL = 32
+# No part is flatter than the rest if the flattest cells have this fraction of the busiest ones' variance.
+_EVEN_CELLS = 0.3
+# Grain may be a pattern if the colours share this fraction of it.
+_SHARED_BY_COLOURS = 0.85
+# Its middle bands must also exceed its fine ones by this factor.
+_LEAST_BLUR = 1.15
+# Removing this fraction of a pattern's variance already turns it into fibres.
+_FRACTION_AT_STAKE = 0.07
 
 
 class MethodNoise:
@@ -258,3 +269,23 @@ def _background(power: Tensor) -> Tensor:
     logs = F.pad(F.pad(logs, (0, 0, reach, reach), "circular"), (reach, reach, 0, 0), "reflect")
     means = box_sum(logs, _NEIGHBOURHOOD, divisor=_NEIGHBOURHOOD**2)
     return means.add_(_LOG_MEAN_OVER_GEOMETRIC).exp_().view_as(power)
+
+
+def may_be_speckle(values: Tensor, fields: Fields) -> Tensor:
+    """Say whether nothing in `(B, C, H, W)` tells the noise of its model from a painted pattern, `(B,)`.
+
+    That is so if no cell is much flatter than the others. But noise that is white, or that differs
+    between the colours, has not come through a lens.
+    """
+    if min(values.shape[2:]) < 2 * _EVEN_CELL:
+        return torch.zeros_like(values[:, 0, 0, 0], dtype=torch.bool)
+    plane, _, variances = sum_channels(values, fields)
+    means, squares = (block_means(x, _EVEN_CELL) for x in (plane, plane.square()))
+    cells = (squares - means.square()).flatten(1)
+    flattest, busiest = masked_quantiles(cells, cells > 0, (0.1, 0.9)).unbind(1)
+    variance, spectrum = variances.mean((1, 2)), fields["spectrum"][:, 0]
+    # Each channel has unit noise, so the sum of C has a variance of C² if they share all of it.
+    is_grey = variance > _SHARED_BY_COLOURS * values.shape[1] ** 2
+    is_blurred = spectrum[:, MIDDLE].mean(1) > _LEAST_BLUR * spectrum[:, FINE].mean(1)
+    matters = variance > _FRACTION_AT_STAKE * plane.var((1, 2, 3))
+    return (flattest > _EVEN_CELLS * busiest) & is_grey & is_blurred & matters
