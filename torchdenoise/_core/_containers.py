@@ -6,7 +6,7 @@ Between a container and a call, a missing value (a gap) is NaN in a float tensor
 import copy
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from types import EllipsisType
 from typing import Any, NamedTuple, TypeAlias
 
@@ -49,10 +49,10 @@ def unpack(image: Any, channel_axis: ChannelAxis = ..., gaps: bool = False) -> U
         return _unpack_pil(image)
     if isinstance(image, np.ndarray):
         axis = array_channel_axis(image.shape, channel_axis)
-        tensor, pack = _unpack_tensor(from_array(image), axis)
+        tensor, pack = unpack_tensor(from_array(image), axis)
         return Unpacked(tensor, lambda result: pack(result).numpy().astype(image.dtype, copy=False))
     if isinstance(image, Tensor):
-        tensor, pack = _unpack_tensor(plain_tensor(image), channel_axis)
+        tensor, pack = unpack_tensor(plain_tensor(image), channel_axis)
         return Unpacked(tensor, lambda result: as_subclass_of(pack(result), image))
     if isinstance(image, Container):
         return image._unpacked(gaps)
@@ -65,6 +65,30 @@ def unpack(image: Any, channel_axis: ChannelAxis = ..., gaps: bool = False) -> U
 def is_dask(image: Any) -> bool:
     """Say whether an image is a Dask array. No import is needed, as none exists until Dask is loaded."""
     return isinstance(image, getattr(sys.modules.get("dask.array"), "Array", ()))
+
+
+def is_image(item: Any) -> bool:
+    """Say whether an item is an image or a batch, and not a label or a collection."""
+    return isinstance(item, Image.Image | Container) or getattr(item, "ndim", 0) >= 2
+
+
+def samples_of(data: Any) -> Iterable[Any]:
+    """Iterate over a list, a loader or a data set. Anything else is one sample."""
+    if hasattr(data, "shape") or isinstance(data, str | bytes | Mapping):
+        return [data]
+    if isinstance(data, Iterable):
+        return data
+    is_data_set = hasattr(data, "__getitem__") and hasattr(data, "__len__")
+    return (data[index] for index in range(len(data))) if is_data_set else [data]
+
+
+def image_of(sample: Any) -> Any:
+    """Take the image from a data set's sample: the first of a pair, or a dictionary's "image"."""
+    if isinstance(sample, Mapping):
+        if "image" not in sample:
+            raise TypeError(f"a sample has the keys {list(sample)}; pass one with the key 'image'.")
+        return sample["image"]
+    return sample[0] if isinstance(sample, tuple | list) and sample else sample
 
 
 def array_channel_axis(shape: tuple[int, ...], channel_axis: ChannelAxis) -> int | None:
@@ -81,7 +105,7 @@ def array_channel_axis(shape: tuple[int, ...], channel_axis: ChannelAxis) -> int
     )
 
 
-def _unpack_tensor(image: Tensor, channel_axis: ChannelAxis) -> Unpacked:
+def unpack_tensor(image: Tensor, channel_axis: ChannelAxis) -> Unpacked:
     if channel_axis is ... or (channel_axis is None and image.ndim <= 2):
         return Unpacked(image, lambda result: result)
     if channel_axis is None:
@@ -99,7 +123,7 @@ def _unpack_tensor(image: Tensor, channel_axis: ChannelAxis) -> Unpacked:
 def _unpack_masked(image: Any, channel_axis: ChannelAxis) -> Unpacked:
     values, missing = from_array(image.data), from_array(np.ma.getmaskarray(image))
     axis = array_channel_axis(image.shape, channel_axis)
-    tensor, pack = _unpack_tensor(mark_gaps(values, missing), axis)
+    tensor, pack = unpack_tensor(mark_gaps(values, missing), axis)
 
     def rebuild(result: Tensor) -> Any:
         result = pack(result)

@@ -4,6 +4,7 @@ A message can carry a second wording that names the command's flags. Warnings go
 is safe in threads; `warnings.catch_warnings` is not.
 """
 
+import sys
 import threading
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -13,6 +14,8 @@ from importlib import import_module
 from typing import Any, TypeVar
 
 _collected: ContextVar[list[str] | None] = ContextVar("collected_warnings", default=None)
+# A user's call reaches a warning through the frames of these packages.
+_NOT_CALLERS = ("torchdenoise", "torch", "torchvision", "kornia", "contextlib")
 _filters_lock = threading.RLock()
 
 
@@ -47,12 +50,24 @@ def about(option: str, rest: str, for_command: str | None = None) -> Message:
     return message
 
 
-def warn(text: str, category: type[Warning] = UserWarning) -> None:
-    """Warn, or hand the text to whoever collects this thread's warnings."""
-    if (collected := _collected.get()) is None:
-        warnings.warn(text, category, stacklevel=3)
-    elif text not in collected:
-        collected.append(text)
+class DenoiseWarning(UserWarning):
+    """The category of all advice from this package. A warning points at the caller's own line."""
+
+
+class NumericalWarning(DenoiseWarning, RuntimeWarning):
+    """The warning of a computation that has failed."""
+
+
+def warn(text: str, category: type[DenoiseWarning] = DenoiseWarning) -> None:
+    """Warn at the caller's line, or hand the text to whoever collects this thread's warnings."""
+    if (collected := _collected.get()) is not None:
+        if text not in collected:
+            collected.append(text)
+        return
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_CALLERS:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, category, stacklevel=level)
 
 
 @contextmanager

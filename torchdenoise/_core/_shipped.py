@@ -32,9 +32,16 @@ def _cache_for(device: torch.device) -> dict[Any, Any]:
     return _simulated.setdefault(modes[0], {}) if modes else {}
 
 
-def resident(name: str, device: torch.device, build: Callable[[], T]) -> T:
-    """Return the tensors that `build` makes on a device, which are built once and never written to."""
-    cache, key = _cache_for(device), f"{name} {device}"
+def resident(
+    name: str, device: torch.device, build: Callable[[], T], owner: dict[str, Any] | None = None
+) -> T:
+    """Return the tensors that `build` makes on a device, which are built once and never written to.
+
+    They are kept for good, or as long as their `owner` if that cache is given.
+    """
+    cache, key = _cache_for(device) if owner is None else owner, f"{name} {device}"
+    if owner is not None and device.type == "meta":
+        return build()
     if key in cache:
         return cache[key]
     if is_capturing():  # A graph's tensors have no values yet, so they must not be kept.

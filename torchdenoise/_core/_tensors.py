@@ -1,7 +1,6 @@
 """Checks and conversions of image tensors, and reports of values that failed or did not fit their dtype."""
 
 import math
-import warnings
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from typing import Any
@@ -12,7 +11,7 @@ from torch import Tensor
 
 from ._devices import is_capturing
 from ._memory import even_runs, retrying, tile_budget
-from ._messages import advice, quietly, warn
+from ._messages import NumericalWarning, advice, quietly, warn
 
 # PyTorch cannot index these, but it can index the same bits as signed integers.
 _SIGNED = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}
@@ -40,10 +39,9 @@ def as_batch(image: Tensor, name: str = "image") -> Tensor:
             f"{name} has shape {shape}; pass (H, W) or (..., C, H, W) with C, H and W at least 1."
         )
     if image.ndim > 2 and shape[-1] <= 4 < min(shape[-3:-1]):
-        warnings.warn(
+        warn(
             f"{name} of shape {shape} looks channels-last, but tensors are read as (..., C, H, W); "
-            f"pass {name}.movedim(-1, -3), or channel_axis=-1 to td.denoise.",
-            stacklevel=2,
+            f"pass {name}.movedim(-1, -3), or channel_axis=-1 to td.denoise."
         )
     channels = shape[-3] if image.ndim > 2 else 1
     return plain_tensor(image).reshape(math.prod(shape[:-3]), channels, *shape[-2:])
@@ -52,6 +50,17 @@ def as_batch(image: Tensor, name: str = "image") -> Tensor:
 def plain_tensor(tensor: Tensor) -> Tensor:
     """Detach a tensor from its graph, and from a subclass such as torchvision's."""
     return (tensor if type(tensor) is Tensor else tensor.as_subclass(Tensor)).detach()
+
+
+def wants_gradients(value: object) -> bool:
+    return isinstance(value, Tensor) and value.requires_grad and torch.is_grad_enabled()
+
+
+def warn_of_no_gradients(name: str) -> None:
+    warn(
+        f"{name} requires gradients, but none pass through this call, so nothing before it will train. "
+        f"Use td.Shrinkage(differentiable=True), or pass {name}.detach()."
+    )
 
 
 def from_array(array: np.ndarray[Any, Any]) -> Tensor:
@@ -172,7 +181,7 @@ class Failures:
             warn(
                 f"a numerical failure hit {self._count:,} pixel values, which {outcome}. The usual "
                 "cause is a sigma far below the image's contrast, or a device that rounds float32.",
-                RuntimeWarning,
+                NumericalWarning,
             )
 
 

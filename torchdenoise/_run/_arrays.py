@@ -22,7 +22,16 @@ from .._core._containers import (
     unpack,
 )
 from .._core._messages import warn
-from .._core._tensors import as_batch, as_indexable, float_dtype, from_array, plain_tensor, to_dtype
+from .._core._tensors import (
+    as_batch,
+    as_indexable,
+    float_dtype,
+    from_array,
+    plain_tensor,
+    to_dtype,
+    wants_gradients,
+    warn_of_no_gradients,
+)
 from ..noise.estimation._known_noise import Box
 from ..ops import fill_smoothly
 from ._runner import Planner, Source, Work
@@ -109,6 +118,8 @@ class ArraySource(Source):
         if self.mask is not None:
             mask = mask_for(self.mask, self.image, tensor, self.channel_axis)[:, None]
         work = plan(layout)
+        if wants_gradients(self.image):
+            warn_of_no_gradients("image")
         if isinstance(self.image, Image.Image) and (alpha := alpha_of(self.image)) is not None:
             result, alpha = process_with_alpha(work, stacks[:, 0], alpha[None, None], mask)
             picture = pack(result.view(*tensor.shape[:-2], *result.shape[-2:]))

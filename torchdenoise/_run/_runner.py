@@ -136,6 +136,11 @@ class Work:
         with plain_arithmetic(*devices), half_precision_if(not self.task.mixes_pixels):
             return self._measure_shared(sample, self._fill(sample)[0])[0]
 
+    def noise_of(self, block: Block) -> Noise | None:
+        """Check or measure a block's noise, for a caller that applies the task itself."""
+        with plain_arithmetic(block.values.device, self._device_of(block)):
+            return self._measure_shared(block, self._fill(block)[0])[1].noise
+
     def on_window(
         self,
         block: Block,

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from .._core import checks
 from .._core._devices import outside_graphs
 from .._core._messages import advice
-from .._core._tensors import as_batch
+from .._core._tensors import as_batch, wants_gradients, warn_of_no_gradients
 from .._run._arrays import AXIS_OPTIONS, ArraySource, StackAxis
 from .._run._runner import run
 from ..noise._normalisation import USUAL_WHITENING, Whitening
@@ -91,6 +91,8 @@ class Denoiser(nn.Module):
         self, sigma: Sigma = None, *, strength: float = 1.0, grain: float = 0.0, chroma: float = 1.0
     ) -> None:
         super().__init__()
+        if wants_gradients(sigma) and not getattr(self, "differentiable", False):
+            warn_of_no_gradients("sigma")
         # A plain attribute, not a buffer, so that `half()` cannot round it.
         self.sigma: Sigma = check_sigma(sigma)
         self.strength = checks.number("strength", strength)
@@ -124,6 +126,10 @@ class Denoiser(nn.Module):
         quick.grain, quick.chroma = 0.0, 1.0
         return quick
 
+    def _passes_gradients(self, image: object, sigma: Sigma) -> bool:
+        """Say whether this call is to build a graph, which only the module's own `forward` can."""
+        return False
+
     def _denoise_stack(self, stack: Tensor, stack_type: str) -> Tensor:
         """Denoise `(B, C, D, H, W)` at unit noise, in a method that `_takes_stacks`."""
         raise NotImplementedError
@@ -148,7 +154,8 @@ class Denoiser(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         """Take `sigma` along when `to`, `cuda` or `cpu` moves the module."""
-        vars(self)["sigma"] = moved_with_module(self.sigma, fn)
+        if not isinstance(self.sigma, nn.Parameter):
+            vars(self)["sigma"] = moved_with_module(self.sigma, fn)
         return super()._apply(fn, recurse)
 
     def extra_repr(self) -> str:

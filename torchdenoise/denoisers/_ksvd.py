@@ -9,7 +9,7 @@ The result is the mean of the patches D αᵢ. Equation numbers are those of Sul
 
 import math
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, TypeAlias
 
@@ -18,7 +18,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .._core import checks
-from .._core._containers import unpack
+from .._core._containers import image_of, samples_of, unpack
 from .._core._devices import plain_arithmetic
 from .._core._memory import chunks
 from .._core._messages import about
@@ -136,9 +136,8 @@ class KSVD(Denoiser):
         checks.integer("iterations", iterations)
         pools: dict[str, list[Tensor]] = {}
         levels = None
-        lone = hasattr(images, "shape") or not isinstance(images, Iterable)
-        for image in [images] if lone else images:
-            batch = as_batch(unpack(_image_of(image)).tensor)
+        for sample in samples_of(images):
+            batch = as_batch(unpack(image_of(sample)).tensor)
             with plain_arithmetic(batch.device):
                 planes = unit_noise_image(self, batch, sigma).flatten(0, 1)
                 levels = levels or self._levels(planes)
@@ -277,15 +276,6 @@ class KSVD(Denoiser):
                 "or learn a dictionary to match."
             )
         return own
-
-
-def _image_of(sample: Any) -> Any:
-    """Take the image from a data set's sample: the first of a pair, or a dictionary's "image"."""
-    if isinstance(sample, Mapping):
-        if "image" not in sample:
-            raise TypeError(f"a sample has the keys {list(sample)}; pass one with the key 'image'.")
-        return sample["image"]
-    return sample[0] if isinstance(sample, tuple | list) and sample else sample
 
 
 def _thinned(pool: list[Tensor]) -> list[Tensor]:

@@ -8,7 +8,6 @@ import gzip
 import math
 import os
 import sys
-import warnings
 from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
@@ -23,7 +22,7 @@ from PIL import Image
 from .._core import checks
 from .._core._atomic import atomic_write
 from .._core._containers import ChannelAxis, unpack
-from .._core._messages import require
+from .._core._messages import require, warn
 from .._formats import FORMATS, MAX_PIXELS, WRITTEN, WRITTEN_AS, Capacity, extension, unread_folder
 from ._image_file import ImageFile, from_pil, from_tensor
 from ._input_file import HEADER_LENGTH, ImageFileError, InputFile, identify, listed, reading, refuse
@@ -95,7 +94,7 @@ def write(path: str | os.PathLike[str], image: Any, *, channel_axis: ChannelAxis
         ImageFileError: If the format cannot hold the image.
     """
     for notice in write_with_notices(path, _as_file(image, channel_axis)):
-        warnings.warn(f"{path}: {notice}", stacklevel=2)
+        warn(f"{path}: {notice}")
 
 
 def write_with_notices(
