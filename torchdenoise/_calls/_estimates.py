@@ -1,5 +1,6 @@
 """The public functions that estimate an image's noise, its blur, and the error of its denoised pixels."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +14,9 @@ from .._core._containers import (
     alpha_of,
     as_subclass_of,
     has_gaps,
+    image_of,
     is_dask,
+    samples_of,
     unpack,
 )
 from .._core._devices import check_device, plain_arithmetic
@@ -34,10 +37,14 @@ from ..noise import Findings, NoiseModel
 from ..noise._sigma import Sigma
 from ..noise.estimation._known_noise import Box, with_flat_area
 from ..noise.estimation._missing import gaps_as_padding
+from ..noise.estimation._sample import cut_strips
 from ..noise.estimation._stacks import joined_frames, measure_pooled, measure_stacks
 from ..noise.estimation._white_level import white_level
 from ._deblur import deblurring
 from ._denoise import run_on
+
+# A loader's sample holds at most 25 million values, which is several times what is measured.
+_MOST_POOLED = 25_000_000
 
 
 def estimate_noise(
@@ -57,7 +64,8 @@ def estimate_noise(
     Images with a side under 32 pixels get white noise, with a level for each channel.
 
     Args:
-        image: Any kind that `denoise` takes. A list of them is pooled.
+        image: Any kind that `denoise` takes. A list, a loader or any other iterable of images,
+            batches or `(image, label)` is pooled. It is read once, and an even sample is kept.
         findings: What is stated, or switched off, and so not measured.
         flat: The `(top, left, height, width)` of an area with no detail, at least 16 pixels a side.
             All its variation, but for slow shading, is noise. That level then holds everywhere.
@@ -81,20 +89,23 @@ def estimate_noise(
     findings = findings or Findings()
     axis = StackAxis.one_of(time_axis, depth_axis, band_axis)
     box = None if flat is None else Box.checked(flat, findings)
-    is_list = isinstance(image, list | tuple)
+    samples = samples_of(image)
+    is_list = not (isinstance(samples, list) and len(samples) == 1 and samples[0] is image)
     if axis and (pool or is_list):
         raise ValueError(
             f"{axis.stack_type}_axis is for one stack or a batch of them, which are not pooled; pass a "
             "tensor or an array, and leave pool out."
         )
-    sources = [_source_of(one, channel_axis, axis) for one in (image if is_list else [image])]
-    areas = box and [source.sample(box)[0] for source in sources]
-    batches = [_without_gaps(*source.sample()) for source in sources]
+    areas: list[Tensor] = []
     if is_list:
-        if len({batch.shape[-2:] for batch in batches}) > 1 and findings.position is None:
+        batches, areas, sizes = _pooled_sample(samples, channel_axis, box)
+        if len(sizes) > 1 and findings.position is None:
             findings = replace(findings, position=False)
-        batches = [joined_frames([batch[:, 0] for batch in batches])[:, None]]
-    stacks = batches[0]
+        stacks = joined_frames(batches)[:, None]
+    else:
+        source = _source_of(image, channel_axis, axis)
+        areas = [source.sample(box)[0].flatten(0, 1)] if box else []
+        stacks = _without_gaps(*source.sample())
     target = stacks.device if device is None else check_device(device)
     with plain_arithmetic(stacks.device, target):
         finite_range(stacks.flatten(0, 1))
@@ -106,7 +117,7 @@ def estimate_noise(
             )
             model = model if band_axis is not None else model[:: stacks.shape[1]]
         if box and areas and len(model):
-            frames = joined_frames([area.flatten(0, 1) for area in areas])
+            frames = joined_frames(areas)
             model = with_flat_area(
                 model, frames.unflatten(0, (len(model), -1)), box, findings, target
             )
@@ -180,6 +191,41 @@ def _source_of(
     image: Any, channel_axis: ChannelAxis, axis: StackAxis | None = None
 ) -> ArraySource | DaskSource:
     return (DaskSource if is_dask(image) else ArraySource)(image, channel_axis, axis)
+
+
+def _pooled_sample(
+    samples: Iterable[Any], channel_axis: ChannelAxis, box: Box | None
+) -> tuple[list[Tensor], list[Tensor], set[torch.Size]]:
+    """Read images once, and keep the measured strips of every k-th, with k doubled as memory requires.
+
+    Also return their flat areas, and the sizes of all images.
+    """
+    kept: list[tuple[int, Tensor, Tensor | None]] = []
+    sizes, count, every = set(), 0, 1
+    for sample in samples:
+        source = _source_of(image_of(sample), channel_axis)
+        stacks, layout = source.sample()
+        sizes.add(stacks.shape[-2:])
+        # A copy lets go of the whole image, and survives a loader that reuses its buffer.
+        wanted = slice(-count % every, None, every)
+        strips = cut_strips(_without_gaps(stacks[wanted], layout)[:, 0]).clone()
+        area = source.sample(box)[0][wanted, 0].clone() if box else None
+        if len(strips):
+            kept.append((count + wanted.start, strips, area))
+        count += len(stacks)
+        while sum(x.numel() for _, x, _ in kept) > _MOST_POOLED and count > 2 * every:
+            halves = ((first, slice(first // every % 2, None, 2), x, y) for first, x, y in kept)
+            kept = [
+                (
+                    first + every * half.start,
+                    x[half].clone(),
+                    None if y is None else y[half].clone(),
+                )
+                for first, half, x, y in halves
+                if half.start < len(x)
+            ]
+            every *= 2
+    return [x for _, x, _ in kept], [y for _, _, y in kept if y is not None], sizes
 
 
 def _without_gaps(stacks: Tensor, layout: Layout) -> Tensor:

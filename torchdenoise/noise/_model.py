@@ -11,7 +11,9 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from .._core import checks
 from .._core._atomic import atomic_write
+from .._core._containers import ChannelAxis
 from .._core._devices import device_for, is_capturing, moved_to
 from .._core._messages import advice
 from ._fields import Field, Fields, check_per_channel
@@ -120,6 +122,14 @@ class NoiseModel:
         model = cls.__new__(cls)
         model.__setstate__(fields)
         return model
+
+    @classmethod
+    def _joined(cls, models: Sequence["NoiseModel"]) -> "NoiseModel":
+        """Join the rows of models whose fields have the same shapes."""
+        rows = [model._fields() for model in models]
+        return cls._from_fields(
+            **{name: torch.cat([row[name] for row in rows]) for name in rows[0]}
+        )
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         # A pickle from an earlier release has fewer fields.
@@ -234,21 +244,29 @@ class NoiseModel:
         scale = levels.amax(2, keepdim=True).clamp(min=torch.finfo(values.dtype).tiny)
         return interpolate_variance(knots, (levels / scale).square(), values).sqrt() * scale
 
-    def sample(self, image: Any, *, generator: torch.Generator | None = None) -> Any:
+    def sample(
+        self,
+        image: Any,
+        *,
+        generator: torch.Generator | None = None,
+        channel_axis: ChannelAxis = ...,
+    ) -> Any:
         """Add noise that is drawn from the model. The manual lists what is drawn for each defect.
 
         Args:
             image: A clean tensor, array or PIL image, in the model's units and laid out as for `denoise`.
             generator: The source of random numbers, on any device. None is PyTorch's global one.
+            channel_axis: The axis of the channels, as in `denoise`.
 
         Returns:
-            A noisy image of the same kind, shape, dtype and device. Integers are rounded and saturated.
+            A noisy image of the same kind, shape, dtype and device. Integers are rounded and saturated,
+            and a masked array keeps its mask.
 
         >>> noisy = NoiseModel.white(5).sample(torch.zeros(200, 200), generator=torch.Generator())
         >>> round(float(noisy.std()))
         5
         """
-        return add_model_noise(self, image, generator)
+        return add_model_noise(self, image, generator, channel_axis)
 
     def _with_channels(self, count: int) -> "NoiseModel":
         """Repeat the one channel `count` times, or take the first of a mosaic's four."""
@@ -300,6 +318,34 @@ class NoiseModel:
             own |= {name: own[name].mean(1, keepdim=True) for name in ("levels", "brightness")}
             own |= {"spectrum": None, "direction": None}
         return NoiseModel(**own | fields)
+
+    def rescaled(self, scale: float, offset: float = 0) -> "NoiseModel":
+        """Convert the model to other units.
+
+        Args:
+            scale: The factor on the image's values, such as 1 / 255 from bytes to floats.
+            offset: What is then added to them.
+
+        Returns:
+            The model of `scale * image + offset`.
+
+        >>> NoiseModel.white(25.5).rescaled(1 / 255).summary()
+        'σ 0.1, white'
+        """
+        scale, offset = checks.positive("scale", scale), checks.number("offset", offset, -math.inf)
+        fields = {"levels": self.levels * scale, "brightness": self.brightness * scale + offset}
+        if self.clipping is not None:
+            fields["clipping"] = self.clipping * scale + offset
+        if self.tone_curve is not None:
+            strength, black = self.tone_curve.unbind(1)
+            fields["tone_curve"] = torch.stack((strength, black * scale + offset), 1)
+        if self.magnitude is not None:
+            if offset and self.magnitude.any():
+                raise ValueError(
+                    "offset is not 0, but a magnitude image starts at 0; leave it out."
+                )
+            fields["magnitude"] = self.magnitude * scale
+        return self.replace(**fields)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as JSON.

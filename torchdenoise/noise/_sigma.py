@@ -127,17 +127,17 @@ def given_noise(
             checked = checked.repeat(count)
         elif isinstance(checked, NoiseModel) and checked.levels.shape[:2] == (1, length):
             checked = checked._channels_as_images(count) if shape[2] == 1 else checked
-        return GivenNoise(_noise_for(checked, (count * length, *image), (count, length)), length)
+        return GivenNoise(noise_for(checked, (count * length, *image), (count, length)), length)
     is_list = isinstance(checked, NoiseModel) or checked.ndim == 1
     if is_list and length not in (1, count) and len(checked) == length:
         raise ValueError(
             "sigma has a value for each frame, but frames that are denoised together share one "
             "noise; pass one, such as estimate_noise(frames, pool=True) gives, or None."
         )
-    return GivenNoise(_noise_for(checked, (count, *image), leading))
+    return GivenNoise(noise_for(checked, (count, *image), leading))
 
 
-def _noise_for(
+def noise_for(
     sigma: Tensor | NoiseModel, shape: tuple[int, ...], leading: tuple[int, ...]
 ) -> Noise:
     if isinstance(sigma, NoiseModel):

@@ -6,6 +6,7 @@ in each band of frequency. Most of its spectrum is whitened, and the denoiser's 
 again.
 """
 
+import itertools
 import math
 from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any
@@ -17,7 +18,7 @@ from torch import Tensor
 from ..._core._devices import is_capturing
 from ..._core._shipped import as_table
 from ...ops import dct_basis, mirror_pad
-from ...ops._filters import block_means, fast_fft_length
+from ...ops._filters import block_means, cut, fast_fft_length
 from .._fields import Field, Fields, check_per_image, check_table
 from .._normalisation import Chain, Channels, Draw, PartialWhitening, in_sigmas
 from .._planes import (
@@ -58,6 +59,8 @@ _LEAST_DRAWN = 1e-3
 _FILTER_REACH = 12
 # The predicted margin lies between 0 and this.
 LARGEST_MARGIN = 2.0
+# In a graph, the filter computes cells of 4 x 4 pixels at once.
+_CELL = 4
 # Values beyond 1,000 sigmas bypass the filter, whose faint tails would spread them over the image.
 _BRIGHTEST = 1000.0
 # In a graph, the kernel comes from the response for an image of this size.
@@ -332,7 +335,14 @@ def _convolved(image: Tensor, response: Tensor) -> Tensor:
     # The response is even along both axes, and holds only half of the horizontal frequencies.
     whole = torch.cat((response[0], response[0, :, :, 1:-1].flip(2)), 2)
     kernels = cosines @ whole @ cosines.T
-    return F.conv2d(mirror_pad(image, _FILTER_REACH), kernels[:, None], groups=len(kernels))
+    # A strided convolution with one shifted kernel for each pixel of a cell is a matrix product, which
+    # runtimes compute many times faster than a large kernel on one channel.
+    shifts = itertools.product(range(_CELL), repeat=2)
+    shifted = [F.pad(kernels, (x, _CELL - 1 - x, y, _CELL - 1 - y)) for y, x in shifts]
+    weights = torch.stack(shifted, 1).flatten(0, 1)[:, None]
+    padded = F.pad(mirror_pad(image, _FILTER_REACH), (0, _CELL - 1, 0, _CELL - 1))
+    cells = F.conv2d(padded, weights, stride=_CELL, groups=len(kernels))
+    return cut(cut(F.pixel_shuffle(cells, _CELL), 2, 0, image.shape[2]), 3, 0, image.shape[3])
 
 
 def _fft_size(image_size: Sequence[int]) -> list[int]:
