@@ -12,7 +12,8 @@ _HOMES = {
     "._calls._estimates": ("estimate_blur", "estimate_error", "estimate_noise", "estimate_sigma"),
     "._restoration._blur_statistics": ("BlurEstimate",),
     ".noise": ("NoiseModel", "Findings"),
-    ".denoisers": ("Denoiser", "Dictionary"),
+    ".denoisers": ("Denoiser", "Dictionary", "Weights"),
+    "._core._messages": ("DenoiseWarning",),
     "._core._devices": ("allow_bfloat16",),
     "._core._memory": ("set_memory_budget",),
 }
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     from ._calls._estimates import estimate_sigma as estimate_sigma
     from ._core._devices import allow_bfloat16 as allow_bfloat16
     from ._core._memory import set_memory_budget as set_memory_budget
+    from ._core._messages import DenoiseWarning as DenoiseWarning
     from ._restoration._blur_statistics import BlurEstimate as BlurEstimate
     from .denoisers import KLLD as KLLD
     from .denoisers import KSVD as KSVD
@@ -48,6 +50,7 @@ if TYPE_CHECKING:
     from .denoisers import NonLocal as NonLocal
     from .denoisers import Shrinkage as Shrinkage
     from .denoisers import SteeringKernel as SteeringKernel
+    from .denoisers import Weights as Weights
     from .noise import Findings as Findings
     from .noise import NoiseModel as NoiseModel
 

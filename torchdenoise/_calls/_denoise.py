@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core._containers import ChannelAxis, is_dask
+from .._core._containers import ChannelAxis, is_dask, unpack_tensor
 from .._core._devices import check_device
 from .._restoration._interpolation import Inpainting, Upscaling
 from .._run._arrays import ArraySource, StackAxis
@@ -70,7 +70,7 @@ def denoise(
         device: Where to compute. "auto" is CUDA where there is one, and None is where the image is.
             The image goes there tile by tile, and the result comes back.
         progress: Whether to show a progress bar.
-        **options: Passed to the module of a named method, such as `learned`.
+        **options: Passed to the module of a named method, such as `learned` or `weights`.
 
     Returns:
         An image of the same kind, shape, dtype, device and scale.
@@ -84,8 +84,23 @@ def denoise(
     denoiser = build_denoiser(
         method, quality, strength, axis, grain=grain, chroma=chroma, **options
     )
+    if denoiser._passes_gradients(image, sigma):
+        return _denoise_with_gradients(denoiser, image, sigma, channel_axis, device)
     task = Denoising(denoiser, sigma)
     return run_on(image, task, channel_axis, device, progress, axis or denoiser._stack_axis)
+
+
+def _denoise_with_gradients(
+    denoiser: Denoiser, image: Any, sigma: Sigma, channel_axis: ChannelAxis, device: Any
+) -> Any:
+    if not isinstance(image, Tensor):
+        raise TypeError(
+            f"image is a {type(image).__name__}, which cannot carry gradients; pass a tensor, or leave "
+            "out differentiable."
+        )
+    planes, pack = unpack_tensor(image, channel_axis)
+    moved = planes if device is None else planes.to(check_device(device))
+    return pack(denoiser(moved, sigma).to(image.device))
 
 
 def inpaint(

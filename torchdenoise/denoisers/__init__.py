@@ -15,3 +15,4 @@ from ._multiscale import MultiScaleKSVD as MultiScaleKSVD
 from ._nonlocal import NonLocal as NonLocal
 from ._shrinkage import Shrinkage as Shrinkage
 from ._steering import SteeringKernel as SteeringKernel
+from ._weights import Weights as Weights

@@ -20,13 +20,15 @@ from .._run._arrays import StackAxis
 from ..noise._normalisation import MILD_WHITENING, USUAL_WHITENING, Whitening
 from ..noise._sigma import Sigma
 from ._base import Denoiser
-from ._network import shrink_image
-from ._passes import Recipe, recipes, run_passes
+from ._passes import Recipe, recipes, refine_learned, run_passes
 from ._shrinkage import ExportableDenoiser
 from ._stacks import denoise_bands, denoise_clip, denoise_volume, restore_outliers
+from ._weights import WeightsOption, check_weights
 
 Quality: TypeAlias = Literal["realtime", "fast", "balanced", "best"]
 QUALITIES: tuple[Quality, ...] = get_args(Quality)
+# With learned weights, the first estimate is the mean over this number of turned copies.
+_LEARNED_TURNS = {"fast": 2, "balanced": 4, "best": 4}
 
 
 class NonLocal(ExportableDenoiser):
@@ -42,6 +44,8 @@ class NonLocal(ExportableDenoiser):
             loaders, and the last takes several times as long for a tenth of a dB.
         learned: Whether to start from `Shrinkage`, a network that was trained on other images. Without
             it, a sliding DCT and more passes take its place, which is slower and a little worse.
+        weights: Weights that were learned from your own pairs, or their file. They give the first
+            estimate of single images. None is the shipped ones.
         time_axis: The axis of a video's or a burst's frames.
         depth_axis: The axis of a volume's slices.
         band_axis: The axis of a multispectral image's bands.
@@ -64,6 +68,7 @@ class NonLocal(ExportableDenoiser):
         *,
         quality: Quality = "balanced",
         learned: bool = True,
+        weights: WeightsOption = None,
         time_axis: int | None = None,
         depth_axis: int | None = None,
         band_axis: int | None = None,
@@ -79,6 +84,11 @@ class NonLocal(ExportableDenoiser):
             raise ValueError(
                 about("quality", "is 'realtime', which is all learned; pass 'fast' instead.")
             )
+        self.weights = check_weights(weights)
+        if weights is not None and not learned:
+            raise ValueError(
+                about("weights", "is a network's, but learned is off; leave out either.")
+            )
         StackAxis.one_of(time_axis, depth_axis, band_axis)
 
     @property
@@ -93,7 +103,9 @@ class NonLocal(ExportableDenoiser):
 
     @property
     def _whitening(self) -> Whitening:
-        return MILD_WHITENING if self.quality == "realtime" else USUAL_WHITENING
+        # Learned weights expect what they were trained on.
+        is_mild = self.quality == "realtime" or self.weights is not None
+        return MILD_WHITENING if is_mild else USUAL_WHITENING
 
     @property
     def _recipe(self) -> Recipe:
@@ -101,7 +113,9 @@ class NonLocal(ExportableDenoiser):
 
     def denoise_unit(self, image: Tensor) -> Tensor:
         if self.quality == "realtime":  # A graph could not read the file of recipes.
-            return shrink_image(image)
+            return self._shrink(image)
+        if self.weights is not None:
+            return refine_learned(self._recipe, image, self._shrink, _LEARNED_TURNS[self.quality])
         return run_passes(self._recipe, image)
 
     def _quick(self) -> Denoiser:

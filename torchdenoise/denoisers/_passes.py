@@ -35,6 +35,8 @@ _LOCAL_WINDOW = 7
 _FAINT_ENERGY = 0.003
 # So are higher ones than this.
 _STRONG_ENERGY = 10.0
+# Tuned: the passes assume white noise, so after a network that knows better they count only in part.
+_TRUST_IN_PASSES = 0.3
 
 
 class Search(NamedTuple):
@@ -187,6 +189,14 @@ def run_passes(
         return luminance
     chrominance = refine(recipe.chrominance, image[:, 1:], start[:, 1:], groups, luminance)
     return torch.cat((luminance, chrominance), 1)
+
+
+def refine_learned(
+    recipe: Recipe, image: Tensor, network: Callable[[Tensor], Tensor], turns: int
+) -> Tensor:
+    """Denoise by a recipe whose first estimate comes from a network that has learned this noise."""
+    start = _mean_of_turns(network, image, turns)
+    return start.lerp(run_passes(recipe, image, start), _TRUST_IN_PASSES)
 
 
 def frame_by_frame(denoise: Callable[[Tensor], Tensor], stack: Tensor) -> Tensor:

@@ -14,8 +14,15 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._core._devices import has_float64
+from .._core._messages import advice
 from .._core._shipped import as_table
-from .._core._tensors import as_batch, finite_range, float_dtype
+from .._core._tensors import (
+    as_batch,
+    finite_range,
+    float_dtype,
+    wants_gradients,
+    warn_of_no_gradients,
+)
 from .._core._tiles import Placement
 from .._run._task import Layout, Quantisation, Task, Tile, Tiling
 from ..noise import Findings
@@ -88,6 +95,8 @@ class Denoising(Task):
     mixes_pixels = False
 
     def __post_init__(self) -> None:
+        if wants_gradients(self.sigma):
+            warn_of_no_gradients("sigma")
         self.sigma = self.denoiser.sigma if self.sigma is None else check_sigma(self.sigma)
         self.sigma = self.sigma if self.denoiser.strength else 0.0
 
@@ -98,6 +107,14 @@ class Denoising(Task):
     def tiling(self, layout: Layout, device: torch.device) -> Tiling:
         if layout.stack_type is None or not self.denoiser._takes_stacks:
             return Tiling()
+        if getattr(self.denoiser, "weights", None) is not None:
+            raise ValueError(
+                advice(
+                    "weights are learned on single images, and cannot denoise a stack or a video; leave ",
+                    f"out weights, or {layout.stack_type}_axis.",
+                    "out --weights, or pass the frames as files without --stack.",
+                )
+            )
         fraction: float = _STACK_FRACTION if device.type == "cpu" else 1
         if layout.stack_type == "band":
             return Tiling(budget_fraction=fraction, fewest_frames=_FEWEST_BANDS)
@@ -217,7 +234,8 @@ def limit_residual(residual: Tensor) -> Tensor:
     """
     # Where the local energy exceeds that of noise, part of it is signal, so less is removed.
     energy = box_sum(residual.square(), _ENERGY_WINDOW, padding=_ENERGY_WINDOW // 2)
-    residual /= energy.div_(_ENERGY_WINDOW**2 * _LARGEST_ENERGY).clamp_(min=1).square_()
+    excess = energy.div_(_ENERGY_WINDOW**2 * _LARGEST_ENERGY).clamp_(min=1).square_()
+    residual = residual / excess if residual.requires_grad else residual.div_(excess)
     return residual.clamp_(-_LARGEST_NOISE, _LARGEST_NOISE)
 
 
