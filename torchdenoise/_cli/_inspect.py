@@ -1,4 +1,4 @@
-"""The commands that examine one image, noise, compare and demo, and their contact sheets."""
+"""The commands that read images and write one file: noise, learn, compare and demo."""
 
 import sys
 import time
@@ -22,14 +22,18 @@ from .._core._memory import evenly_spaced, tile_budget
 from .._core._messages import collecting_warnings, require
 from .._core._tensors import from_array
 from .._formats import READABLE, WRITTEN, WRITTEN_AS, extension
+from ..denoisers import Shrinkage
+from ..denoisers._learning import learn_weights
 from ..denoisers._nonlocal import Quality
+from ..denoisers._pairs import as_pairs
 from ..io import ImageFile, write
 from ..io._files import format_of, open_image
 from ..io._image_file import first_page, outline_of, sample_pages
 from ..io._masks import stored_box
 from ..noise import Findings
 from ..noise.estimation._known_noise import Box
-from ._inputs import expanded
+from ..ops._linalg import seeded
+from ._inputs import expanded, natural_order
 from ._messages import in_flags, printable, table
 from ._option_table import option_table
 from ._settings import NoiseFlags, findings_from_flags, flat_area, noise_from_flags
@@ -73,6 +77,56 @@ def noise(arguments: Namespace) -> int:
         model.save(arguments.output)
         print(f"Wrote {printable(arguments.output)}")
     return 0
+
+
+def learn(arguments: Namespace) -> int:
+    files, output = _paired_files(arguments.noisy, arguments.targets), Path(arguments.output)
+    inputs = [str(path) for pair in files for path in pair]
+    _check_output(output, [*inputs, arguments.noise, arguments.weights], arguments.overwrite)
+    denoiser = Shrinkage(noise_from_flags(arguments), weights=arguments.weights)
+    steps = checks.optional(checks.integer, "--steps", arguments.steps)
+    generator, device = seeded(arguments.seed), check_device(arguments.device or "auto")
+    pairs = (
+        as_pairs(
+            open_image(noisy, arguments.max_pixels),
+            open_image(target, arguments.max_pixels),
+            printable(f"the pair of {noisy} and {target}"),
+        )
+        for noisy, target in files
+    )
+    with collecting_warnings() as warnings:
+        weights = learn_weights(denoiser, pairs, steps, generator, device, progress=True)
+    for text in warnings:
+        print(f"note: {in_flags(text)}", file=sys.stderr)
+    # The output may have appeared since the first check.
+    _check_output(output, [], arguments.overwrite)
+    weights.save(output)
+    print(f"Gained {weights.gain:.2f} dB on the pairs kept aside. Wrote {printable(output)}")
+    return 0
+
+
+def _paired_files(noisy: str, targets: str) -> list[tuple[Path, Path]]:
+    """Pair the files of two folders by their names, or in natural order if no name is in both."""
+    sides = []
+    for root in (noisy, targets):
+        found = {
+            str(path.relative_to(top) if top.is_dir() else path.name).removesuffix(
+                extension(path)
+            ): path
+            for top in expanded([root])
+            for path in _images_in(top)
+        }
+        names = list(found)
+        sides.append({names[index]: found[names[index]] for index in natural_order(names)})
+    first, second = sides
+    if first.keys() & second.keys() and (lone := first.keys() ^ second.keys()):
+        path = (first | second)[min(lone)]
+        raise ValueError(f"{path} has no partner of its name; pass a target for each noisy file.")
+    if len(first) != len(second):
+        raise ValueError(
+            f"{noisy} has {len(first)} images and {targets} has {len(second)}; pass a target for each."
+        )
+    return list(zip(first.values(), second.values(), strict=True))
 
 
 def compare(arguments: Namespace) -> int:

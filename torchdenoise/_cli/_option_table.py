@@ -14,7 +14,18 @@ from typing import Any, NamedTuple, get_args
 STORED_TABLE = Path(__file__).parents[1] / "data" / "options.json"
 TYPES = {"bool": bool, "int": int, "float": float, "str": str}
 # Every method has these, and they have flags of their own.
-_COMMON = ("self", "sigma", "strength", "grain", "chroma", "time_axis", "depth_axis", "band_axis")
+_COMMON: tuple[str, ...] = (
+    "self",
+    "sigma",
+    "strength",
+    "grain",
+    "chroma",
+    "time_axis",
+    "depth_axis",
+    "band_axis",
+)
+# A command has no use for this one.
+_COMMON += ("differentiable",)
 
 
 class OptionTable(NamedTuple):

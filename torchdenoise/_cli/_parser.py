@@ -51,7 +51,7 @@ def build_parser(table: OptionTable | None = None) -> argparse.ArgumentParser:
     for name, (kind, meaning) in table.options.items():
         if name == "quality":
             continue
-        options = run if name == "learned" else papers
+        options = run if name in ("learned", "weights") else papers
         if kind == "bool":
             options.add_argument(
                 flag(name), action=argparse.BooleanOptionalAction, help=meaning.replace("%", "%%")
@@ -106,6 +106,26 @@ def build_parser(table: OptionTable | None = None) -> argparse.ArgumentParser:
     _add_device(noise)
     _add_overwrite(noise)
     _add_limit(noise)
+
+    learn = command("learn", "._inspect", "fine-tune the network on your own pairs, for --weights")
+    learn.add_argument("noisy", metavar="NOISY", help="a noisy file, or a folder of them")
+    learn.add_argument(
+        "targets",
+        metavar="TARGETS",
+        help="clean images, averages or second shots, paired by name or else in natural order",
+    )
+    learn.add_argument(
+        "-o", "--output", required=True, metavar="FILE", help="the .npz file to write"
+    )
+    learn.add_argument("--steps", type=int, metavar="N", help="(up to 1500, by the amount of data)")
+    learn.add_argument("--seed", type=int, default=0, metavar="N", help="for the random crops (0)")
+    learn.add_argument(
+        "--weights", metavar="FILE", help="the weights to start from (the shipped ones)"
+    )
+    _add_sigma(learn, table, flat=False)
+    _add_device(learn)
+    _add_overwrite(learn)
+    _add_limit(learn)
 
     compare = command("compare", "._inspect", "show the methods side by side, with a table")
     compare.add_argument("image", help="the picture; of a stack, its first page")
@@ -264,13 +284,14 @@ def _add_psf(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_sigma(parser: argparse.ArgumentParser, table: OptionTable) -> None:
+def _add_sigma(parser: argparse.ArgumentParser, table: OptionTable, flat: bool = True) -> None:
     noise = parser.add_mutually_exclusive_group()
     noise.add_argument(
         "--sigma", type=float, help="white noise, in the file's own levels (measured)"
     )
     noise.add_argument("--noise", metavar="JSON", help="a model from `torchdenoise noise`")
-    _add_flat(noise)
+    if flat:
+        _add_flat(noise)
     _add_findings(parser, table)
 
 
