@@ -23,12 +23,13 @@ from ._linalg import (
     check_finite,
     check_vectors,
     common_axes,
+    known_entries,
     largest,
     like_input,
     rows_at,
     seeded,
 )
-from ._omp import check_codes, check_sparsity, checked_tolerance, weighted_atoms
+from ._omp import check_codes, check_sparsity, checked_tolerance, pursue_masked, weighted_atoms
 from ._pursuit import pursue
 
 # Tuned: atoms are updated in 4 interleaved sets, which takes far fewer ops than one at a time.
@@ -40,6 +41,10 @@ _ROUNDS = 32
 _SIGNALS_PER_ATOM = 12
 # A round has at least this sample size, so that small dictionaries learn well.
 _FEWEST_SIGNALS = 2048
+# With a mask, a round takes twice as many signals, as each says less.
+_MORE_WITH_A_MASK = 2
+# An entry that few users of its atom know is held back by this fraction of all their energy.
+_ENTRY_INERTIA = 0.02
 # The settling rounds take twice the sample.
 _MORE_AT_THE_END = 2
 # In these last rounds the atoms settle, and only unused ones and duplicates are replaced.
@@ -92,7 +97,7 @@ def ksvd_update(
 
     An atom moves to the best rank-one fit of what the others leave of the signals that use it, with
     one power step in place of the SVD. An atom that no signal uses is redrawn from the signals that
-    need the most atoms.
+    need the most atoms, or that are fitted worst if it repeats another.
 
     Args:
         signals: `(G, N, n)`.
@@ -109,7 +114,8 @@ def ksvd_update(
     check_codes(indices, check_finite("values", values), dictionary.shape[1])
     blocks, inertia = checks.integer("blocks", blocks), checks.number("inertia", inertia)
     with plain_arithmetic(signals.device):
-        return _sweep(signals, dictionary, indices, values, blocks, inertia)
+        atoms = _sweep(signals, dictionary, indices, values, blocks, inertia)
+        return _redraw_repeats(dictionary, atoms, signals, indices, values)
 
 
 def _check_groups(signals: Tensor, dictionary: Tensor) -> None:
@@ -183,6 +189,28 @@ def _redraw(atoms: Tensor, dead: Tensor, signals: Tensor, values: Tensor) -> Ten
     return torch.where(worthwhile[..., None], fresh, atoms)
 
 
+def _redraw_repeats(
+    before: Tensor, atoms: Tensor, signals: Tensor, indices: Tensor, values: Tensor
+) -> Tensor:
+    """Replace each unused atom that repeats another by one of the signals that were fitted worst.
+
+    `_redraw` misses these if no code has more than two atoms.
+    """
+    energies = _sums_by_atom(indices, (values != 0).to(values.dtype), before.shape[1])
+    is_repeat = (
+        (energies == 0)
+        & (_losses(before, energies + 1) == 0)
+        & ((atoms * before).sum(2) > _DUPLICATES)
+    )
+    residuals = signals - weighted_atoms(indices, values, before)
+    misfits, worst = residuals.norm(dim=2).sort(dim=1, descending=True, stable=True)
+    turn = is_repeat.cumsum(1) - 1
+    place = turn.clamp(0, worst.shape[1] - 1)
+    is_repeat &= (turn == place) & (misfits.gather(1, place) > 0)
+    fresh = F.normalize(rows_at(signals, worst.gather(1, place)), dim=2)
+    return fresh.where(is_repeat[..., None], atoms)
+
+
 def learn_dictionary(
     rounds: Iterable[Tensor],
     dictionary: Tensor,
@@ -215,7 +243,9 @@ def learn_dictionary(
         _check_groups(signals, atoms)
         limits = checked_tolerance(tolerance, signals, signals.shape[:2])
         with plain_arithmetic(signals.device):
-            atoms = ksvd_round(signals, atoms, limits, sparsity, inertia)
+            codes = pursue(signals, atoms, limits, sparsity)
+            updated = _sweep(signals, atoms, *codes, _BLOCKS, inertia)
+            atoms = _redraw_repeats(atoms, updated, signals, *codes)
     return atoms
 
 
@@ -235,8 +265,9 @@ def ksvd(
     tolerance: float | Tensor | None = None,
     iterations: int | None = None,
     seed: int = 0,
+    mask: Tensor | None = None,
 ) -> Tensor:
-    """Learn a dictionary in which each signal has a short code. Dead and twin atoms are replaced.
+    """Learn a dictionary in which each signal has a short code. Unused and repeated atoms are replaced.
 
     Args:
         signals: `(..., N, n)`. Each set gets a dictionary of its own.
@@ -245,6 +276,7 @@ def ksvd(
         tolerance: A signal's code ends once its residual's norm is at most this, as in `omp`.
         iterations: Rounds of coding and updating, each on a sample of the signals. None is 32.
         seed: For the start and the samples. The global generator is not used.
+        mask: Boolean, and true where an entry of the signals is known. The others may hold anything.
 
     Returns:
         `(..., K, n)` atoms of norm 1.
@@ -253,7 +285,7 @@ def ksvd(
     >>> ksvd(axes, 3, sparsity=1).abs().amax(0).round()
     tensor([1., 1., 1.])
     """
-    check_vectors("signals", signals)
+    signals, mask = known_entries(signals, mask)
     leading, (count, length) = signals.shape[:-2], signals.shape[-2:]
     if hasattr(atoms, "__len__"):
         atoms = check_vectors("atoms", atoms, "K")
@@ -264,17 +296,20 @@ def ksvd(
     rounds = _ROUNDS if iterations is None else checks.integer("iterations", iterations, 0)
     limits = checked_tolerance(tolerance, signals, (*leading, count))
     grouped, generator = as_groups(signals, leading), seeded(seed)
+    known = None if mask is None else as_groups(mask, leading)
     dtype, device = float_dtype(signals.dtype), signals.device
     order = torch.randperm(count, generator=generator, device="cpu").to(device)
-    directions = torch.randn(size, length, generator=generator, device="cpu").to(device, dtype)
+    directions = torch.randn(
+        size, length, generator=generator, device="cpu", dtype=torch.float32
+    ).to(device, dtype)
     result = grouped.new_empty(len(grouped), size, length, dtype=dtype)
 
     def learn() -> None:
-        sample = min(max(_SIGNALS_PER_ATOM * size, _FEWEST_SIGNALS), count)
+        sample = max(_SIGNALS_PER_ATOM * size, _FEWEST_SIGNALS)
+        sample = min(sample if known is None else _MORE_WITH_A_MASK * sample, count)
         for run in chunks(len(grouped), sample * max(size, length) // 2, device):
-            own = _Signals(
-                grouped[run], None if limits is None else limits.reshape(-1, count)[run], order
-            )
+            own_limits = None if limits is None else limits.reshape(-1, count)[run]
+            own = _Signals(grouped[run], None if known is None else known[run], own_limits, order)
             if isinstance(atoms, Tensor):
                 start = as_floats(as_groups(atoms, leading)[run])
                 start = (start / largest(start, 2)).to(device, dtype)
@@ -291,23 +326,35 @@ def ksvd(
 class _Signals:
     """A sampler of `(G, N, n)` signals, in a random `order` and scaled to a peak of 1."""
 
-    def __init__(self, values: Tensor, limits: Tensor | None, order: Tensor) -> None:
-        self.values, self.limits, self.order, self.taken = values, limits, order, 0
+    def __init__(
+        self, values: Tensor, known: Tensor | None, limits: Tensor | None, order: Tensor
+    ) -> None:
+        self.values, self.known, self.limits, self.order, self.taken = (
+            values,
+            known,
+            limits,
+            order,
+            0,
+        )
         runs = chunks(values.shape[1], values[:, 0].numel(), values.device)
         peaks = [largest(as_floats(values[:, run]), (1, 2)) for run in runs]
         self.scale = torch.stack(peaks).amax(0)
 
-    def next(self, count: int) -> tuple[Tensor, Tensor | None]:
-        """Return the next `count` signals, and their tolerances."""
+    def next(self, count: int) -> tuple[Tensor, Tensor | None, Tensor | None]:
+        """Return the next `count` signals, their mask, and their tolerances."""
         places = torch.arange(self.taken, self.taken + count, device=self.order.device)
         picks, self.taken = self.order[places % len(self.order)], self.taken + count
         limits = None if self.limits is None else self.limits[:, picks] / self.scale[..., 0]
-        return as_floats(self.values.index_select(1, picks)) / self.scale, limits
+        known = None if self.known is None else self.known.index_select(1, picks)
+        return as_floats(self.values.index_select(1, picks)) / self.scale, known, limits
 
     def first_atoms(self, directions: Tensor) -> Tensor:
         """Start from the mean and from centred signals. With their offset, all would be nearly alike."""
-        signals = self.next(len(directions))[0]
+        signals, known, _ = self.next(len(directions))
         mean = signals.mean(1, keepdim=True)
+        if known is not None:
+            mean = signals.sum(1, keepdim=True) / known.sum(1, keepdim=True).clamp(min=1)
+            signals = signals.where(known, mean)
         atoms = torch.cat((mean, signals[:, 1:] - mean), 1)
         atoms = F.normalize(atoms / largest(atoms, 2), dim=2)
         atoms[:, 1:] += 0.1 * F.normalize(directions[1:])  # equal signals become distinct atoms
@@ -323,17 +370,37 @@ def _learn(
     for done in range(rounds):
         settles = done >= rounds - min(_SETTLING_ROUNDS, rounds // 2)
         count = min(sample * (_MORE_AT_THE_END if settles else 1), len(signals.order))
-        values, limits = signals.next(min(count, max(room // max(length, size // 8), size)))
+        values, known, limits = signals.next(min(count, max(room // max(length, size // 8), size)))
         # Poor atoms need long codes to reach a tolerance, and learn little from them. So codes grow.
         longest = length // 10 if limits is None else round((length / 2) ** ((done + 1) / rounds))
-        indices, weights = pursue(values, atoms, limits, sparsity or max(longest, 1))
-        residuals = values - weighted_atoms(indices, weights, atoms)
-        blocks = -(-values.shape[1] * size // room)
-        atoms = update_atoms(
-            residuals.clone() if blocks > 1 else residuals, atoms, indices, weights, blocks
-        )[0]
+        longest = sparsity or max(longest, 1)
+        if known is None:
+            indices, weights = pursue(values, atoms, limits, longest)
+            residuals = values - weighted_atoms(indices, weights, atoms)
+            blocks = -(-values.shape[1] * size // room)
+            own = residuals.clone() if blocks > 1 else residuals
+            atoms = update_atoms(own, atoms, indices, weights, blocks)[0]
+        else:
+            indices, weights = pursue_masked(values, known, atoms, limits, longest)
+            residuals = (values - weighted_atoms(indices, weights, atoms)) * known
+            atoms = _update_entries(residuals, known, atoms, indices, weights)
         atoms = _replace_weak_atoms(atoms, indices, weights, residuals, settles)
     return atoms
+
+
+def _update_entries(
+    residuals: Tensor, known: Tensor, atoms: Tensor, indices: Tensor, values: Tensor
+) -> Tensor:
+    """Move each entry of each atom to its least-squares fit, over the signals in which it is known."""
+    pulls, uses = torch.zeros_like(atoms), torch.zeros_like(atoms)
+    for run in chunks(indices.shape[1], atoms[..., 0].numel(), atoms.device):
+        codes = values.new_zeros(*values[:, run].shape[:2], atoms.shape[1])
+        codes.scatter_add_(2, indices[:, run], values[:, run])
+        pulls.baddbmm_(codes.mT, residuals[:, run])
+        uses.baddbmm_(codes.square_().mT, known[:, run].to(codes.dtype))
+    return F.normalize(
+        atoms + pulls / (uses + _ENTRY_INERTIA * largest(uses, 2)).clamp(min=1e-20), dim=2
+    )
 
 
 def _replace_weak_atoms(

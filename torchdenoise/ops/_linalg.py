@@ -252,6 +252,35 @@ def check_vectors(name: str, values: object, rows: str = "N", least: int = 1) ->
     return vectors
 
 
+def known_entries(signals: object, mask: object, least: int = 1) -> tuple[Tensor, Tensor | None]:
+    """Check signals and a mask of their known entries. Return both of one shape, with 0 in the others."""
+    if mask is None:
+        return check_vectors("signals", signals, least=least), None
+    if not isinstance(mask, Tensor) or mask.dtype != torch.bool:
+        what = (
+            f"has dtype {mask.dtype}" if isinstance(mask, Tensor) else f"is a {type(mask).__name__}"
+        )
+        raise TypeError(f"mask {what}; pass a boolean tensor that is true where an entry is known.")
+    if isinstance(signals, Tensor):
+        mask = check_broadcast("mask", mask.to(signals.device), tuple(signals.shape))
+        signals = as_indexable(signals.detach()).where(mask, 0).view(signals.dtype)
+    return check_vectors("signals", signals, least=least), mask
+
+
+def signals_by_dictionary(
+    signals: Tensor, dictionary: Tensor, mask: Tensor | None, leading: torch.Size
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Group signals `(G, N, n)` and their mask by their `(G, K, n)` atoms. A shared dictionary has one group."""
+    is_shared = math.prod(dictionary.shape[:-2]) == 1
+
+    def grouped(vectors: Tensor) -> Tensor:
+        groups = as_groups(vectors, leading)
+        return groups.flatten(0, 1)[None] if is_shared else groups
+
+    atoms = as_groups(dictionary, dictionary.shape[:-2] if is_shared else leading)
+    return grouped(signals), atoms, None if mask is None else grouped(mask)
+
+
 def common_axes(**named: Tensor) -> torch.Size:
     """Return the leading axes that sets of vectors of one length broadcast to."""
     shapes = " and ".join(f"{name} has shape {tuple(x.shape)}" for name, x in named.items())
