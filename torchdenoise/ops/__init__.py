@@ -12,7 +12,8 @@ from ._filters import (
 from ._groups import filter_groups, group_filters, match_patches
 from ._kmeans import kmeans, nearest_centre
 from ._ksvd import ksvd, ksvd_update, learn_dictionary, overcomplete_dct
-from ._omp import code_image, decode, omp
+from ._lasso import lasso
+from ._omp import code_image, decode, dense_codes, omp
 from ._patches import (
     PatchAverage,
     dct_basis,
@@ -29,8 +30,8 @@ from ._regression import (
     classic_regression,
     equivalent_kernels,
     fill_smoothly,
-    scattered_regression,
 )
+from ._scattered import scattered_regression
 from ._steering import (
     derivatives,
     orientation,
@@ -56,6 +57,7 @@ __all__ = [
     "dct_basis",
     "dct_matrix",
     "decode",
+    "dense_codes",
     "derivatives",
     "dictionary_sizes",
     "equivalent_kernels",
@@ -68,6 +70,7 @@ __all__ = [
     "kmeans",
     "ksvd",
     "ksvd_update",
+    "lasso",
     "learn_dictionary",
     "limit_spikes",
     "match_patches",
