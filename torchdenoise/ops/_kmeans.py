@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core._devices import plain_arithmetic
-from .._core._memory import chunks, memory_budget, retrying
+from .._core._devices import device_for, plain_arithmetic
+from .._core._memory import chunks, evenly_spaced, memory_budget, retrying
+from .._core._messages import warn
+from .._core._tensors import wants_gradients
 from ._linalg import (
     as_floats,
     as_groups,
@@ -37,6 +39,17 @@ _DRAWS = 256
 _CANDIDATES = 32
 # Distances are summed as integers of this resolution, as CUDA adds floats in no fixed order.
 _DISTANCE_STEPS = 1 << 30
+# For the test of convergence, the variance counts as at most 30 times that within the clusters.
+_MOST_INERTIAS = 30
+# Features are centred on the median of this number of them.
+_MEDIAN_SAMPLE = 127
+# A centre that lies further from the middle than 40 gaps to its neighbour needs float64. In float32,
+# about one point in 5,000 would then get the wrong label.
+_MOST_GAPS = 40
+# A squared distance under this number of rounding errors of a point's square counts as 0.
+_ROUNDING = 8
+# Points within this fraction of the features' range are the same.
+_SAME_POINT = 1e-5
 
 
 class Points:
@@ -51,21 +64,28 @@ class Points:
         # On a CPU, a chunk's distances stay in the core's own cache.
         cost = groups * max(width, length) * (8 if features.device.type == "cpu" else 1)
         self.runs = list(chunks(count, cost, features.device))
-        self._kept: list[Tensor] | None = None
+        self._kept: Tensor | None = None
 
     @classmethod
-    def around_their_mean(cls, features: Tensor, width: int) -> "Points":
-        first = as_floats(features[:, :1])
-        rough = cls(features, first, None, width)
+    def around_their_median(cls, features: Tensor, width: int, dtype: torch.dtype) -> "Points":
+        """Centre features on a sample's median, which a wild row cannot move as it would their mean."""
+        middle = _sample_median(features).to(dtype)
+        rough = cls(features, middle, None, 1)
         peak = functools.reduce(torch.maximum, (largest(x, (1, 2)) for x in rough))
-        total = functools.reduce(torch.add, ((x / peak).sum(1, keepdim=True) for x in rough))
-        points = cls(features, first + peak * (total / features.shape[1]), peak, width)
-        if features.numel() * first.itemsize <= _KEPT_FRACTION * memory_budget():
-            points._kept = list(points)
+        points = cls(features, middle, peak, width)
+        if features.numel() * middle.itemsize <= _KEPT_FRACTION * memory_budget():
+            points._kept = points.centred(features)
+        return points
+
+    def in_chunks_for(self, width: int) -> "Points":
+        points = Points(self.features, self.middle, self.scale, width)
+        points._kept = self._kept
         return points
 
     def __iter__(self) -> Iterator[Tensor]:
-        return iter(self._kept or (self.centred(self.features[:, run]) for run in self.runs))
+        if self._kept is not None:
+            return (self._kept[:, run] for run in self.runs)
+        return (self.centred(self.features[:, run]) for run in self.runs)
 
     def centred(self, vectors: Tensor) -> Tensor:
         centred = vectors.to(self.middle.dtype) - self.middle
@@ -120,13 +140,45 @@ def nearest_centre(features: Tensor, centres: Tensor) -> Tensor:
             given = as_groups(centres, leading)[run]
             dtype = torch.promote_types(as_floats(given).dtype, as_floats(grouped[:0]).dtype)
             given = given.to(features.device).to(dtype)
-            middle = (given / given.shape[1]).sum(1, keepdim=True)
-            points = Points(grouped[run], middle, largest(given - middle, (1, 2)), given.shape[1])
+            own, middle = grouped[run], _sample_median(given)
+            scale = largest(given - middle, (1, 2))
+            # With few features, the test would take longer than float64 does.
+            if own.shape[1] < given.shape[1] or _lacks_digits((given - middle) / scale):
+                device = device_for(torch.float64, features.device)
+                given, middle, scale = (x.to(device).double() for x in (given, middle, scale))
+                own = own.to(device)
+            points = Points(own, middle, scale, given.shape[1])
             points.assign(points.centred(given), labels[run])
 
     with plain_arithmetic(features.device):
         retrying(assign, features.device)
     return labels.view(*leading, features.shape[-2])
+
+
+def _sample_median(vectors: Tensor) -> Tensor:
+    """Return the median `(G, 1, n)` of evenly spaced rows of `(G, N, n)`, as floats."""
+    sample = as_floats(vectors[:, evenly_spaced(vectors.shape[1], _MEDIAN_SAMPLE)])
+    return sample.sort(1).values[:, sample.shape[1] // 2, None]
+
+
+def _lacks_digits(centres: Tensor) -> bool:
+    """Say whether float32 products would confuse two of the centred `(G, K, n)` centres."""
+    if centres.dtype == torch.float64 or centres.shape[1] < 2:
+        return False
+    squares, verdicts = centres.square().sum(2), []
+    for run in chunks(centres.shape[1], squares.numel(), centres.device):
+        distances = torch.baddbmm(squares[:, None], centres[:, run], centres.mT, alpha=-2)
+        distances.diagonal(run.start, 1, 2).fill_(torch.inf)
+        gaps = distances.amin(2) + squares[:, run]
+        verdicts.append((gaps * _MOST_GAPS**2 <= squares[:, run]).any())
+    return bool(torch.stack(verdicts).any())
+
+
+def _beyond_rounding(distances: Tensor, squares: Tensor) -> Tensor:
+    """Set squared distances to 0 if they are within the rounding of products with points of these `squares`."""
+    return distances.masked_fill_(
+        distances < squares * (_ROUNDING * torch.finfo(squares.dtype).eps), 0
+    )
 
 
 def closest(points: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
@@ -170,7 +222,8 @@ def kmeans(
         seed: For that draw. The global generator is not used.
 
     Returns:
-        The centres `(..., K, n)` and the labels `(..., N)`.
+        The centres `(..., K, n)` and the labels `(..., N)`. Gradients pass from each centre to the
+        features that have its label.
 
     >>> kmeans(torch.tensor([[0.0], [1.0], [8.0], [9.0]]), 2)[0].flatten().sort().values
     tensor([0.5000, 8.5000])
@@ -184,26 +237,63 @@ def kmeans(
             raise ValueError(
                 f"start has {start.shape[-2]} centres; pass one for each of {clusters}."
             )
-    draws = torch.rand(clusters, _DRAWS, generator=seeded(seed), device="cpu")
+    draws = torch.rand(clusters, _DRAWS, generator=seeded(seed), device="cpu", dtype=torch.float32)
     grouped = as_groups(features, leading)
     labels = torch.empty(grouped.shape[:2], dtype=torch.long, device=features.device)
     centres = as_floats(grouped.new_empty(len(grouped), clusters, grouped.shape[2]))
 
     def cluster() -> None:
         for run in _group_runs(grouped, clusters):
-            points = Points.around_their_mean(grouped[run], clusters)
-            if start is None:
-                first = _kmeans_plus_plus(points, draws.to(features.device))
-            else:
-                first = points.centred(as_groups(start, leading)[run].to(features.device))
-            found = lloyd(points, first, most)
+            # Clusters that are tiny beside their distance from the others are found again in float64.
+            for dtype in (centres.dtype, torch.float64):
+                device = device_for(dtype, features.device)
+                points = Points.around_their_median(grouped[run].to(device), clusters, dtype)
+                if start is None:
+                    first = _kmeans_plus_plus(points.in_chunks_for(1), draws.to(device))
+                else:
+                    first = points.centred(as_groups(start, leading)[run].to(device))
+                found = lloyd(points, first, most)
+                if not _lacks_digits(found):
+                    break
             points.assign(found, labels[run])
-            centres[run] = points.uncentred(found)
+            centres[run] = points.uncentred(found).to(centres.dtype)
+            _warn_of_few_points(points, found, labels[run].to(device))
 
     with plain_arithmetic(features.device):
         retrying(cluster, features.device)
         result = like_input("centres", centres, features)
+    if wants_gradients(features):
+        result = result + _zeros_with_gradients(
+            features.expand(*leading, -1, -1).reshape(grouped.shape), labels, clusters
+        )
     return result.view(*leading, *result.shape[1:]), labels.view(*leading, features.shape[-2])
+
+
+def _warn_of_few_points(points: Points, centres: Tensor, labels: Tensor) -> None:
+    """Warn if a cluster is empty although every point lies on its centre."""
+    is_used = labels.new_zeros(centres.shape[:2], dtype=torch.bool).scatter_(1, labels, True)
+    if is_used.all():
+        return
+    pairs = zip(points.runs, points, strict=True)
+    gaps = torch.stack(
+        [largest(part - rows_at(centres, labels[:, run]), (1, 2)) for run, part in pairs]
+    )
+    distinct = is_used.sum(1).where(gaps.amax(0).flatten() < _SAME_POINT, centres.shape[1])
+    if (fewest := int(distinct.min())) < centres.shape[1]:
+        warn(
+            f"features has only {fewest} distinct points for {centres.shape[1]} clusters, so some clusters "
+            "are empty and their centres repeat; pass fewer clusters."
+        )
+
+
+def _zeros_with_gradients(features: Tensor, labels: Tensor, clusters: int) -> Tensor:
+    """Return `(G, K, n)` zeros whose gradient is that of the clusters' means."""
+    counts = labels.new_zeros(len(labels), clusters).scatter_add_(
+        1, labels, torch.ones_like(labels)
+    )
+    zeros = (features - features.detach()) / counts.gather(1, labels)[..., None]
+    sums = zeros.new_zeros(len(zeros), clusters, zeros.shape[2])
+    return sums.scatter_add(1, labels[..., None].expand_as(zeros), zeros)
 
 
 def _group_runs(grouped: Tensor, clusters: int) -> Iterator[slice]:
@@ -227,7 +317,8 @@ def _kmeans_plus_plus(points: Points, draws: Tensor) -> Tensor:
 
     def distances_to(centre: Tensor) -> Tensor:
         products = points.map_chunks(lambda part: (centre @ part.mT)[:, 0])
-        return torch.add(squares + centre.square().sum(2), products, alpha=-2).clamp_(min=0)
+        distances = torch.add(squares + centre.square().sum(2), products, alpha=-2)
+        return _beyond_rounding(distances, squares)
 
     chosen = [points.at((draws[0, :1] * count).long().clamp(max=count - 1).expand(groups, 1))]
     nearest = distances_to(chosen[0])
@@ -266,10 +357,16 @@ def lloyd(points: Points, centres: Tensor, iterations: int, refills: bool = True
         if not refills:
             means = torch.where(is_empty[..., None], centres, means)
         elif not on_cpu or is_empty.any():
-            distances = torch.add(squares, scores, alpha=-2)
+            distances = _beyond_rounding(torch.add(squares, scores, alpha=-2), squares)
             furthest = distances.topk(min(clusters, count)).indices
             turns = (is_empty.cumsum(1) - 1).clamp(0, furthest.shape[1] - 1)
             means = torch.where(is_empty[..., None], points.at(furthest.gather(1, turns)), means)
+        if refills and done == 1:
+            # Groups that lie far apart, or one wild row, make the variance no measure of a cluster.
+            inertia = _beyond_rounding(torch.add(squares, scores, alpha=-2), squares).mean(1)
+            least_shift = least_shift.minimum(
+                _TOLERANCE / length * _MOST_INERTIAS * inertia.view(-1, 1, 1)
+            )
         # A set that has converged stays, so its result depends on no other set.
         shift = (means - centres).square_().sum((1, 2), keepdim=True)
         centres = torch.where(moving, means, centres)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .._core import checks
 from .._core._devices import plain_arithmetic
-from .._core._memory import chunks, retrying
+from .._core._memory import chunks, memory_budget, retrying
 from .._core._tensors import float_dtype
 from ._linalg import (
     as_floats,
@@ -70,6 +70,14 @@ def pca(
             clusters = _Clusters(None, [count] * leading.numel(), features.device)
         else:
             labels, number = _checked_labels(labels, features)
+            if (
+                number > count
+                and number * leading.numel() * kept * length * 4 > memory_budget() / 2
+            ):
+                raise ValueError(
+                    f"labels holds {number - 1:,}, which asks for that many clusters, most of them empty; "
+                    "pass labels.unique(return_inverse=True)[1], which numbers them from 0."
+                )
             firsts = number * torch.arange(leading.numel(), device=features.device)
             owners = (labels.reshape(-1, count) + firsts[:, None]).flatten()
             leading = torch.Size((*leading, number))
@@ -133,7 +141,9 @@ def _decompose(rows: Tensor, clusters: _Clusters, kept: int) -> PrincipalCompone
         *(rows.new_zeros(total, *x, dtype=dtype) for x in ((length,), (kept, length), (kept,)))
     )
     rank = max(min(max(clusters.sizes, default=0), length), kept)
-    for run in chunks(total, 4 * rank * length, rows.device):
+    # Empty clusters come last. They keep the axes as their components.
+    result.components.diagonal(dim1=1, dim2=2).fill_(1)
+    for run in chunks(total - clusters.sizes.count(0), 4 * rank * length, rows.device):
         counts = clusters.counts[run].view(-1, 1, 1).to(dtype)
         mean, scale = _mean_and_scale(rows, clusters, run, counts)
         factor = mean.new_zeros(len(mean), rank, length)
@@ -143,7 +153,7 @@ def _decompose(rows: Tensor, clusters: _Clusters, kept: int) -> PrincipalCompone
             stacked = where_decomposed(torch.cat((factor[own], centred), 1))
             factor[own] = torch.linalg.qr(stacked, mode="r").R[:, :rank].to(rows.device)
         found = torch.linalg.svd(where_decomposed(factor), full_matrices=False)
-        singular, vectors = (each[:, :kept].to(rows.device) for each in found[1:])
+        singular, vectors = (x[:, :kept].to(rows.device) for x in found[1:])
         deviations = singular / (counts[..., 0] - 1).clamp(min=1).sqrt() * scale[..., 0]
         signs = vectors.gather(2, vectors.abs().argmax(2, keepdim=True)).sign()
         parts = mean[:, 0], vectors * signs, deviations.square()
