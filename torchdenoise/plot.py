@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ._calls._estimates import estimate_noise
@@ -98,12 +99,7 @@ def kernels(
         places = (rows[:, None] * padded.shape[3] + columns).flatten()
         weights = steering_kernels(padded, places, model.h, size)[0]
     weights = (weights / weights.amax(1, keepdim=True)).view(len(rows), len(columns), size, size)
-    sheet = (
-        torch.nn.functional.pad(weights, (0, step - size) * 2)
-        .transpose(1, 2)
-        .flatten(2)
-        .flatten(0, 1)
-    )
+    sheet = F.pad(weights, (0, step - size) * 2).transpose(1, 2).flatten(2).flatten(0, 1)
     figure, ((axis,),) = _figure(1, 1, 7, 7)
     _show(axis, given, _range(given), "steering kernels")
     top, left = int(rows[0]) - size // 2 - 0.5, int(columns[0]) - size // 2 - 0.5
@@ -131,15 +127,19 @@ def clusters(image: Any, sigma: Sigma = None, *, model: KLLD | None = None) -> A
     middle.imshow(analysis.labels[0].numpy(), cmap="tab20", interpolation="nearest")
     middle.set_title("clusters")
     middle.set_axis_off()
-    _show(right, _mosaic(analysis.centres[0].flatten(1)), (0, 1), "mean kernels")
+    _show(right, _mosaic(analysis.centres[0][:, None]), (0, 1), "mean kernels")
     return figure
 
 
-def atoms(dictionary: Dictionary | Tensor | None = None) -> Any:
+def atoms(
+    dictionary: Dictionary | Tensor | None = None, *, shape: tuple[int, ...] | None = None
+) -> Any:
     """Show a dictionary's atoms, each stretched from black to white.
 
     Args:
         dictionary: A `Dictionary`, or `(K, n)` or `(G, K, n)` atoms. None is the one that ships.
+        shape: That of one atom: `(n,)` for a curve, `(h, w)`, `(3, h, w)` or `(h, w, 3)`. None takes a
+            grey square if n allows, else a colour square with its channels first, and else a curve.
 
     Returns:
         The Matplotlib figure.
@@ -156,7 +156,11 @@ def atoms(dictionary: Dictionary | Tensor | None = None) -> Any:
     for axis in axes.flat:
         axis.set_axis_off()
     for (name, each), axis in zip(sets.items(), axes.flat, strict=False):
-        _show(axis, _mosaic(each), (0, 1), name)
+        shaped = _shaped_atoms(each, shape)
+        if shaped.ndim == 2:
+            _draw_curves(axis, shaped, name)
+        else:
+            _show(axis, _mosaic(shaped), (0, 1), name)
     return figure
 
 
@@ -276,12 +280,38 @@ def _show(axis: Any, image: Tensor, shown: tuple[float, float], title: str) -> N
     axis.set_axis_off()
 
 
+def _shaped_atoms(atoms: Tensor, shape: tuple[int, ...] | None) -> Tensor:
+    """Reshape `(K, n)` atoms as pictures `(K, 1 or 3, h, w)`, or leave them if they are curves."""
+    length = atoms.shape[1]
+    if shape is None:
+        squares = ((channels, *[math.isqrt(length // channels)] * 2) for channels in (1, 3))
+        shape = next((x for x in squares if math.prod(x) == length and x[1] > 1), (length,))
+    is_picture = len(shape) == 2 or (len(shape) == 3 and (shape[0] in (1, 3) or shape[2] == 3))
+    if math.prod(shape) != length or not (is_picture or len(shape) == 1):
+        raise ValueError(
+            f"shape is {shape}, for atoms of {length} values; pass (n,), (h, w), (3, h, w) or (h, w, 3)."
+        )
+    shaped = atoms.unflatten(1, (1, *shape) if len(shape) == 2 else shape)
+    return shaped.movedim(3, 1) if is_picture and shaped.shape[1] not in (1, 3) else shaped
+
+
+def _stretched(atoms: Tensor) -> Tensor:
+    low, high = atoms.flatten(1).aminmax(dim=1, keepdim=True)
+    return ((atoms.flatten(1) - low) / (high - low).clamp(min=1e-12)).view(atoms.shape)
+
+
+def _draw_curves(axis: Any, atoms: Tensor, title: str) -> None:
+    """Draw `(K, n)` atoms as small curves in a grid."""
+    across, places = math.isqrt(len(atoms) // 2) + 1, torch.arange(len(atoms))
+    x = places % across + 0.9 * torch.arange(atoms.shape[1])[:, None] / max(atoms.shape[1] - 1, 1)
+    axis.plot(
+        x.numpy(), (0.8 * _stretched(atoms).T - places // across).numpy(), color="C0", linewidth=0.7
+    )
+    axis.set_title(title)
+
+
 def _mosaic(patches: Tensor) -> Tensor:
-    """Tile `(K, n)` flattened squares into one `(1, H, W)` picture, each stretched from 0 to 1."""
-    side, across = math.isqrt(patches.shape[1]), math.isqrt(len(patches) - 1) + 1
-    if side**2 != patches.shape[1]:
-        raise ValueError(f"the atoms have {patches.shape[1]} values; pass flattened squares.")
-    low, high = patches.aminmax(dim=1, keepdim=True)
-    squares = ((patches - low) / (high - low).clamp(min=1e-12)).view(-1, side, side)
-    framed = torch.nn.functional.pad(squares, (0, 1, 0, 1, 0, -len(patches) % across), value=1)
-    return framed.unflatten(0, (-1, across)).transpose(1, 2).flatten(2).flatten(0, 1)[None]
+    """Tile `(K, C, h, w)` patches into one `(C, H, W)` picture, each stretched from 0 to 1."""
+    across = math.isqrt(len(patches) - 1) + 1
+    framed = F.pad(_stretched(patches), (0, 1, 0, 1, 0, 0, 0, -len(patches) % across), value=1)
+    return framed.unflatten(0, (-1, across)).permute(2, 0, 3, 1, 4).flatten(3).flatten(1, 2)

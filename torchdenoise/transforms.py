@@ -214,7 +214,7 @@ class AddNoise(_OfImages):
     _get_params, _transform = make_params, transform
 
     def _draw(self, count: int, repeats: int = 1) -> tuple[list[int], Tensor | None]:
-        """Draw the indices of models, and strengths unless all are 1. Each is repeated for a clip's frames."""
+        """Draw the indices of models, and strengths unless all are 1, each repeated for a clip."""
         choices = torch.randint(len(self.models), (count,), device="cpu").repeat_interleave(repeats)
         if self.strength == (1, 1):
             return choices.tolist(), None
