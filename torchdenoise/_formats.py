@@ -81,6 +81,14 @@ def _all_in(module: str, name: str) -> tuple[str, ...]:
 
 _GREY_OR_RGB = ("grey", "rgb")
 _READ = (
+    # It comes first, as its preamble may be a TIFF's header. Old scanners start with the first element.
+    Format(
+        "DICOM",
+        _all_in("_dicom", "dicom"),
+        rb".{128}DICM|\x08\0[\0\x05\x08\x16]\0(UL|CS|UI|.\0\0\0)",
+        (".dcm", ".dicom", ".ima"),
+        Capacity(_INTEGERS, _GREY_OR_RGB, 0, pages=True, metadata=(), library=("pydicom", "dicom")),
+    ),
     Format(
         "PNG",
         _all_in("_png", "png"),
@@ -180,7 +188,6 @@ CAMERA_RAW = Unread(
 )
 _ZARR = Unread("a Zarr store", None, ".zarr", "Dask")
 UNREAD = (
-    Unread("a DICOM file", rb".{128}DICM", ".dcm .dicom .ima", "pydicom"),
     CAMERA_RAW,
     Unread("a Zeiss CZI file", rb"ZISRAWFILE", ".czi", "bioio"),
     Unread("a Nikon ND2 file", rb"\xda\xce\xbe\x0a", ".nd2", "bioio"),
@@ -213,6 +220,18 @@ VIDEO_FORMATS = {
     ".webm": "webm",
     ".avi": "avi",
 }
+# These are only read. In a folder, they come out as Matroska.
+VIDEOS_ONLY_READ = {
+    ".mts": "mpegts",
+    ".m2ts": "mpegts",
+    ".mpg": "mpeg,mpegvideo,mpegts",
+    ".mpeg": "mpeg,mpegvideo,mpegts",
+    ".3gp": "mov",
+    ".wmv": "asf",
+    ".mxf": "mxf",
+    ".y4m": "yuv4mpegpipe",
+}
+VIDEOS = VIDEO_FORMATS | VIDEOS_ONLY_READ
 
 # The records by name, and then by extension.
 FORMATS = {form.name: form for form in _READ}
@@ -232,3 +251,8 @@ def unread_folder(folder: PurePath, names: Iterable[str]) -> Unread | None:
     """Identify a folder that is one image, by its name or by the `names` in it."""
     has_metadata = not {".zarray", ".zgroup", "zarr.json"}.isdisjoint(names)
     return _ZARR if has_metadata or extension(folder) == ".zarr" else None
+
+
+def names_a_format(path: str | PurePath) -> bool:
+    """Say whether a path has the extension of any known format, and not just a dot in its name."""
+    return extension(path) in WRITTEN | WRITTEN_AS | REFUSED | VIDEOS

@@ -23,7 +23,16 @@ from .._core import checks
 from .._core._atomic import atomic_write
 from .._core._containers import ChannelAxis, unpack
 from .._core._messages import require, warn
-from .._formats import FORMATS, MAX_PIXELS, WRITTEN, WRITTEN_AS, Capacity, extension, unread_folder
+from .._formats import (
+    FORMATS,
+    MAX_PIXELS,
+    WRITTEN,
+    WRITTEN_AS,
+    Capacity,
+    extension,
+    names_a_format,
+    unread_folder,
+)
 from ._image_file import ImageFile, from_pil, from_tensor
 from ._input_file import HEADER_LENGTH, ImageFileError, InputFile, identify, listed, reading, refuse
 from ._metadata import Contents, Loss, Origin, check_count, differences, present, reopening, upright
@@ -103,7 +112,7 @@ def write_with_notices(
     before_rename: Callable[[Path], None] | None = None,
 ) -> list[str]:
     """Write a file, and return its notices. `before_rename` sees it while it has its hidden name."""
-    name = format_of(path)
+    name = format_of(path, image.format)
     try:
         fitted, notices = fit_to_format(image, name)
         gzipped = os.fspath(path).lower().endswith(".gz")
@@ -147,8 +156,11 @@ def _decode_all(path: Path, name: str) -> None:
         deque(runs_of(series.values), maxlen=0)
 
 
-def format_of(path: str | os.PathLike[str]) -> str:
+def format_of(path: str | os.PathLike[str], own: str | None = None) -> str:
+    """Choose a format by the extension. An image whose `own` format is DICOM needs none."""
     suffix = extension(Path(path))
+    if own == "DICOM" and not names_a_format(Path(path)):
+        return own
     if suffix in WRITTEN_AS:
         raise ImageFileError(f"{path}: {suffix} is read but not written; use {WRITTEN_AS[suffix]}.")
     if suffix not in WRITTEN:
@@ -230,6 +242,10 @@ def _check_sides(height: int, width: int, name: str) -> None:
 def fit_to_format(image: ImageFile, name: str) -> tuple[ImageFile, list[str]]:
     """Convert an image to what format `name` can hold, with a notice for each change."""
     holds, notices, series = FORMATS[name].holds, list(image._losses), image._series[0]
+    if name == "DICOM" != image.format:
+        raise ImageFileError(
+            "only an image that was read from DICOM has the tags for it; write a TIFF."
+        )
     if holds.library:
         require(*holds.library)
     _check_sides(series.values.shape[1], series.values.shape[2], name)

@@ -63,6 +63,10 @@ class ImageFile(Container):
     # The factors by which the rows and the columns have been enlarged.
     _zoom: tuple[float, float] = (1.0, 1.0)
     _retyped: bool = False
+    # Whether its compression has left ringing around edges.
+    _is_lossy: bool = False
+    # What was done to it, for a format that derives its identifiers from that.
+    _derivation: str = ""
     _origin: Origin | None = None
 
     @property
@@ -117,6 +121,10 @@ class ImageFile(Container):
     def _with_all(self, all_series: Sequence[Series]) -> "ImageFile":
         before, after = self._series[0].values.shape, all_series[0].values.shape
         down, across = after[1] / before[1], after[2] / before[2]
+        all_series = [
+            replace(new, zoom=_zoom_between(old, new))
+            for old, new in zip(self._series, all_series, strict=True)
+        ]
         return replace(
             self,
             _series=tuple(all_series),
@@ -139,6 +147,18 @@ class ImageFile(Container):
     def __repr__(self) -> str:
         shapes = ", ".join(f"{s.mode} {s.values.dtype} {s.values.shape}" for s in self._series)
         return f"ImageFile({self.format}, {shapes})"
+
+
+def _zoom_between(old: Series, new: Series) -> tuple[float, float]:
+    down, across = (
+        old.zoom[axis] * new.values.shape[axis + 1] / old.values.shape[axis + 1] for axis in (0, 1)
+    )
+    return down, across
+
+
+def derived_by(file: ImageFile, work: str) -> ImageFile:
+    """Record the `work` that is to be done to a file."""
+    return replace(file, _derivation=work)
 
 
 def from_tensor(tensor: Tensor) -> ImageFile:
@@ -289,7 +309,9 @@ def from_pil(opened: Image.Image) -> ImageFile:
     elif opened.mode not in ("L", "LA", "RGB", "RGBA", "CMYK", "I", "F") and ";" not in opened.mode:
         plain = opened.convert("RGBA" if opened.has_transparency_data else "RGB")
     series = page_of(np.asarray(plain), "cmyk" if opened.mode == "CMYK" else None)
-    return ImageFile((series,), **metadata_of(opened.info))
+    return ImageFile(
+        (series,), **metadata_of(opened.info), _is_lossy=opened.format in ("JPEG", "WEBP", "AVIF")
+    )
 
 
 def metadata_of(info: dict[Any, Any]) -> dict[str, Any]:

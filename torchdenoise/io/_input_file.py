@@ -3,6 +3,7 @@ cause.
 """
 
 import gzip
+import io
 import math
 import os
 import re
@@ -15,7 +16,17 @@ import numpy as np
 
 from .._core._memory import even_runs
 from .._core._messages import advice
-from .._formats import CAMERA_RAW, FORMATS, READABLE, REFUSED, UNREAD, VIDEO_FORMATS, Unread
+from .._formats import (
+    CAMERA_RAW,
+    FORMATS,
+    READABLE,
+    REFUSED,
+    UNREAD,
+    VIDEOS,
+    WRITTEN,
+    Unread,
+    extension,
+)
 from ._pages import Array, Pages, PageStream
 
 # CMYK with alpha has 5 samples. A pixel with more counts as several towards the limit.
@@ -24,7 +35,11 @@ _USUAL_SAMPLES = 5
 # All signatures lie within these first bytes.
 HEADER_LENGTH = 560
 
-_VIDEO = rb"....ftyp|RIFF....AVI |\x1a\x45\xdf\xa3"
+# MP4, AVI, Matroska, MPEG's program and transport streams, ASF, MXF and Y4M.
+_VIDEO = (
+    rb"....ftyp|RIFF....AVI |\x1a\x45\xdf\xa3|\0\0\x01[\xba\xb3]|G.{187}G.{187}G|....G.{191}G.{191}G"
+    rb"|\x30\x26\xb2\x75|\x06\x0e\x2b\x34|YUV4MPEG2"
+)
 
 
 class ImageFileError(ValueError):
@@ -179,6 +194,15 @@ def unread_kind(start: bytes) -> Unread | None:
     )
 
 
+def is_dicom(path: str | os.PathLike[str]) -> bool:
+    """Say whether a file is DICOM, by its content as scanners give theirs no extension."""
+    try:
+        with open(path, "rb") if os.path.isfile(path) else io.BytesIO() as file:
+            return identify(file.read(HEADER_LENGTH), extension(os.fspath(path))) == "DICOM"
+    except (OSError, ImageFileError):
+        return False
+
+
 def identify(start: bytes, suffix: str) -> str:
     """Name the format of a file that begins with `start`, or refuse it, by its name if it has one."""
     # These come first, as several begin like a format that is read.
@@ -192,12 +216,16 @@ def identify(start: bytes, suffix: str) -> str:
         and (name is None or (name, REFUSED[suffix]) == ("TIFF", CAMERA_RAW))
     ):
         raise ImageFileError(REFUSED[suffix].refusal)
-    # Older MRC files have no signature.
-    if name is None and suffix in FORMATS["MRC"].extensions and start:
-        return "MRC"
+    # Older files of these two formats have no signature.
+    if (
+        name is None
+        and start
+        and suffix in (*FORMATS["MRC"].extensions, *FORMATS["DICOM"].extensions)
+    ):
+        return WRITTEN[suffix].name
     if name is None and re.match(_VIDEO, start, re.DOTALL):
         raise ImageFileError(
-            f"it is a video; `torchdenoise run` denoises those named {', '.join(VIDEO_FORMATS)}."
+            f"it is a video; `torchdenoise run` denoises those named {', '.join(VIDEOS)}."
         )
     if name is None:
         other = " Open any other format with its own library, and save it as TIFF." if start else ""

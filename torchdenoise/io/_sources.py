@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._core._tensors import float_dtype, to_dtype
 from .._run._arrays import mask_for, process_with_alpha
 from .._run._runner import Planner, Source, Work
 from .._run._task import Block, Layout
@@ -173,18 +174,35 @@ class SequenceSource(Source):
     def process(self, plan: Planner) -> Iterator[ImageFile]:
         rest, waiting = iter(self.files), deque[ImageFile]()
         first = next(rest)
+        # The slices of a PET scan each have a slope of their own.
+        common = first._only_series().rescaling
 
         def frames() -> Iterator[Tensor]:
             for file in chain([first], rest):
                 waiting.append(file)
-                yield file._only_series().marked_pixels
+                series = file._only_series()
+                yield _rescaled(series.marked_pixels, series.rescaling, common)
 
         count, *frame = first._only_series().marked_pixels.shape
         work = plan(Layout((count, self.count, *frame), (count,), self.stack_type, gaps=True))
         for results in work.on_stream(frames()):
             for result in results.unbind(1):
                 file = waiting.popleft()
-                yield file._with_pictures([file._only_series().with_marked_pixels(result)])
+                series = file._only_series()
+                result = _rescaled(result, common, series.rescaling)
+                if series.nodata is None and result.dtype != series.pixels.dtype:
+                    result = to_dtype(result, series.pixels.dtype)
+                yield file._with_pictures([series.with_marked_pixels(result)])
+
+
+def _rescaled(values: Tensor, given: tuple[float, float], wanted: tuple[float, float]) -> Tensor:
+    """Convert stored values from one slope and intercept to another."""
+    if given == wanted:
+        return values
+    return (
+        values.to(float_dtype(values.dtype)) * (given[0] / wanted[0])
+        + (given[1] - wanted[1]) / wanted[0]
+    )
 
 
 def frame_kind(file: ImageFile) -> str:
