@@ -1,6 +1,5 @@
 """`deblur`, and its module `Deblur`."""
 
-import os
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -94,7 +93,7 @@ def deblurring(
 ) -> Deblurring:
     """Check the arguments of `deblur`, and build its task."""
     denoiser = build_denoiser(method, quality, strength, **options)
-    psf = as_file(psf) if isinstance(psf, str | os.PathLike) else psf
+    psf = as_file(psf)
     psf = psf_of(psf) if isinstance(psf, ImageFile) else psf
     hold_back = checks.choice("hold_back", hold_back, (True, False))
     checked = None if psf is None else checked_psf(psf, has_depth)

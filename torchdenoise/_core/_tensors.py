@@ -190,10 +190,14 @@ class Overflow:
 
     def __init__(self) -> None:
         self._sums: list[Tensor] = []
-        self._dtype = torch.uint8
+        self._holder = ""
 
     def add(self, values: Tensor, dtype: torch.dtype) -> None:
         limit = (torch.finfo if dtype.is_floating_point else torch.iinfo)(dtype).max
+        self.add_beyond(values, limit, str(dtype).removeprefix("torch."))
+
+    def add_beyond(self, values: Tensor, limit: float, holder: str) -> None:
+        """Add the flux above a `limit`, which is the most that the named `holder` can hold."""
         if limit < torch.finfo(values.dtype).max and values.numel():
             relative = (values / float(limit)).float().nan_to_num_(0)
             excess = (relative - 1).clamp_(min=0)
@@ -204,7 +208,7 @@ class Overflow:
                 excess.amax(),
             )
             self._sums.append(torch.stack(sums))
-            self._dtype = dtype
+            self._holder = holder
 
     def report(self) -> None:
         """Warn of the clipped flux, unless it is the slight overshoot that any sharpening has."""
@@ -213,11 +217,10 @@ class Overflow:
         sums = torch.stack(self._sums).cpu()
         (lost, flux, count), highest = sums[:, :3].sum(0).tolist(), float(sums[:, 3].max())
         if highest > (_SLIGHT_OVERSHOOT if lost > _MOST_LOST * flux else _MOST_OVERSHOOT):
-            name = str(self._dtype).removeprefix("torch.")
             warn(
                 advice(
-                    f"{count:,.0f} values, up to {1 + highest:.3g} times what {name} can hold, were "
-                    f"clipped, which loses {lost / max(flux, lost):.1%} of the flux "
+                    f"{count:,.0f} values, up to {1 + highest:.3g} times what {self._holder} can hold, "
+                    f"were clipped, which loses {lost / max(flux, lost):.1%} of the flux "
                     "above the mean; pass ",
                     "the image as float32.",
                     "--dtype float32.",

@@ -121,6 +121,23 @@ def checked_psf(psf: Any, has_depth: bool) -> Tensor:
     return _trimmed(_normalised(values))
 
 
+def subsampled_psf(psf: Tensor, down: int, across: int) -> Tensor:
+    """Convert a checked `(C, h, w)` PSF to a grid whose pixels are larger by these factors.
+
+    Each value is shared between the two nearest new pixels, which keeps the sum and the centre.
+    """
+    for axis, step in ((1, down), (2, across)):
+        places = (
+            torch.arange(psf.shape[axis], dtype=psf.dtype, device="cpu") - psf.shape[axis] // 2
+        ) / step
+        reach = math.ceil(psf.shape[axis] // 2 / step)
+        pixels = torch.arange(-reach, reach + 1, dtype=psf.dtype, device="cpu")
+        psf = (psf.movedim(axis, 2) @ (1 - (places[:, None] - pixels).abs()).relu()).movedim(
+            2, axis
+        )
+    return psf
+
+
 def psf_for(psf: Tensor, size: Sequence[int]) -> Tensor:
     """Cut out the part of a checked PSF that matters to an image or a volume of this `(D, H, W)` size."""
     sides = size[1 - psf.ndim :]

@@ -18,8 +18,8 @@ from ._pages import Array, in_memory
 
 # Values up to this fraction of a mask's brightest look black.
 _INVISIBLE = 0.03
-# JPEG rings around each stroke, so it needs a higher threshold.
-_INVISIBLE_IN_JPEG = 0.5
+# Lossy compression rings around each stroke, so it needs a higher threshold.
+_INVISIBLE_IF_LOSSY = 0.5
 # A photograph has a larger fraction of midtones than this. A painted mask has them only at edges.
 _MOST_MIDTONES = 0.3
 
@@ -36,7 +36,8 @@ def mask_over(mask: ImageFile, exif: bytes | None, size: Sequence[int]) -> Tenso
     series = mask._only_series()
     values = in_memory(series.values)
     colours, alpha = values[..., : series.colours], values[..., series.colours :][..., :1]
-    marked = _marked(colours, alpha, _INVISIBLE_IN_JPEG if mask.format == "JPEG" else _INVISIBLE)
+    is_lossy = mask._is_lossy or mask.format in ("JPEG", "HEIC", "AVIF", "JPEG XL")
+    marked = _marked(colours, alpha, _INVISIBLE_IF_LOSSY if is_lossy else _INVISIBLE)
     if len(marked) > 1:
         return from_array(marked).permute(0, 3, 1, 2)
     turned = upright(upright(marked, mask.exif), exif, undo=True)
@@ -72,7 +73,11 @@ def psf_of(file: ImageFile) -> Tensor:
     several.
     """
     series = file._only_series()
-    values = in_memory(series.values)[..., : series.colours]
+    values, alpha = np.split(in_memory(series.values), [series.colours], 3)
+    if alpha.size and (alpha != alpha.max()).any():
+        # On a clear layer, the PSF is how much paint there is. Dark paint counts as light does.
+        lit = values * (alpha[..., :1] / alpha.max())
+        values = lit if lit.any() else alpha[..., :1]
     if (values == values[..., :1]).all():
         values = values[..., :1]
     letters = [letter for letter, _ in series.axes]

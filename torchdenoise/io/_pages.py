@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._core._containers import mark_gaps, restore_gaps
-from .._core._tensors import float_dtype, from_array, to_dtype
+from .._core._tensors import Overflow, float_dtype, from_array, to_dtype
 from .._run._task import Quantisation
 
 Array: TypeAlias = np.ndarray[Any, Any]
@@ -103,6 +103,10 @@ class Series:
     fourth_axis_is_free: bool = False
     # How JPEG has rounded these very values.
     quantisation: Quantisation | None = None
+    # The slope and the intercept from these values to physical ones, where files of a stack may differ.
+    rescaling: tuple[float, float] = (1, 0)
+    # The factors by which the rows and the columns have been enlarged.
+    zoom: tuple[float, float] = (1.0, 1.0)
 
     @property
     def is_picture(self) -> bool:
@@ -218,10 +222,20 @@ class Scaling(NamedTuple):
             return raw.astype(self.stored)
         limits = np.iinfo(self.stored)
         low, high = limits.min + (self.blank == limits.min), limits.max - (self.blank == limits.max)
+        warn_of_clipping(
+            raw if self.slope > 0 else -raw, high if self.slope > 0 else -low, "its scaling"
+        )
         exact, raw = raw, raw.round().clip(low, high)
         if self.blank is not None:  # no pixel that has a value is rounded into a gap
             raw = np.where(raw == self.blank, raw + np.where(exact < raw, -1, 1), raw)
         return np.where(np.isnan(raw), self.blank or 0, raw).astype(self.stored)
+
+
+def warn_of_clipping(values: Array, limit: float, holder: str) -> None:
+    """Warn if a file's `holder` of values, such as its scaling, loses much flux above this `limit`."""
+    overflow = Overflow()
+    overflow.add_beyond(from_array(values).float(), max(limit, 1), holder)
+    overflow.report()
 
 
 def at_full_scale(values: Array, bits: int) -> Array:

@@ -1,12 +1,14 @@
 """Reading TIFF page by page, so that each keeps its tags and an ImageJ or OME description stays true."""
 
 import math
+import mmap
 import re
 import struct
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, BinaryIO, NamedTuple
 
+import imagecodecs
 import numpy as np
 import tifffile
 from tifffile import COMPRESSION, PHOTOMETRIC
@@ -103,7 +105,15 @@ def read_tiff(file: BinaryIO, source: InputFile) -> ImageFile:
         extras = tiff_tags.names_for_other_formats(tags)
         icc = icc if isinstance(icc, bytes) else None
         return ImageFile(
-            tuple(all_series), None, icc, exif, _dpi(first), layout, extras, tuple(losses)
+            tuple(all_series),
+            None,
+            icc,
+            exif,
+            _dpi(first),
+            layout,
+            extras,
+            tuple(losses),
+            _is_lossy=first.compression in _JPEG,
         )
 
 
@@ -187,6 +197,15 @@ def _kind(page: Any) -> tuple[Any, ...]:
     return page.shaped, page.dtype, page.photometric, page.extrasamples, palette
 
 
+def _is_plain_ycbcr(page: Any) -> bool:
+    is_ycbcr = page.photometric == PHOTOMETRIC.YCBCR and page.compression not in _JPEG
+    if is_ycbcr and (page.bitspersample, page.samplesperpixel) != (8, 3):
+        raise ImageFileError(
+            "its colour space is YCBCR, but not as three bytes; convert it to RGB."
+        )
+    return is_ycbcr
+
+
 def _pages(run: _Run, source: InputFile, unlisted: bool, stream: bool) -> Pages:
     first = run.first
     planes, _, height, width, samples = first.shaped
@@ -202,6 +221,21 @@ def _pages(run: _Run, source: InputFile, unlisted: bool, stream: bool) -> Pages:
             source.raw_pages(first.dataoffsets[0], shape, stored, stream), interleaved
         )
 
+    def convert_runs(spans: Iterable[slice]) -> Iterator[Array]:
+        """Let libtiff undo the subsampling and the colour space, which tifffile cannot."""
+        with (
+            open(source.path, "rb") as file,
+            mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content,
+        ):
+            for span in spans:
+                indices = range(run.start + span.start, run.start + span.stop)
+                yield np.stack(
+                    [
+                        imagecodecs.tiff_decode(content, index, asrgb=True)[..., :3]
+                        for index in indices
+                    ]
+                )
+
     def read_runs(spans: Iterable[slice]) -> Iterator[Array]:
         with source.open() as file, tifffile.TiffFile(file, **PLAIN) as tiff:
             for span in spans:
@@ -210,7 +244,9 @@ def _pages(run: _Run, source: InputFile, unlisted: bool, stream: bool) -> Pages:
                     raw[index] = tiff.pages[run.start + span.start + index].asarray()
                 yield interleaved(raw)
 
-    return source.pages(shape, first.dtype, read_runs, stream)
+    return source.pages(
+        shape, first.dtype, convert_runs if _is_plain_ycbcr(first) else read_runs, stream
+    )
 
 
 def _as_series(run: _Run, values: Pages, losses: list[str]) -> Series:
@@ -222,7 +258,11 @@ def _as_series(run: _Run, values: Pages, losses: list[str]) -> Series:
     if kind == PHOTOMETRIC.PALETTE and samples == 1:
         values, mode = _through_palette(first, values, shared, losses)
         colours = values.shape[3]
-    elif kind == PHOTOMETRIC.RGB or (kind == PHOTOMETRIC.YCBCR and first.compression in _JPEG):
+    elif (
+        kind == PHOTOMETRIC.RGB
+        or (kind == PHOTOMETRIC.YCBCR and first.compression in _JPEG)
+        or _is_plain_ycbcr(first)
+    ):
         mode, colours, shared["photometric"] = "rgb", 3, "rgb"
     elif kind == PHOTOMETRIC.SEPARATED and samples - len(extras) == 4:
         mode, colours = "cmyk", 4

@@ -7,7 +7,7 @@ it is still true, or is updated, or is left out.
 import json
 import re
 import struct
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, BinaryIO, TypeAlias
 
 import numpy as np
@@ -253,9 +253,12 @@ class ExifForTiff:
 
 
 def resized_tags(
-    tags: tuple[Tag, ...], zoom: Zoom, size: tuple[int, ...]
+    tags: tuple[Tag, ...], zoom: Zoom, size: tuple[int, ...], zooms: Mapping[tuple[int, int], Zoom]
 ) -> tuple[tuple[Tag, ...], list[str]]:
-    """Update the tags of a page that now has this `size`, and name what is left out."""
+    """Update the tags of a page that now has this `size`, and name what is left out.
+
+    A description may cover other pages too. `zooms` has the zoom of each size that the file had.
+    """
     kept: list[Tag] = []
     dropped: list[str] = []
     tags = _without_outdated_imagej_entries(tags, dropped)
@@ -263,7 +266,7 @@ def resized_tags(
         code, kind, _, value, once = tag
         text: bytes | None
         if code == DESCRIPTION:
-            text = _description(value, zoom, size, dropped)
+            text = _description(value, zoom, size, zooms, dropped)
         elif code == _XMP:
             text = resized_xmp(value, zoom)
         elif code in _FEI and isinstance(value, bytes):
@@ -319,7 +322,11 @@ def _without_outdated_annotations(text: bytes, dropped: list[str]) -> bytes:
 
 
 def _description(
-    text: bytes, zoom: Zoom, size: tuple[int, ...], dropped: list[str]
+    text: bytes,
+    zoom: Zoom,
+    size: tuple[int, ...],
+    zooms: Mapping[tuple[int, int], Zoom],
+    dropped: list[str],
 ) -> bytes | None:
     def scaled(match: re.Match[bytes], factor: float, is_length: bool) -> bytes:
         value = float(match["value"]) / factor if is_length else round(int(match["value"]) * factor)
@@ -333,7 +340,13 @@ def _description(
         dropped += ["OME's regions of interest"] * bool(regions)
         text = _without_outdated_annotations(text, dropped)
         sizes = rb"(?P<key>\b(Physical|)Size([XY])=[\"'])(?P<value>[^\"']+)"
-        return re.sub(sizes, lambda x: scaled(x, zoom[x[3] == b"X"], bool(x[2])), text)
+
+        def resized(pixels: re.Match[bytes]) -> bytes:
+            sides = dict(re.findall(rb"\bSize([XY])=[\"'](\d+)", pixels[0]))
+            own = zooms.get((int(sides.get(b"Y", 0)), int(sides.get(b"X", 0))), zoom)
+            return re.sub(sizes, lambda x: scaled(x, own[x[3] == b"X"], bool(x[2])), pixels[0])
+
+        return re.sub(rb"<(?:\w+:)?Pixels\b[^>]*>", resized, text)
     if text.startswith(b'{"shape":'):
         return _shaped(text, zoom, size, dropped)
     return None if states_a_size(text) else text

@@ -28,6 +28,10 @@ def write_tiff(file: BinaryIO, image: ImageFile) -> list[str]:
     exif, notices = ExifForTiff(image.exif, big), []
     pointers = exif.placeholders()
     outdated: dict[str, None] = {}
+    zooms = {
+        (round(x.values.shape[1] / x.zoom[0]), round(x.values.shape[2] / x.zoom[1])): x.zoom
+        for x in image._series
+    }
     with tifffile.TiffWriter(file, bigtiff=big, byteorder=layout.byteorder, ome=False) as writer:
         for series in image._series:
             shared, pages = series.native or _new_pages(series, image, exif)
@@ -35,11 +39,11 @@ def write_tiff(file: BinaryIO, image: ImageFile) -> list[str]:
                 notices.append("floats can have no colour table, so it is left out")
                 shared = {"photometric": "minisblack"}
             arrays = (_as_stored(page, shared) for page in each_page(series.values))
-            zoom = image._zoom if series.native else (1.0, 1.0)
+            zoom = series.zoom if series.native else (1.0, 1.0)
             for values, page in zip(arrays, pages, strict=False):
                 tags = tiff_tags.retyped(page.tags, series.values.dtype)
                 if zoom != (1, 1):
-                    tags, dropped = resized_tags(tags, zoom, series.values.shape[1:3])
+                    tags, dropped = resized_tags(tags, zoom, series.values.shape[1:3], zooms)
                     outdated |= dict.fromkeys(dropped)
                 tags += pointers
                 options = shared | _zoomed(page.options, zoom) | _tag_options(tags)

@@ -11,21 +11,24 @@ import threading
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 import torch.nn.functional as F
+from PIL import Image
 from torch import Tensor
 
+from .._core._atomic import check_interrupt
 from .._core._messages import require
 from .._core._tensors import from_array
-from .._formats import VIDEO_FORMATS, extension
+from .._formats import VIDEOS, extension
 from .._run._runner import Planner, Source, Work
-from .._run._task import Layout
+from .._run._task import Layout, Task
 from ._input_file import ImageFileError, reading
+from ._metadata import ORIENTATION
 from ._pages import Array
 
 COLOUR_TAGS = ("color_range", "colorspace", "color_primaries", "color_trc")
@@ -270,8 +273,10 @@ class Video:
     def opened(self) -> Iterator[tuple[Any, Any, list[tuple[int, str, str]]]]:
         """Open the container, and yield it with its video stream and FFmpeg's log."""
         # The lists keep the file's name and content from leading FFmpeg anywhere else.
-        options = {"format_whitelist": ",".join(dict.fromkeys(VIDEO_FORMATS.values()))}
+        options = {"format_whitelist": ",".join(dict.fromkeys(VIDEOS.values()))}
         options |= {"protocol_whitelist": "file", "max_pixels": str(self._frame_limit)}
+        if extension(self.path) in (".mpg", ".mpeg"):  # Only some of its frames carry a time.
+            options["fflags"] = "+genpts"
         with complaints(self.av) as log:
             with reading(self.path):
                 container = open_container(self.av, self.path, options=options)
@@ -292,6 +297,13 @@ class Video:
             if contents.shortfall or not contents.times:
                 raise _damaged(contents.shortfall or "it has no frames")
         return contents
+
+    @functools.cached_property
+    def exif(self) -> bytes:
+        """Return an EXIF block whose orientation turns the frames as a player does."""
+        block = Image.Exif()
+        block[ORIENTATION] = (1, 8, 3, 6)[round(self.first_frame().native.rotation / 90) % 4]
+        return block.tobytes()
 
     def first_frame(self) -> VideoFrame:
         with self.opened() as opened:
@@ -314,6 +326,7 @@ class Video:
         decoder.options = {"max_pixels": str(self._frame_limit), "err_detect": "crccheck"}
         packets, first, count, concealed = container.demux(), None, 0, False
         while True:
+            check_interrupt()
             with reading(self.path):
                 if (packet := next(packets, None)) is None:
                     break
@@ -357,7 +370,7 @@ def _damaged(fault: str) -> ImageFileError:
 
 
 def is_video(path: str | os.PathLike[str]) -> bool:
-    return extension(Path(path)) in VIDEO_FORMATS
+    return extension(Path(path)) in VIDEOS
 
 
 class ProcessedVideo(NamedTuple):
@@ -370,10 +383,11 @@ class ProcessedVideo(NamedTuple):
 
 @dataclass(frozen=True)
 class VideoSource(Source):
-    """A video, with an optional `(H, W)` mask."""
+    """A video, with an optional `(H, W)` mask, and a task for its chroma planes if that differs."""
 
     video: Video
     mask: Tensor | None = None
+    chroma_task: Task | None = None
 
     def process(self, plan: Planner) -> ProcessedVideo:
         planes, length = self.video.first_frame().planes, len(self.video.contents.times)
@@ -384,6 +398,13 @@ class VideoSource(Source):
             )
         most = self.video.max_pixels // planes[0][0].size
         works = [plan(Layout((1, length, *x.shape), (), "time", most_frames=most)) for x in planes]
+        if self.chroma_task is not None:
+            works[1:] = [
+                replace(
+                    x, task=self.chroma_task, given=x.given if self.chroma_task.sigma != 0 else None
+                )
+                for x in works[1:]
+            ]
         scale = works[0].task.scale
 
         def treated(work: Work, group: int, frames: Iterator[VideoFrame]) -> Iterator[Array]:

@@ -3,12 +3,9 @@
 docs/stacks.md has a table of the codecs and pixel formats that are chosen.
 """
 
-import signal
 import struct
-import threading
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from fractions import Fraction
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -127,12 +124,10 @@ def transcode(
 
     def check(partial: Path) -> None:
         writer.check(partial, replaces_its_source(video.path, target))
-        if interruptions:
-            raise KeyboardInterrupt
         if before_rename:
             before_rename(partial)
 
-    with _noting_ctrl_c() as interruptions, atomic_write(target, check) as file:
+    with atomic_write(target, check) as file:
         try:
             writer.write(Path(file.name))
         except video.av.FFmpegError as error:
@@ -142,26 +137,6 @@ def transcode(
                 f"FFmpeg cannot write its streams as {writer.container} ({error.strerror}); write .mkv."
             ) from error
     return video.notes + writer.notes
-
-
-@contextmanager
-def _noting_ctrl_c() -> Iterator[list[int]]:
-    """List each Ctrl-C, as PyAV loses the exception if it is raised in a callback or a finalizer."""
-    seen: list[int] = []
-    is_main = threading.current_thread() is threading.main_thread()
-    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield seen
-        return
-
-    def interrupt(number: int, frame: object) -> None:
-        seen.append(number)
-        raise KeyboardInterrupt
-
-    signal.signal(signal.SIGINT, interrupt)
-    try:
-        yield seen
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 class _Writer:
@@ -279,7 +254,8 @@ class _Writer:
             copy = output.add_stream_from_template(stream, opaque=True)
         except ValueError:
             raise ImageFileError(
-                f"{self.container} cannot hold its {stream.type} stream; write the input's format."
+                f"{self.container} cannot hold its {stream.type} stream; write .mkv, .mov or "
+                "the input's format."
             ) from None
         _copy_labels(stream, copy)
         return copy

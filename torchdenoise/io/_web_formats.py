@@ -49,7 +49,17 @@ def read_webp(file: BinaryIO, source: InputFile) -> ImageFile:
     )
     series, xmp = page_of(imagecodecs.webp_decode(content[:end])), chunks.get(b"XMP ")
     extras = ("XMP",) if xmp else ()
-    return ImageFile((series,), None, chunks.get(b"ICCP"), exif, None, xmp, extras, losses)
+    return ImageFile(
+        (series,),
+        None,
+        chunks.get(b"ICCP"),
+        exif,
+        None,
+        xmp,
+        extras,
+        losses,
+        _is_lossy=b"VP8 " in chunks,
+    )
 
 
 def write_webp(file: BinaryIO, image: ImageFile) -> None:

@@ -175,7 +175,7 @@ def _lacks_digits(centres: Tensor) -> bool:
 
 
 def _beyond_rounding(distances: Tensor, squares: Tensor) -> Tensor:
-    """Set squared distances to 0 if they are within the rounding of products with points of these `squares`."""
+    """Set squared distances to 0 if they are within rounding, for points of these `squares`."""
     return distances.masked_fill_(
         distances < squares * (_ROUNDING * torch.finfo(squares.dtype).eps), 0
     )

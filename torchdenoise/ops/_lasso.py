@@ -275,7 +275,7 @@ class _Solver:
                 setattr(self, name, values.gather(1, order.expand(-1, -1, values.shape[2])))
 
     def _adapt(self) -> None:
-        """Move ρ halfway to where the codes and the multipliers are in balance, and keep both as they are."""
+        """Move ρ halfway to where the codes and the multipliers balance, and keep both as they are."""
         clipped = self._clipped()
         code = self.a.sub_(clipped)
         roots = code.abs().sqrt_()

@@ -270,7 +270,7 @@ def known_entries(signals: object, mask: object, least: int = 1) -> tuple[Tensor
 def signals_by_dictionary(
     signals: Tensor, dictionary: Tensor, mask: Tensor | None, leading: torch.Size
 ) -> tuple[Tensor, Tensor, Tensor | None]:
-    """Group signals `(G, N, n)` and their mask by their `(G, K, n)` atoms. A shared dictionary has one group."""
+    """Group signals `(G, N, n)` and their mask by their `(G, K, n)` atoms, which they may all share."""
     is_shared = math.prod(dictionary.shape[:-2]) == 1
 
     def grouped(vectors: Tensor) -> Tensor:
