@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
 
+from .._core._atomic import noting_interrupts
 from ._messages import describe
 from ._option_table import stored_table
 from ._parser import build_parser
@@ -34,7 +35,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         only_asks = not words or not {"-h", "--help", "--version"}.isdisjoint(words)
         arguments = build_parser(stored_table() if only_asks else None).parse_args(words)
         module, function = arguments.entry
-        with _memory_budget(getattr(arguments, "memory", None)):
+        with noting_interrupts(), _memory_budget(getattr(arguments, "memory", None)):
             return getattr(import_module(module, __name__), function)(arguments)
     except (ValueError, TypeError, OSError, ImportError, MemoryError, RuntimeError) as error:
         if isinstance(error, RuntimeError) and "memory" not in str(error):

@@ -1,5 +1,6 @@
 """The commands that turn files into files: run, inpaint, upscale and deblur."""
 
+import os
 import sys
 from argparse import Namespace
 from collections import Counter
@@ -16,7 +17,7 @@ from .._core import checks
 from .._core._atomic import remove_partials
 from .._core._devices import check_device
 from .._core._messages import collecting_warnings
-from .._formats import READABLE, VIDEO_FORMATS
+from .._formats import READABLE, VIDEOS
 from .._restoration._interpolation import Inpainting, Upscaling
 from .._run._task import Task
 from ..denoisers._base import build_denoiser
@@ -30,11 +31,28 @@ from ._guards import digest, locking
 from ._jobs import run_jobs, run_sequences
 from ._messages import Outcome, in_flags, printable, report
 from ._option_table import option_table
-from ._plan import Job, Plan, make_plan, plan_of_maps
+from ._plan import Job, Plan, make_plan
 from ._settings import Settings, flat_area, noise_from_flags
 
 # A larger count is taken for a typing error.
 _MOST_WORKERS = 1024
+# These options name files that a run reads beside its inputs.
+_FILE_OPTIONS = ("mask", "psf", "noise", "dictionary", "weights")
+# These arguments say where and how a run works, and do not affect its results.
+_LOGISTICS = (
+    "inputs",
+    "output",
+    "overwrite",
+    "quiet",
+    "device",
+    "memory",
+    "workers",
+    "scheduler",
+    "max_pixels",
+    "format",
+    "error_map",
+    "sequence",
+)
 
 
 def run(arguments: Namespace) -> int:
@@ -156,14 +174,22 @@ def _process(arguments: Namespace, task: Task, mask: ImageFile | None = None) ->
         arguments.format,
         arguments.overwrite,
         floats,
-        getattr(arguments, "mask", None) or getattr(arguments, "psf", None),
+        [path for name in _FILE_OPTIONS if (path := getattr(arguments, name, None))],
         videos=stack_type == "time" and not sequence,
         work=_work(arguments),
         error_maps=with_maps,
     )
-    maps = plan_of_maps(plan, arguments.overwrite) if with_maps else Plan()
+
+    def is_frame(job: Job) -> bool:
+        """Say whether a file is one frame of a stack. DICOM's slices are so without --sequence."""
+        return bool(sequence or (stack_type and job.slice))
+
+    if any(map(is_frame, plan.jobs)) and (workers or remote):
+        raise ValueError(
+            "a DICOM series makes one stack, in one process; leave out --workers and --scheduler."
+        )
     if any(job.is_in_place for job in plan.jobs):
-        if sequence:
+        if any(is_frame(job) for job in plan.jobs if job.is_in_place):
             raise ValueError(
                 "a sequence that was cut short could not go on, so it cannot replace its inputs; pass "
                 "another output."
@@ -172,26 +198,32 @@ def _process(arguments: Namespace, task: Task, mask: ImageFile | None = None) ->
             raise ValueError(
                 "a cluster may run a file twice, so it cannot replace its inputs; pass another output."
             )
-    settings = Settings(task, arguments.max_pixels, stack_type, mask, floats, plan.journal)
+    settings = Settings(
+        task, arguments.max_pixels, stack_type, mask, floats, plan.journal, _derivation(arguments)
+    )
     refused = plan.inputs.failures
-    count = len(refused) + len(maps.jobs) + len(plan.jobs)
+    count = len(refused) + len(plan.maps) + len(plan.jobs)
 
     def outcomes_of(jobs: list[Job], done: list[Job], settings: Settings) -> Iterable[Outcome]:
-        if jobs and sequence:
-            return run_sequences(jobs, done, settings, device)
-        if jobs and (workers or remote):
-            return run_on_cluster(jobs, settings, arguments.device, arguments.scheduler, workers)
-        return run_jobs(jobs, settings, device)
+        if frames := list(filter(is_frame, jobs)):
+            yield from run_sequences(frames, list(filter(is_frame, done)), settings, device)
+        others = [job for job in jobs if not is_frame(job)]
+        if others and (workers or remote):
+            yield from run_on_cluster(
+                others, settings, arguments.device, arguments.scheduler, workers
+            )
+        else:
+            yield from run_jobs(others, settings, device)
 
     def outcomes() -> Iterator[Outcome]:
         """Write the error maps first, as they need the inputs, which the results may replace."""
         yield from refused
         unmapped = set()
-        if maps.jobs and isinstance(task, Denoising):
+        if plan.maps and isinstance(task, Denoising):
             estimation = ErrorEstimation(task.denoiser, noise_from_flags(arguments))
             estimation.flat = task.flat
-            for_maps = replace(settings, task=estimation, as_float32=True, journal=None)
-            for outcome in outcomes_of(maps.jobs, maps.existing, for_maps):
+            for_maps = replace(settings, task=estimation, as_float32=True)
+            for outcome in outcomes_of(plan.maps, plan.existing_maps, for_maps):
                 unmapped |= {outcome.source} if outcome.error else set()
                 yield outcome._replace(noise="error map")
         kept = {job for job in plan.jobs if job.source in unmapped and job.is_in_place}
@@ -203,8 +235,8 @@ def _process(arguments: Namespace, task: Task, mask: ImageFile | None = None) ->
             [x for x in plan.jobs if x not in kept], plan.existing + plan.resumed, settings
         )
 
-    with locking(plan.outputs + maps.outputs):
-        remove_partials(job.target for job in (*plan.jobs, *maps.jobs))
+    with locking(plan.outputs):
+        remove_partials(job.target for job in (*plan.jobs, *plan.maps))
         failures = report(outcomes(), count, arguments.quiet)
         print(_summary(plan, count - failures, failures), flush=True)
         # After a failure, the same command must go on, not start over.
@@ -239,15 +271,26 @@ def _work(arguments: Namespace) -> list[str]:
     ]
 
 
+def _derivation(arguments: Namespace) -> str:
+    """Describe all that affects a run's results. A file counts by its content, wherever it lies."""
+    given = {
+        name: x for name, x in vars(arguments).items() if x is not None and name not in _LOGISTICS
+    }
+    files = {
+        name: digest(Path(given[name]))
+        for name in _FILE_OPTIONS
+        if os.path.isfile(given.get(name, ""))
+    }
+    return repr(sorted((given | files).items()))
+
+
 def _summary(plan: Plan, written: int, failures: int) -> str:
     parts = [f"{written} written"]
     if plan.existing:
         parts.append(f"{len(plan.existing)} skipped as the output exists (--overwrite replaces it)")
     if plan.resumed:
         parts.append(f"{len(plan.resumed)} skipped as an unfinished run has replaced them already")
-    videos = Counter(
-        {k: count for k, count in plan.inputs.not_images.items() if k in VIDEO_FORMATS}
-    )
+    videos = Counter({k: count for k, count in plan.inputs.not_images.items() if k in VIDEOS})
     if videos:
         parts.append(f"{videos.total()} skipped as videos (`run --stack time` takes them)")
     if others := plan.inputs.not_images - videos:

@@ -11,8 +11,17 @@ from decimal import Decimal
 from pathlib import Path
 
 from .._core._atomic import PARTIAL_SUFFIX
-from .._formats import REFUSED, WRITTEN, WRITTEN_AS, extension, unread_folder
-from ..io._input_file import HEADER_LENGTH, identify, unread_kind
+from .._formats import (
+    FORMATS,
+    REFUSED,
+    WRITTEN,
+    WRITTEN_AS,
+    extension,
+    names_a_format,
+    unread_folder,
+)
+from ..io._dicom import Slice, read_slice
+from ..io._input_file import HEADER_LENGTH, identify, is_dicom, unread_kind
 from ..io._video import is_video
 from ._guards import JOURNAL_SUFFIX
 from ._messages import Outcome, describe
@@ -67,6 +76,8 @@ class Inputs:
 
     not_images: Counter[str] = field(default_factory=Counter)
     failures: list[Outcome] = field(default_factory=list)
+    # The header of each DICOM file, or None if it cannot be read.
+    headers: dict[Path, Slice | None] = field(default_factory=dict)
 
     def images(self, root: Path, out: Path, videos: bool) -> Iterator[tuple[Path, Path]]:
         """Yield each image under `root`, and its name there. A folder's videos need `videos`."""
@@ -110,6 +121,15 @@ class Inputs:
             return False
         if path.name.endswith((PARTIAL_SUFFIX, JOURNAL_SUFFIX)):
             return False
+        if (
+            suffix != "attributes"
+            and (suffix in FORMATS["DICOM"].extensions or not names_a_format(path))
+            and is_dicom(path)
+        ):
+            header = self.headers[path] = read_slice(path)
+            if header and not header.frames:
+                self.not_images["DICOM without pixels"] += 1
+            return not header or header.frames > 0
         if suffix in WRITTEN | WRITTEN_AS:
             return True
         if not is_named or _is_note(path):

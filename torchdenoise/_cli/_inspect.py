@@ -27,8 +27,10 @@ from ..denoisers._learning import learn_weights
 from ..denoisers._nonlocal import Quality
 from ..denoisers._pairs import as_pairs
 from ..io import ImageFile, write
+from ..io._dicom import read_slice
 from ..io._files import format_of, open_image
 from ..io._image_file import first_page, outline_of, sample_pages
+from ..io._input_file import is_dicom
 from ..io._masks import stored_box
 from ..noise import Findings
 from ..noise.estimation._known_noise import Box
@@ -135,7 +137,7 @@ def compare(arguments: Namespace) -> int:
         raise ValueError(f"{arguments.image} matches {len(others) + 1} files; pass one.")
     output = Path(arguments.output or f"{source.stem}-compare.png")
     format_of(output)
-    _check_output(output, [str(source), arguments.reference], arguments.overwrite)
+    _check_output(output, [str(source), arguments.reference, arguments.noise], arguments.overwrite)
     stored = _first_page(str(source), arguments.max_pixels)
     image, sigma, clean = stored.float(), noise_from_flags(arguments), None
     flat = flat_area(arguments)
@@ -197,13 +199,20 @@ def _stored_area(flat: Box | None, files: Sequence[ImageFile]) -> Box | None:
     return next(iter(boxes), flat)
 
 
+def _is_image(path: Path) -> bool:
+    if is_dicom(path):
+        header = read_slice(path)
+        return not header or header.frames > 0
+    return extension(path) in WRITTEN | WRITTEN_AS
+
+
 def _images_in(path: Path) -> list[Path]:
     if not path.is_dir():
         return [path]
     files = (
         each for each in sorted(path.rglob("*")) if each.is_file() and not each.name.startswith(".")
     )
-    if not (images := [file for file in files if extension(file) in WRITTEN | WRITTEN_AS]):
+    if not (images := list(filter(_is_image, files))):
         raise FileNotFoundError(f"{path} holds no {READABLE} file; pass another folder.")
     return images
 

@@ -26,9 +26,9 @@ from .._restoration._deblurring import Deblurring
 from .._run._runner import Measured, run
 from .._run._task import Task
 from ..io import ImageFile
+from ..io._dicom import sorted_into_stacks
 from ..io._files import check_writable, format_of, open_image, write_with_notices
-from ..io._image_file import as_float32, outline_of
-from ..io._masks import mask_over
+from ..io._image_file import as_float32, derived_by, outline_of
 from ..io._sources import FileSource, SequenceSource, batch_key, frame_kind
 from ..io._video import Video, VideoSource, is_video
 from ..io._video_write import transcode
@@ -54,7 +54,7 @@ class JobState:
     job: Job
     task: Task
     file: ImageFile | None = None
-    video: Video | None = None
+    video: VideoSource | None = None
     goes_alone: bool = False
     state_when_read: FileState | None = None
     noise: str | None = None
@@ -135,12 +135,13 @@ def open_job(item: JobState, budget: int, settings: Settings) -> int:
     if is_video(source):
         if settings.stack_type not in (None, "time") or settings.as_float32:
             raise ValueError("it is a video, which takes no --dtype and no --stack but time.")
-        item.video, item.goes_alone = Video(source, settings.max_pixels), True
-        item.task = settings.task_for_video(item.video)
+        item.task, item.video = settings.for_video(Video(source, settings.max_pixels))
+        item.goes_alone = True
         return budget
     file = open_image(source, settings.max_pixels, int(budget / scale**2))
+    file = derived_by(file, settings.derivation)
     file = as_float32(file) if settings.as_float32 else file
-    check_writable(file, format_of(item.job.target), scale, settings.max_pixels)
+    check_writable(file, format_of(item.job.target, file.format), scale, settings.max_pixels)
     item.file, item.task, outline = file, settings.task_for(file), outline_of(file)
     item.notices += settings.notes_on(file)
     item.goes_alone = outline.is_streamed or settings.stack_type is not None
@@ -205,8 +206,7 @@ def _run_alone(item: JobState, settings: Settings, device: torch.device) -> Outc
         try:
             if item.video:
                 bar.close()
-                mask = None if settings.mask is None else mask_over(settings.mask, None, ())
-                treated = run(item.task, VideoSource(item.video, mask), device, observe=observe)
+                treated = run(item.task, item.video, device, observe=observe)
                 item.job.target.parent.mkdir(parents=True, exist_ok=True)
                 check = partial(item.before_rename, settings.journal)
                 item.notices += transcode(treated._replace(process=counted), item.job.target, check)
@@ -228,7 +228,9 @@ def write_job(item: JobState, settings: Settings) -> Outcome:
         try:
             target.parent.mkdir(parents=True, exist_ok=True)
             check = partial(item.before_rename, settings.journal)
-            item.notices += write_with_notices(target, file, check)
+            with collecting_warnings() as warnings:
+                item.notices += write_with_notices(target, file, check)
+            item.warnings += map(in_flags, warnings)
         except Exception as error:
             item.error = f"{describe(error, target)} (from {printable(source)})"
     return item.outcome()
@@ -239,7 +241,11 @@ def run_sequences(
 ) -> Iterator[Outcome]:
     """Process each stack. All files are checked first, and those that are `done` serve as frames."""
     to_write = set(jobs)
-    stacks = [stack for stack in _stacks([*jobs, *done]) if to_write.intersection(stack)]
+    stacks = [
+        stack
+        for stack in _stacks([*jobs, *done], str(settings.stack_type))
+        if to_write.intersection(stack)
+    ]
     for ordered in stacks:
         _check_alike(ordered, settings)
         print(f"note: {printable(_in_words(ordered))}", file=sys.stderr)
@@ -247,7 +253,17 @@ def run_sequences(
         yield from _run_stack(ordered, to_write, settings, device)
 
 
-def _stacks(jobs: Sequence[Job]) -> list[list[Job]]:
+def _stacks(jobs: Sequence[Job], stack_type: str) -> list[list[Job]]:
+    """Sort DICOM slices into stacks by their headers, and any other files by their folders and names."""
+    slices = [job for job in jobs if job.slice]
+    orders = sorted_into_stacks([job.slice for job in slices if job.slice], stack_type)
+    others = [job for job in jobs if not job.slice]
+    return [[slices[i] for i in order] for order in orders] + (
+        _stacks_by_name(others) if others else []
+    )
+
+
+def _stacks_by_name(jobs: Sequence[Job]) -> list[list[Job]]:
     """Make a stack of each folder, or a single stack if each folder holds one frame."""
     folders: dict[Path, list[Job]] = {}
     for job in jobs:
@@ -263,7 +279,11 @@ def _in_words(ordered: Sequence[Job]) -> str:
     if len(names) > _MOST_NAMES:
         names[_MOST_NAMES // 2 : -_MOST_NAMES // 2] = ["..."]
     where = (
-        "one from each folder" if is_joined else f"those of the folder {ordered[0].source.parent}"
+        "by their DICOM headers"
+        if ordered[0].slice
+        else "one from each folder"
+        if is_joined
+        else f"those of the folder {ordered[0].source.parent}"
     )
     return f"one stack of {len(ordered)} files, {where}, in this order: {', '.join(names)}"
 

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from .._core._atomic import check_interrupt
 from ._option_table import option_table
 
 # The arguments that have a flag of their name, besides the methods' options.
@@ -69,6 +70,7 @@ def report(outcomes: Iterable[Outcome], count: int, quiet: bool) -> int:
     failures = 0
     with tqdm(total=count, unit="file", disable=None if count else True, leave=False) as bar:
         for outcome in outcomes:
+            check_interrupt()
             for notice in outcome.notices:
                 bar.write(printable(f"note: {outcome.source}: {notice}"), sys.stderr)
             if outcome.error is not None:

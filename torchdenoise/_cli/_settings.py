@@ -2,23 +2,26 @@
 
 import copy
 from argparse import Namespace
-from dataclasses import dataclass
-from typing import TypeAlias
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
 
 from torch import Tensor
 
 from .._core import checks
 from .._restoration._deblurring import Deblurring
 from .._restoration._interpolation import Inpainting
+from .._restoration._psf import subsampled_psf
 from .._run._task import Task
 from ..denoisers._pipeline import Denoising
 from ..io import ImageFile
 from ..io._image_file import is_all_nan, outline_of
 from ..io._masks import mask_over, stored_box, stored_psf
-from ..io._video import Video
+from ..io._video import Video, VideoSource
 from ..noise import Findings, NoiseModel
 from ..noise.components import FLAGS, STATEMENTS
 from ..noise.estimation._known_noise import Box
+from ..noise.estimation._sample import PATCH_SIDE
 from ._guards import Journal
 from ._messages import flag
 
@@ -47,25 +50,37 @@ class Settings:
     mask: ImageFile | None = None
     as_float32: bool = False
     journal: Journal | None = None
+    # All options that affect a result, from which DICOM derives its UIDs.
+    derivation: str = ""
 
     @property
     def follows_orientation(self) -> bool:
         """Say whether a mask or a PSF is turned as each file is."""
         return self.mask is not None or getattr(self.task, "psf_is_upright", False)
 
-    def task_for_video(self, video: Video) -> Task:
+    def for_video(self, video: Video) -> tuple[Task, VideoSource]:
+        """Adapt the task to a video's rotation, and give its source one for the chroma planes."""
+        size, *chromas = (plane.shape[1:] for plane in video.first_frame().planes)
+        task = self._turned(video.exif, size)
+        mask = None if self.mask is None else mask_over(self.mask, video.exif, size)
+        if not chromas:
+            return task, VideoSource(video, mask)
+        steps = (round(whole / part) for whole, part in zip(size, chromas[0], strict=True))
+        return task, VideoSource(video, mask, _for_chroma(task, *steps))
+
+    def _turned(self, exif: bytes | None, size: Sequence[int] | None) -> Task:
+        """Copy the task, and turn its area and its PSF from the upright picture to the stored one."""
         task = copy.copy(self.task)
+        if task.flat and size:
+            task.flat = stored_box(task.flat, exif, size)
         if isinstance(task, Deblurring) and task.psf_is_upright and task.psf is not None:
-            task.psf = task.psf.rot90(-round(video.first_frame().native.rotation / 90), (1, 2))
+            task.psf = stored_psf(task.psf, exif)
         return task
 
     def task_for(self, file: ImageFile) -> Task:
         """Adapt the task to a file, or raise an error if it cannot be done on that file."""
-        task, outline = copy.copy(self.task), outline_of(file)
-        if task.flat and outline.sizes:
-            task.flat = stored_box(task.flat, file.exif, outline.sizes[0])
-        if isinstance(task, Deblurring) and task.psf_is_upright and task.psf is not None:
-            task.psf = stored_psf(task.psf, file.exif)
+        outline = outline_of(file)
+        task = self._turned(file.exif, next(iter(outline.sizes), None))
         if isinstance(task, Denoising) and task.sigma != 0 and is_all_nan(file):
             raise ValueError("image holds NaN and nothing else; there is nothing to denoise.")
         if not isinstance(task, Inpainting):
@@ -94,6 +109,28 @@ class Settings:
             flags = "|".join(outline.stack_types).replace("band", "bands")
             return [f"its pages were denoised one by one; together is better: --stack {flags}"]
         return []
+
+
+def _for_chroma(task: Any, down: int, across: int) -> Task:
+    """Adapt a task to chroma planes that are subsampled by these steps.
+
+    They hold all the colour noise, so `chroma` multiplies their strength, and they get no `grain`.
+    """
+    denoising = task if isinstance(task, Denoising) else task.denoising
+    denoiser, chroma = copy.copy(denoising.denoiser), denoising.denoiser.chroma
+    denoiser.strength, denoiser.grain, denoiser.chroma = denoiser.strength * chroma, 0.0, 1.0
+    own: Any = Denoising(denoiser, denoising.sigma)
+    own = own if isinstance(task, Denoising) else replace(task, denoising=own)
+    if isinstance(own, Deblurring):
+        own.strength *= chroma
+        own.psf = None if own.psf is None else subsampled_psf(own.psf, down, across)
+    if task.flat:
+        top, left = -(-task.flat.top // down), -(-task.flat.left // across)
+        height = (task.flat.top + task.flat.height) // down - top
+        width = (task.flat.left + task.flat.width) // across - left
+        # An area that has become too small is not used, and these planes are measured as a whole.
+        own.flat = Box(top, left, height, width) if min(height, width) >= PATCH_SIDE else None
+    return own
 
 
 def findings_from_flags(arguments: Namespace) -> Findings:

@@ -1,9 +1,11 @@
-"""Atomic writes: a file is written whole or not at all."""
+"""Atomic writes: a file is written whole or not at all, and not after Ctrl-C."""
 
 import os
 import secrets
+import signal
 import stat
 import sys
+import threading
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -14,6 +16,37 @@ if sys.platform != "win32":
     import fcntl
 
 PARTIAL_SUFFIX = ".torchdenoise-partial"
+
+_interrupted = threading.Event()
+
+
+@contextmanager
+def noting_interrupts() -> Iterator[None]:
+    """Remember a Ctrl-C, as libraries lose the exception if it is raised in a callback or a finalizer.
+
+    After one, `check_interrupt` raises it again in every thread, and no file takes its name.
+    """
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+
+    def interrupt(number: int, frame: object) -> None:
+        _interrupted.set()
+        raise KeyboardInterrupt
+
+    signal.signal(signal.SIGINT, interrupt)
+    try:
+        yield
+        check_interrupt()
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        _interrupted.clear()
+
+
+def check_interrupt() -> None:
+    if _interrupted.is_set():
+        raise KeyboardInterrupt
 
 
 @contextmanager
@@ -47,6 +80,7 @@ def atomic_write(
                 before_rename(partial)
             if sys.platform == "win32":  # it renames no open file; elsewhere the lock must last
                 file.close()
+            check_interrupt()
             partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
