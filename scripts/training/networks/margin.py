@@ -18,7 +18,7 @@ from torchdenoise.noise.components._correlation import LARGEST_MARGIN, predict_m
 from torchdenoise.noise.estimation import _images
 
 from ..synthetic.developed import TO_RGB, blurred, both, developed_photograph, scene
-from ..synthetic.native import SHADING, any_of, finished
+from ..synthetic.native import SHADING, any_of, dim_frame, finished
 from ..synthetic.noise import added, any_example, camera, stored
 from ..synthetic.noise_reduction import TO_LUMA_AND_CHROMA, reduced_in_camera
 from ..synthetic.photographs import random_crop
@@ -60,10 +60,11 @@ def camera_photograph(rng, side, channels):
 
 
 SOURCES = {
-    camera_photograph: 0.45,
-    sensor_photograph: 0.35,
-    developed_photograph: 0.08,
-    any_example: 0.12,
+    camera_photograph: 0.4,
+    sensor_photograph: 0.3,
+    developed_photograph: 0.07,
+    any_example: 0.11,
+    dim_frame: 0.12,
 }
 
 
@@ -110,6 +111,6 @@ def margin_loss(losses, networks, inputs, rows):
 
 
 def fit():
-    batches = synthetic_batches(make_batch, 700, seed=16)
+    batches = synthetic_batches(make_batch, 800, seed=16)
     loss = functools.partial(margin_loss, all_rows(batches, "losses"))
     fit_perceptron("margin", (16, 1), all_rows(batches, "inputs"), loss, 800, decay=0.5, members=4)
