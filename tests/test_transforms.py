@@ -11,11 +11,13 @@ from methods import every_denoiser
 from pictures import add_noise, colour, grey, psnr
 from PIL import Image
 from skimage.restoration import calibrate_denoiser
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.data import DataLoader
 from torchvision import datasets, tv_tensors
 from torchvision.transforms import v2
 
 import torchdenoise as td
+from torchdenoise._core._memory import budget_fraction
 
 FAST = td.NonLocal(25, quality="fast")
 
@@ -141,6 +143,7 @@ def test_importing_and_denoising_load_no_heavy_library():
     program = """
 import sys, torch
 import torchdenoise as td
+from torchdenoise._core._memory import budget_fraction
 from torchdenoise import *
 td.denoise(torch.rand(3, 40, 40))
 loaded = {"torchvision", "matplotlib", "dask", "kornia", "torch._dynamo"} & set(sys.modules)
@@ -165,3 +168,79 @@ def test_a_monai_pipeline_keeps_its_metadata():
     assert psnr(result.as_tensor().flip(1), grey()) > 28
     assert transforms.Spacing((0.5, 0.5))(result).shape == (1, 61, 38)
     assert td.upscale(image, 2, 25).pixdim[:2].tolist() == [0.25, 0.125]
+
+
+def test_the_transform_takes_the_options_of_denoise():
+    options = {"sigma": 25, "quality": "realtime", "grain": 0.2, "channel_axis": -1}
+    image = noisy_bytes().permute(1, 2, 0)
+    assert torch.equal(td.transforms.Denoise(**options)(image), td.denoise(image, **options))
+    with pytest.raises(TypeError, match="pass sigma to it"):
+        td.transforms.Denoise(FAST, sigma=9)
+
+
+def test_both_transforms_take_an_array_and_keep_its_mask():
+    clean = np.ma.masked_greater(colour().permute(1, 2, 0).numpy(), 200)
+    noisy, label = td.transforms.AddNoise(td.NoiseModel.white(25))(clean, np.array([3]))
+    result = td.transforms.Denoise(FAST)(noisy)
+    assert (noisy - clean).std() == pytest.approx(25, rel=0.05)
+    assert (result - clean).std() < 12
+    assert np.array_equal(result.mask, clean.mask) and label.tolist() == [3]
+    assert np.array_equal(noisy.data[clean.mask], clean.data[clean.mask])
+
+
+@pytest.mark.parametrize("same", [True, False])
+def test_strengths_and_models_are_drawn_for_a_batch_or_for_each_image(same):
+    torch.manual_seed(0)
+    models = [td.NoiseModel.white(1), td.NoiseModel(100, spectrum=[2, 2, 1, 1, 1, 0.5, 0.5])]
+    step = td.transforms.AddNoise(models, strength=(1, 3), same_on_batch=same)
+    levels = step(torch.zeros(24, 3, 48, 48)).std((1, 2, 3))
+    strengths = levels / torch.where(levels > 30, 100, 1)
+    assert 0.9 < strengths.min() < strengths.max() < 3.3
+    assert (strengths.std() < 0.1, len((levels > 30).unique())) == (same, 1 if same else 2)
+    frames = step(tv_tensors.Video(torch.zeros(5, 3, 48, 48))).std((1, 2, 3))
+    assert frames.max() < 1.1 * frames.min()
+
+
+@pytest.mark.parametrize(("level", "scale"), [(25, 1 / 255), (0.1, None)])
+def test_noise_in_other_units_gets_a_warning(level, scale):
+    image = colour().byte() if scale is None else colour() * scale
+    with pytest.warns(td.DenoiseWarning, match="rescaled") as caught:
+        td.transforms.AddNoise(td.NoiseModel.white(level))(image)
+    assert [each.filename for each in caught] == [__file__]
+
+
+def test_noise_is_drawn_within_the_memory_budget():
+    image, largest = torch.zeros(16, 3, 300, 300, dtype=torch.uint8) + 99, []
+
+    class Floats(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            result = func(*args, **(kwargs or {}))
+            if isinstance(result, torch.Tensor) and result.is_floating_point():
+                largest.append(result.numel())
+            return result
+
+    with budget_fraction(1 / 32), Floats():
+        noisy = td.transforms.AddNoise(td.NoiseModel.white(9))(image)
+    assert max(largest) < image.numel() / 4
+    assert noisy.float().std((1, 2, 3)).sub(9).abs().max() < 0.1
+
+
+def test_a_loader_gives_one_model_that_converts_to_floats():
+    camera, clean = td.NoiseModel.poisson_gaussian(1, 3), colour(96, 96).expand(10, -1, -1, -1)
+    noisy = camera.sample(clean, generator=torch.Generator().manual_seed(0))
+    model = td.estimate_noise(DataLoader([(image, 7) for image in noisy], batch_size=4))
+    assert len(model) == 1
+    assert float(model.level_at(100).mean()) == pytest.approx(109**0.5, rel=0.12)
+    in_bytes = td.Shrinkage(model)(noisy[0])
+    in_floats = td.Shrinkage(model.rescaled(2 / 255, -1))(noisy[0] * 2 / 255 - 1)
+    assert ((in_floats + 1) * 255 / 2 - in_bytes).std() < 0.2
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(torch.__version__ < "2.9", reason="needs PyTorch 2.9's exporter")
+def test_the_transform_of_an_exportable_denoiser_is_exported():
+    step, image = td.transforms.Denoise(sigma=25, quality="realtime"), add_noise(colour())[None]
+    with td.allow_bfloat16(False):
+        assert (
+            torch.export.export(step, (image,)).module()(image) - step(image)
+        ).abs().max() < 0.01

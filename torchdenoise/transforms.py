@@ -105,9 +105,10 @@ class Denoise(_OfImages):
         denoiser = self._for_videos if together else self.denoiser
         if isinstance(denoiser, Denoiser) and (self._call_options or not isinstance(inpt, Tensor)):
             return denoise(inpt, method=denoiser, **self._call_options)
+        if isinstance(inpt, tv_tensors.TVTensor):
+            return as_subclass_of(denoiser(inpt.as_subclass(Tensor)), inpt)
         if isinstance(inpt, Tensor):
-            plain = inpt if type(inpt) is Tensor else inpt.as_subclass(Tensor)
-            return denoiser(plain) if plain is inpt else as_subclass_of(denoiser(plain), inpt)
+            return denoiser(inpt)
         tensor, pack = unpack(inpt)
         return pack(denoiser(tensor))
 

@@ -11,7 +11,8 @@ import pytest
 from PIL import Image
 
 from torchdenoise._cli import _inspect, _jobs, _plan
-from torchdenoise._cli._inputs import digest, natural_order
+from torchdenoise._cli._guards import digest
+from torchdenoise._cli._inputs import natural_order
 
 CHEAP = "--method bilateral --kernel-size 3 --sigma 20"
 

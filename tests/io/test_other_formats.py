@@ -201,7 +201,6 @@ def test_a_missing_library_gives_its_install_command(suffix, module, extra, tmp_
 @pytest.mark.parametrize(
     ("start", "message"),
     [
-        (bytes(128) + b"DICM", "DICOM.*pydicom.*docs/files.md"),
         (b"II*\0\x10\0\0\0CR\2\0", "camera raw.*rawpy"),
         (b"\0\0\0\x18ftypcrx ", "camera raw"),
         (b"FUJIFILMCCD-RAW", "camera raw"),

@@ -204,7 +204,9 @@ def _fit(
     spectrum = described.spectrum[:, :1] if described.colours else described.spectrum
     spectrum = spectrum.float().to(psf.device)
     spectrum = spectrum / spectrum.square().mean(2, keepdim=True).sqrt().clamp(min=1e-6)
-    fit = fit_psf(periodogram(cells, usable + 1e-6), side, psf, spectrum, skew > _SKEW_OF_POINTS)
+    fit = fit_psf(
+        periodogram(cells, usable.float() + 1e-6), side, psf, spectrum, skew > _SKEW_OF_POINTS
+    )
     has_cells = usable.any(2)
     # A projection's noise is not a slice's, and photons have no one level to compare with.
     is_comparable = has_cells & ~described.black.isfinite().to(psf.device) & (not is_volume)

@@ -246,9 +246,9 @@ def _warn_if_off_centre(psf: Tensor) -> None:
     offsets, is_off = [], False
     for profile in _profiles(psf.mean(0)):
         profile = profile / profile.sum()
-        places = torch.arange(len(profile), device="cpu") - len(profile) // 2
-        offset = float(profile @ places.double())
-        width = float(profile @ (places - offset).double().square()) ** 0.5
+        places = torch.arange(len(profile), dtype=torch.float64, device="cpu") - len(profile) // 2
+        offset = float(profile @ places)
+        width = float(profile @ (places - offset).square()) ** 0.5
         limit = min(_OFF_CENTRE * len(profile) + width / 2, _OFF_IN_WIDTHS * width + 1)
         is_off |= abs(offset) > max(1, limit)
         offsets.append(f"{offset:+.1f}")
@@ -306,7 +306,7 @@ def fit_psf(power: Tensor, side: int, psf: Tensor, noise: Tensor, of_points: Ten
     rows = [
         each.expand(count, channels, *each.shape[2:]).flatten(0, 1) for each in (power, psf, noise)
     ]
-    lowest = (_LOWEST_EXPONENT * ~of_points).flatten().to(power.dtype)
+    lowest = _LOWEST_EXPONENT * (~of_points).flatten().to(power.dtype)
     cost = len(_SCALES) * max(bins * len(_RIDGES), (2 * side) ** 2)
     runs = chunks(count * channels, cost, power.device)
     fits = [_fitted(side, *(x[run] for x in (*rows, lowest))) for run in runs]
@@ -442,5 +442,5 @@ def _geometry(side: int) -> Tensor:
         radius - 0.25,
         4 * (radius - 0.25) ** 2,
     )
-    bands = (-((radius - torch.tensor(FREQUENCIES)[:, None]) / 0.04).square() / 2).softmax(0)
+    bands = (-((radius - radius.new_tensor(FREQUENCIES)[:, None]) / 0.04).square() / 2).softmax(0)
     return torch.cat((weights[None], radius[None], sectors, torch.stack(smooth), bands))

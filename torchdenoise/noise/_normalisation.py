@@ -212,8 +212,10 @@ def _smooth(image: Tensor) -> Tensor:
 
 
 def local_rms(noise: Tensor, window: int = 5) -> Tensor:
-    """Return the root mean square around each pixel."""
-    return box_sum(mirror_pad(noise.square(), window // 2), window).sqrt_() / window
+    """Return the root mean square around each pixel, for `noise` in sigmas."""
+    energy = box_sum(mirror_pad(noise.square(), window // 2), window)
+    # The floor keeps the root's gradient finite.
+    return energy.clamp_(min=1e-12).sqrt_() / window
 
 
 @dataclass(frozen=True)

@@ -102,7 +102,7 @@ def opponent_matrix() -> Tensor:
 
 @constant
 def identity(size: int) -> Tensor:
-    return torch.eye(size)
+    return torch.eye(size, dtype=torch.float64)
 
 
 def plane_factor(covariance: Tensor) -> Tensor:

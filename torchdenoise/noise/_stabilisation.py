@@ -115,10 +115,10 @@ class Stabiliser:
         first = self._levels.gather(2, piece)
         last = (
             torch.addcmul(first.square(), self._slopes.gather(2, piece), along)
-            .clamp_(min=0)
+            .clamp_(min=torch.finfo(values.dtype).tiny)
             .sqrt_()
         )
-        return self._heights.gather(2, piece).addcdiv_(along, last.add_(first), value=2)
+        return self._heights.gather(2, piece).addcdiv_(along, last + first, value=2)
 
     def _inverse(self, values: Tensor, variance: float) -> Tensor:
         piece = _piece_of(self._heights[..., 1:].contiguous(), values)
@@ -138,10 +138,12 @@ def _at_each(function: Callable[[Tensor], Tensor], image: Tensor) -> Tensor:
     """Apply a function to each pixel. On a CPU, a look-up table is faster than searching the knots."""
     values = image.flatten(2)
     if values.device.type == "cpu" and not is_capturing():
-        low = values.amin(2, keepdim=True)
-        steps = float((values.amax(2, keepdim=True) - low).amax()) / _TABLE_STEP
+        low, high = values.detach().amin(2, keepdim=True), values.detach().amax(2, keepdim=True)
+        steps = float((high - low).amax()) / _TABLE_STEP
         if steps < min(values.shape[2] / 4, _MOST_STEPS):
-            table = function(low + _TABLE_STEP * torch.arange(int(steps) + 3, device="cpu"))
+            table = function(
+                low + _TABLE_STEP * torch.arange(int(steps) + 3, dtype=low.dtype, device="cpu")
+            )
             places = (values - low).div_(_TABLE_STEP)
             before = places.long()
             found = table.gather(2, before).addcmul_(table.diff().gather(2, before), places.frac_())

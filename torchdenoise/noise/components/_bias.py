@@ -212,8 +212,8 @@ def _unclip(mean: Tensor, limits: Tensor, at_limits: Tensor, by_position: Tensor
         sigma = at_limits[:, :, end, None, None] * (1 if by_position is None else by_position)
         distance = in_sigmas((mean - limits[:, end, None, None, None]) * inward, sigma)
         distance = distance.clamp_(0.0, _FAR)
-        shift = (distance - _SHIFT_AT_LIMIT).mul_(-_SHIFT_DECAY).exp_().mul_(_SHIFT_AT_LIMIT)
-        result = torch.addcmul(result, shift.clamp_(max=distance), sigma, value=-inward)
+        shift = (distance - _SHIFT_AT_LIMIT).mul_(-_SHIFT_DECAY).exp_() * _SHIFT_AT_LIMIT
+        result = torch.addcmul(result, shift.minimum(distance), sigma, value=-inward)
     return result
 
 

@@ -242,7 +242,7 @@ def _repair_impulses(image: Tensor) -> Tensor:
         _total(side.add(corner, alpha=0.25) for side, corner in zip(x[:4], x[4:], strict=True))
         for x in (neighbours_of(intact * image), neighbours_of(intact))
     )
-    filled = torch.where(total > 0, sums / total, image - spikes.height)
+    filled = torch.where(total > 0, sums / total.clamp(min=0.25), image - spikes.height)
     return torch.where(hit, filled, image)
 
 

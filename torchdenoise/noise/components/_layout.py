@@ -179,7 +179,7 @@ class Blanks(Component):
 def _has_blanks(image: Tensor) -> Tensor:
     """Say whether each of `(B, C, H, W)` has such regions, `(B,)`."""
     cores = _cores(*_equal_neighbours(image))
-    blocks = cores.sum((1, 2, 3)) / _SMALLEST_SIDE**2
+    blocks = cores.sum((1, 2, 3)).float() / _SMALLEST_SIDE**2
     if not blocks.any().cpu():
         return blocks > 0
     centre, above = image[..., 1:-1, 1:-1], image[..., :-2, 1:-1]

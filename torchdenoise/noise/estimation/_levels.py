@@ -238,7 +238,7 @@ def pose_problem(patches: Patches, described: PatchFeatures) -> tuple[Tensor, Le
 @constant
 def _differences() -> Tensor:
     """Return the `(K, K - 1)` matrix that moves a share from each knot to the next."""
-    return torch.eye(_KNOTS).diff(dim=1)
+    return torch.eye(_KNOTS, dtype=torch.float64).diff(dim=1)
 
 
 def weigh_patches(problem: LevelProblem, networks: Networks) -> Regression:
@@ -295,23 +295,23 @@ def _with_ridges(matrix: Tensor, ridges: Tensor) -> Tensor:
 @constant
 def _group_members() -> Tensor:
     """Mark the terms of each group but the constant, `(G - 1, T)`."""
-    return torch.block_diag(*(torch.ones(1, size) for size in GROUPS))[1:]
+    return torch.block_diag(*(torch.ones(1, size, dtype=torch.float64) for size in GROUPS))[1:]
 
 
 @constant
 def _group_means() -> Tensor:
-    return F.normalize(_group_members(torch.zeros(())), p=1).T
+    return F.normalize(_group_members(torch.zeros((), dtype=torch.float64)), p=1).T
 
 
 @constant
 def _constant_ridge() -> Tensor:
     """Keep the equations regular where no patch has any weight."""
-    return F.pad(torch.full((1,), 1e-4), (0, sum(GROUPS) - 1)).diag()
+    return F.pad(torch.full((1,), 1e-4, dtype=torch.float64), (0, sum(GROUPS) - 1)).diag()
 
 
 @constant
 def _plain_ridge() -> Tensor:
-    return 0.01 * _group_members(torch.zeros(())).sum(0).diag()
+    return 0.01 * _group_members(torch.zeros((), dtype=torch.float64)).sum(0).diag()
 
 
 def _map_terms(places: Tensor) -> Tensor:

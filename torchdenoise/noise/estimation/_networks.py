@@ -150,7 +150,7 @@ def flattest_cells(pictures: Tensor) -> Tensor:
 
 @constant
 def _ranks(count: int) -> Tensor:
-    return (torch.arange(CELLS) * (_FLATTEST * count / CELLS)).long()
+    return (torch.arange(CELLS, dtype=torch.float64) * (_FLATTEST * count / CELLS)).long()
 
 
 def cell_detail(pictures: Tensor, positions: Tensor) -> Tensor:

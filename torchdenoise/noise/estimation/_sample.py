@@ -185,7 +185,10 @@ def _block_positions(height: int, width: int) -> Tensor:
 @constant
 def _patch_places(height: int, width: int) -> Tensor:
     down, across = (
-        torch.tensor([(2 * start + PATCH_SIDE) / side - 1 for start in _patch_starts(side)])
+        torch.tensor(
+            [(2 * start + PATCH_SIDE) / side - 1 for start in _patch_starts(side)],
+            dtype=torch.float64,
+        )
         for side in (height, width)
     )
     return torch.cartesian_prod(down, across)
