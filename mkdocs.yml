@@ -17,6 +17,7 @@ nav:
       - deblurring.md
       - errors.md
       - pipelines.md
+      - inverse-problems.md
       - papers.md
       - vectors.md
       - troubleshooting.md

@@ -64,3 +64,19 @@ def test_a_missing_extra_gives_its_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r'pip install "\.\[plot\]"'):
         td.plot.atoms()
+
+
+@pytest.mark.parametrize(
+    ("length", "shape", "picture"),
+    [
+        (16, None, (10, 10, 3)),
+        (48, None, (10, 10, 3)),
+        (18, (2, 3, 3), (6, 8, 3)),
+        (16, (16,), None),
+        (30, None, None),
+    ],
+)
+def test_atoms_are_drawn_as_grey_or_colour_patches_or_as_curves(length, shape, picture):
+    axis = td.plot.atoms(torch.linspace(0, 1, 4 * length).view(4, -1), shape=shape).axes[0]
+    assert [image.get_array().shape for image in axis.images] == [picture] * bool(picture)
+    assert len(axis.lines) == (0 if picture else 4)

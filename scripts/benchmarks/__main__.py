@@ -52,6 +52,8 @@ SECTIONS = {
     "real_blur": restoration.real_blur,
     "jpeg": restoration.jpeg_blocks,
     "interpolation": interpolation.fill_and_enlarge,
+    "demosaicing": interpolation.demosaicing,
+    "learning": pipelines.learning,
     "network": network.accuracy,
     "batches": pipelines.batches,
     "loader": pipelines.loader,

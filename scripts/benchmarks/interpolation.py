@@ -1,10 +1,11 @@
-"""Inpainting and upscaling on Set12."""
+"""Inpainting and upscaling on Set12, and demosaicing on Kodak."""
 
 import time
 
 import numpy as np
 import torch
 import torch.nn.functional as F
+from scipy import ndimage
 from skimage.restoration import inpaint_biharmonic
 
 import torchdenoise as td
@@ -22,6 +23,49 @@ def biharmonic(image):
 
 def bicubic(image):
     return F.interpolate(image[None], scale_factor=2, mode="bicubic")[0]
+
+
+def bayer_colours(image):
+    """Return the channel that an RGGB sensor measures at each pixel."""
+    return torch.arange(image.shape[1])[:, None] % 2 + torch.arange(image.shape[2]) % 2
+
+
+def malvar(mosaic):
+    """Demosaic `(1, H, W)` by the 5 x 5 filters of Malvar, He and Cutler (2004)."""
+
+    def filtered(*quarter):
+        kernel = np.pad(np.float32(quarter) / 8, ((0, 2), (0, 2)), "reflect")
+        return torch.from_numpy(ndimage.correlate(mosaic[0].numpy(), kernel, mode="mirror"))
+
+    green = filtered((0, 0, -1), (0, 0, 2), (-1, 2, 4))
+    along_row = filtered((0, 0, 0.5), (0, -1, 0), (-1, 4, 5))
+    along_column = filtered((0, 0, -1), (0, -1, 4), (0.5, 0, 5))
+    diagonal = filtered((0, 0, -1.5), (0, 2, 0), (-1.5, 0, 6))
+    site = bayer_colours(mosaic) + torch.arange(mosaic.shape[1])[:, None] % 2
+    red = torch.stack((mosaic[0], along_row, along_column, diagonal))
+    greens = torch.stack((green, mosaic[0], mosaic[0], green))
+    return torch.cat([choices.gather(0, site[None]) for choices in (red, greens, red.flip(0))])
+
+
+def by_inpainting(mosaic):
+    return td.inpaint(
+        mosaic.expand(3, -1, -1), torch.arange(3)[:, None, None] != bayer_colours(mosaic), 0
+    )
+
+
+def demosaicing(images):
+    cleans, rows = (
+        images("kodak/*.png"),
+        [["Demosaicing", "Kodak PSNR", "The fence", "Seconds for all 6"]],
+    )
+    mosaics = [each.gather(0, bayer_colours(each)[None]) for each in cleans]
+    for name, call in (("Malvar, He and Cutler", malvar), ("`td.inpaint(sigma=0)`", by_inpainting)):
+        start = time.perf_counter()
+        results = [call(each) for each in mosaics]
+        taken = time.perf_counter() - start
+        scores = psnr(results, cleans), psnr(results[4:5], cleans[4:5])
+        rows.append([name, *(f"{value:.2f}" for value in (*scores, taken))])
+    return rows
 
 
 def fill_and_enlarge(images):

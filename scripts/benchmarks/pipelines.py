@@ -1,4 +1,4 @@
-"""Small crops, one thread, and DataLoader workers."""
+"""Small crops, one thread, DataLoader workers, and learning from pairs."""
 
 import itertools
 import subprocess
@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader
 
 import torchdenoise as td
 
-from .measuring import MODELS, noisy, on_each, race
+from .measuring import MODELS, noisy, on_each, psnr, race
 
 IMPORT = """
 import time, torch
@@ -64,6 +64,24 @@ def loader(images):
                 start = time.perf_counter()
                 seen = sum(len(batch) for batch in DataLoader(crops, 8, num_workers=workers))
                 rows[-1].append(f"{seen / (time.perf_counter() - start):.1f} /s")
+    return rows
+
+
+def learning(images):
+    """Learn on every other pair of each set, and score the rest."""
+    qualities = ("realtime", "fast", "balanced")
+    rows = [["Pairs", "Seconds to learn", *(f"Gain at {quality}" for quality in qualities)]]
+    for name, suffix in (("sidd", "png"), ("polyu", "jpg")):
+        shots, truths = (images(f"{name}/*_{kind}.{suffix}") for kind in ("real", "mean"))
+        start = time.perf_counter()
+        weights = td.Shrinkage().learn(shots[::2], truths[::2], progress=False)
+        rows.append([f"{len(shots[::2])} of `{name}`", f"{time.perf_counter() - start:.0f}"])
+        for quality in qualities:
+            own, shipped = (
+                psnr([td.denoise(x, quality=quality, weights=w) for x in shots[1::2]], truths[1::2])
+                for w in (weights, None)
+            )
+            rows[-1].append(f"{own - shipped:+.2f} dB, to {own:.2f}")
     return rows
 
 

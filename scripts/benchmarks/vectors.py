@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import spams
 import torch
+from scipy.interpolate import griddata
 from sklearn.cluster import KMeans
 from sklearn.datasets import make_blobs
 from sklearn.decomposition import PCA
@@ -12,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from torchdenoise import ops
 
-from .measuring import race
+from .measuring import psnr, race
 
 
 def unit_vectors(rng, count, length):
@@ -33,7 +34,97 @@ def pursuit(length, size, sparsity, count):
     fits = ops.decode(*ours(), torch.from_numpy(atoms)).numpy(), theirs().T @ atoms
     left = [f"{np.linalg.norm(signals - each, axis=1).mean():.3f}" for each in fits]
     name = f"`omp`: {count:,} signals of {length}, {sparsity} of {size:,} atoms"
-    return [name, "`spams.omp`", *timed(ours, theirs), "MethodNoise {} against {}".format(*left)]
+    return [name, "`spams.omp`", *timed(ours, theirs), "Residual {} against {}".format(*left)]
+
+
+def planted(count, length=64, size=256, sparsity=8):
+    """Return noisy sums of a few atoms, and the atoms."""
+    rng = np.random.default_rng(0)
+    atoms, chosen = (
+        unit_vectors(rng, size, length),
+        rng.random((count, size)).argsort(1)[:, :sparsity],
+    )
+    signals = (rng.standard_normal((count, sparsity, 1)) * atoms[chosen]).sum(1)
+    return np.float32(signals + 0.1 * signals.std() * rng.standard_normal(signals.shape)), atoms
+
+
+def half_known(signals):
+    return np.random.default_rng(1).random(signals.shape) < 0.5
+
+
+def masked_pursuit():
+    signals, atoms = planted(20_000, sparsity=4)
+    known = half_known(signals)
+    given = [torch.from_numpy(each) for each in (signals, atoms)]
+    ours = partial(ops.omp, *given, sparsity=4, mask=torch.from_numpy(known))
+    theirs = partial(
+        spams.ompMask, (signals * known).T, atoms.T, known.T, L=4, eps=0.0, numThreads=1
+    )
+    fits = ops.decode(*ours(), given[1]).numpy(), theirs().T @ atoms
+    errors = [(fit - signals)[~known].std() / signals.std() for fit in fits]
+    name = "`omp` with half of the entries missing: 20,000 signals of 64, 4 of 256 atoms"
+    return [
+        name,
+        "`spams.ompMask`",
+        *timed(ours, theirs),
+        "Error there {:.2f} against {:.2f}".format(*errors),
+    ]
+
+
+def masked_learning():
+    """The peer has no mask, so it gets zeros for the missing entries."""
+    (signals, truth), learned = planted(20_000, size=128, sparsity=4), {}
+    known, settings = (
+        half_known(signals),
+        {"K": 128, "lambda1": 0.15, "iter": 300, "verbose": False},
+    )
+    given, mask = torch.from_numpy(signals), torch.from_numpy(known)
+    times = timed(
+        lambda: learned.update(ours=ops.ksvd(given, 128, sparsity=4, mask=mask).numpy().T),
+        lambda: learned.update(theirs=spams.trainDL((signals * known).T, numThreads=1, **settings)),
+    )
+    found = [(np.abs(truth @ each).max(1) > 0.99).mean() for each in learned.values()]
+    name = "`ksvd` with half of the entries missing: 4 of 128 planted atoms"
+    return [
+        name,
+        "`spams.trainDL`, zero-filled",
+        *times,
+        "Finds {:.0%} against {:.0%}".format(*found),
+    ]
+
+
+def lasso(positive, penalty=0.1):
+    signals, atoms = planted(5000)
+    ours = partial(
+        ops.lasso, torch.from_numpy(signals), torch.from_numpy(atoms), penalty, positive=positive
+    )
+    theirs = partial(spams.lasso, signals.T, D=atoms.T, lambda1=penalty, pos=positive, numThreads=1)
+    own, its = (
+        np.square(signals - codes @ atoms).sum() / 2 + penalty * np.abs(codes).sum()
+        for codes in (ours().numpy(), theirs().T.toarray())
+    )
+    name = f"`lasso`{', positive' * positive}: 5,000 signals of 64, 256 atoms"
+    return [name, "`spams.lasso`", *timed(ours, theirs), f"Objective {own / its:.4f} of the peer's"]
+
+
+def scattered(picture):
+    """Interpolate 15% of a grey picture's pixels, by steering, classic regression and triangles."""
+    rows, columns = np.nonzero(np.random.default_rng(0).random(picture.shape[1:]) < 0.15)
+    points, values = np.stack((columns, rows), 1), picture[0, rows, columns]
+    samples = torch.from_numpy(points).float()[None], values[None, :, None], picture.shape[1:]
+    grid = tuple(np.mgrid[: picture.shape[1], : picture.shape[2]][::-1])
+    ours = partial(ops.scattered_regression, *samples, steering=True)
+    theirs = partial(griddata, points, values.numpy(), grid, fill_value=float(values.mean()))
+    results = ours()[0], torch.from_numpy(theirs())[None], ops.scattered_regression(*samples)[0]
+    scores = "{:.1f} dB against {:.1f}; classic {:.1f}".format(
+        *(psnr([x], [picture]) for x in results)
+    )
+    return [
+        "`scattered_regression`, steering: 15% of House",
+        "`griddata`, linear",
+        *timed(ours, theirs),
+        scores,
+    ]
 
 
 def lloyd():
@@ -92,10 +183,7 @@ def components():
 
 def dictionary_learning():
     """The peer's settings are those with which it finds nearly all atoms."""
-    rng, learned = np.random.default_rng(0), {}
-    truth, chosen = unit_vectors(rng, 512, 128), rng.random((20_000, 512)).argsort(1)[:, :8]
-    signals = (rng.standard_normal((20_000, 8, 1)) * truth[chosen]).sum(1)
-    signals = np.float32(signals + 0.1 * signals.std() * rng.standard_normal(signals.shape))
+    (signals, truth), learned = planted(20_000, 128, 512), {}
     settings = {
         "K": 512,
         "mode": 2,
@@ -119,6 +207,13 @@ def against_peers(images):
     torch.set_num_threads(1)
     with threadpool_limits(1):
         rows = [pursuit(*each) for each in sizes]
-        rows += [dictionary_learning(), lloyd(), clustering(), components()]
+        rows += [
+            masked_pursuit(),
+            lasso(False),
+            lasso(True),
+            dictionary_learning(),
+            masked_learning(),
+        ]
+        rows += [lloyd(), clustering(), components(), scattered(images.set12[1])]
     torch.set_num_threads(threads)
     return [["Ours", "Peer", "Seconds", "The peer's", "Times faster", "Quality"], *rows]

@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[2]
 
 def test_the_page_of_commands_is_the_parser_s():
     assert (ROOT / "docs/commands.md").read_text("utf-8") == commands_page(), (
-        "run scripts/update_manual.py"
+        "run python -m scripts.manual --no-pictures"
     )
 
 

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from torchdenoise._cli import _inspect, _jobs, _plan
-from torchdenoise._cli._guards import digest
+from torchdenoise._cli import _inspect, _jobs
+from torchdenoise._cli._guards import digest, locking
 from torchdenoise._cli._inputs import natural_order
 
 CHEAP = "--method bilateral --kernel-size 3 --sigma 20"
@@ -63,7 +63,7 @@ def test_a_file_that_is_deleted_meanwhile_does_not_come_back(call, meanwhile):
 
 def test_a_second_run_is_refused_only_on_the_same_outputs(call):
     save("in/b.png")
-    with _plan.locking([os.path.realpath("out/a.png")]):
+    with locking([os.path.realpath("out/a.png")]):
         status, said = call(f"run in -o out {CHEAP}")
         assert (status, "another run" in said, Path("out").exists()) == (2, True, False)
         assert call(f"run in/b.png -o out/ {CHEAP}")[0] == 0
@@ -73,7 +73,7 @@ def test_a_second_run_is_refused_only_on_the_same_outputs(call):
 def test_a_killed_run_holds_no_lock(tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     killed = (
-        "import os\nfrom torchdenoise._cli._lock import locking\nwith locking(['a']): os._exit(9)"
+        "import os\nfrom torchdenoise._cli._guards import locking\nwith locking(['a']): os._exit(9)"
     )
     assert (
         subprocess.run(
@@ -82,7 +82,7 @@ def test_a_killed_run_holds_no_lock(tmp_path, monkeypatch):
         == 9
     )
     assert len(list(tmp_path.glob("*/*.outputs"))) == 1
-    with _plan.locking(["a"]):
+    with locking(["a"]):
         pass
     assert not list(tmp_path.glob("*/*.outputs"))
 

@@ -60,6 +60,7 @@ def test_the_flags_follow_from_the_registered_classes():
         "time_axis",
         "depth_axis",
         "band_axis",
+        "differentiable",
     } == set(option_table().options)
     methods, options, findings = option_table()
     assert option_table().method_names() == sorted(METHODS)

@@ -58,9 +58,7 @@ def interrupting_at(point):
     calls = []
 
     def watch(frame, event, _):
-        ours = any(
-            x in frame.f_code.co_filename for x in ("torchdenoise/io", "_atomic", "_journal")
-        )
+        ours = any(x in frame.f_code.co_filename for x in ("torchdenoise/io", "_atomic", "_guards"))
         if event == "c_call" and ours:
             calls.append(event)
             if len(calls) == point:

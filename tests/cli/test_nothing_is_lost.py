@@ -19,7 +19,7 @@ from pictures import grey, load
 from PIL import Image, ImageOps
 
 import torchdenoise as td
-from torchdenoise._cli import _inputs
+from torchdenoise._cli._guards import Journal
 from torchdenoise._core import _memory
 from torchdenoise._core._atomic import atomic_write
 from torchdenoise._run._runner import Work
@@ -40,7 +40,7 @@ def test_a_run_in_place_resumes_and_denoises_nothing_twice(recorded, call, folde
     """It is stopped on either side of the record of a file that has not yet been replaced."""
     make_folder(folder / "in", [f"{index}.png" for index in range(6)])
     call(f"run in -o once {CHEAP}")
-    record, seen = _inputs.Journal.record, []
+    record, seen = Journal.record, []
 
     def interrupting(journal, result):
         seen.append(result)
@@ -50,7 +50,7 @@ def test_a_run_in_place_resumes_and_denoises_nothing_twice(recorded, call, folde
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(_inputs.Journal, "record", interrupting)
+        patch.setattr(Journal, "record", interrupting)
         assert call(f"run in -o in --overwrite {CHEAP}")[0] == 130
     assert "3 written, 3 skipped" in call(f"run in -o in --overwrite {CHEAP}")[1]
     assert set(tree(folder / "in")) == set(tree(folder / "once"))

@@ -150,7 +150,8 @@ def test_a_video_keeps_its_sound_times_rotation_depth_and_colour(
     write_clip(av, f"in{suffix}", form, codec, np.cumsum([0, *[40, 33, 60] * 11]).tolist())
     monkeypatch.setattr(_memory, "CPU_TILE", 1000)  # two windows
     status, text = call(f"run in{suffix} -o out{suffix} --quality fast")
-    assert (status, "noise σ" in text, "note" in text) == (0, True, False), text
+    notes = [line for line in text.splitlines() if "note" in line and "too small" not in line]
+    assert (status, "noise σ" in text, notes) == (0, True, []), text
     (facts, before), (kept, after) = (read_clip(av, x + suffix) for x in ("in", "out"))
     assert kept == facts
     assert rms(after - before.mean(0)) < 0.7 * rms(before - before.mean(0))

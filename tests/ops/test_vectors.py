@@ -10,6 +10,7 @@ from sklearn.cluster import KMeans
 from sklearn.datasets import make_blobs
 from sklearn.decomposition import PCA
 from torch.testing import assert_close
+from torch.utils.flop_counter import FlopCounterMode
 
 import torchdenoise as td
 from torchdenoise import ops
@@ -20,9 +21,19 @@ def coded(x):
     return ops.decode(*ops.omp(x, x[..., :9, :], sparsity=3), x[..., :9, :])
 
 
+def holes(x):
+    return (normal(x.shape[-2:], 5) > -0.8).to(x.device)
+
+
 # Each gives a result in the units of its input.
 CALLS = {
     "omp": coded,
+    "masked omp": lambda x: ops.decode(
+        *ops.omp(x, x[..., :9, :], sparsity=2, mask=holes(x)), x[..., :9, :]
+    ),
+    "masked ksvd": lambda x: (
+        ops.ksvd(x, 3, sparsity=1, iterations=2, mask=holes(x)) * x.amax((-1, -2), keepdim=True)
+    ),
     "kmeans": lambda x: ops.kmeans(x, 4)[0],
     "nearest_centre": lambda x: x[..., 0].gather(-1, ops.nearest_centre(x, x[..., :5, :])),
     "pca": lambda x: ops.pca(x, 2).mean,
@@ -88,6 +99,9 @@ def test_it_repeats_and_leaves_the_global_generator_alone(call):
         lambda x: ops.omp(x, torch.eye(8), sparsity=1),
         lambda x: ops.omp(torch.eye(8), x, sparsity=1),
         lambda x: ops.decode(torch.zeros(1, 1).long(), torch.ones(1, 1), x),
+        lambda x: ops.omp(x, torch.eye(8), sparsity=1, mask=torch.ones(8, dtype=torch.bool)),
+        lambda x: ops.lasso(x, torch.eye(8), 1),
+        lambda x: ops.lasso(torch.eye(8), x, 1),
         lambda x: ops.kmeans(x, 2),
         lambda x: ops.nearest_centre(x, torch.eye(8)),
         lambda x: ops.ksvd(x, 2),
@@ -117,6 +131,9 @@ def test_bad_input_is_named(call):
         (lambda x: ops.pca(1e25 * x.float()), "too large"),
         (lambda x: ops.ksvd(x, 4, sparsity=5), "sparsity is 5"),
         (lambda x: ops.omp(x, x, tolerance=torch.ones(7)), "tolerance has shape"),
+        (lambda x: ops.omp(x, x, sparsity=1, mask=x[:7] > 0), "mask has shape"),
+        (lambda x: ops.lasso(x, x, -1), "penalty"),
+        (lambda x: ops.dense_codes(torch.tensor([[3]]), x[:1, :1], 3), "beyond"),
         (lambda x: ops.decode(torch.tensor([[600]]), x[:1, :1], x), "beyond"),
         (lambda x: ops.weighted_fit(x, x, x[:2]), "negative"),
     ],
@@ -263,3 +280,51 @@ def test_one_vector_takes_many_weights_and_one_code_needs_no_axis():
     assert ops.decode(torch.tensor([2, 0]), torch.tensor([3.0, 1]), torch.eye(3)).tolist() == [
         [1, 0, 3]
     ]
+
+
+def places():
+    """Latitudes and longitudes in two cities, each with districts a few hundred metres apart."""
+    cities = torch.tensor([[48.85, 2.35], [-33.87, 151.21]]).repeat_interleave(4, 0)
+    centres = cities + 0.01 * normal((8, 2), 1)
+    return (centres.repeat(100, 1) + 3e-4 * normal((800, 2))).float(), centres.float()
+
+
+def test_coordinates_are_labelled_as_in_float64(device):
+    points, centres = places()
+    exact = torch.cdist(points.double(), centres.double()).argmin(1)
+    assert torch.equal(ops.nearest_centre(points.to(device), centres.to(device)).cpu(), exact)
+    found, labels = (each.cpu() for each in ops.kmeans(points.to(device), 8))
+    assert (points - found[labels]).std() < 3.3e-4
+
+
+@pytest.mark.parametrize("wild", [1e5, 1e12])
+def test_a_wild_row_merges_no_clusters(wild):
+    points = torch.cat((blobs(clusters=6).float(), torch.full((1, 8), wild)))
+    centres, labels = ops.kmeans(points, 7)
+    assert (points - centres[labels]).square().mean() < 1.05
+
+
+def test_too_few_distinct_points_get_a_warning():
+    with pytest.warns(td.DenoiseWarning, match="only 3 distinct points for 5"):
+        ops.kmeans(torch.eye(3).repeat(20, 1), 5)
+
+
+def test_the_work_of_the_start_of_kmeans_grows_with_k():
+    def operations(clusters):
+        with FlopCounterMode(display=False) as counter:
+            ops.kmeans(normal((2000, 16)).float(), clusters, 0)
+        return counter.get_total_flops()
+
+    assert operations(256) < 10 * operations(32)
+
+
+def test_pca_refuses_labels_that_would_make_a_huge_result():
+    with pytest.raises(ValueError, match="labels"):
+        ops.pca(blobs(), 2, labels=torch.arange(600) % 2 * 10**9)
+
+
+def test_repeated_atoms_are_redrawn_at_a_sparsity_of_one():
+    signals = torch.eye(4).repeat(30, 1)[None] * torch.linspace(1, 2, 120)[:, None]
+    start = F.normalize(torch.ones(1, 4, 4), dim=2)
+    atoms = ops.learn_dictionary([signals] * 6, start, sparsity=1)
+    assert share_found(torch.eye(4), atoms[0]) == 1

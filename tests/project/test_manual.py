@@ -25,6 +25,7 @@ from torchdenoise._cli._parser import build_parser
 
 ROOT = Path(__file__).parents[2]
 GUIDES = ("photographs", "microscopy", "stacks", "deblurring", "pipelines", "papers", "vectors")
+GUIDES += ("inverse-problems",)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
@@ -44,6 +45,10 @@ def make_samples(folder):
     pictures = "photo.jpg photo.png raw/a.png holiday/a.jpg scan.png small.png soft.png"
     pictures += " burst/1.png burst/2.png"
     make_folder(folder, [*pictures.split(), "frame.tif", "dim.tif", "bright.tif"])
+    make_folder(folder, ["noisy/a.png", "noisy/b.png"])
+    (folder / "targets").mkdir()
+    for name in ("a.png", "b.png"):
+        td.io.write(folder / "targets" / name, grey().byte())
     td.io.write(folder / "scratches.png", (grey() > 200).byte())
     for name in ("stack.ome.tif", "scan.nii.gz"):
         td.io.write(folder / name, add_noise(grey(32, 32).expand(4, 1, -1, -1)))
@@ -167,3 +172,19 @@ def test_a_notebook_installs_a_clone_beside_it_and_keeps_what_is_loaded(
     exec(next(x.source for x in nbformat.read(path, 4).cells if x.cell_type == "code"), {})
     assert commands[0][5].startswith("./torchdenoise[")
     assert commands[0][-2:] == ["torch==2.3", "pillow==2.3"]
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda x: x.stem)
+def test_a_notebook_asks_for_an_upload_and_is_stored_with_small_outputs(
+    path, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    commands, colab = [], SimpleNamespace(files=SimpleNamespace(upload=lambda: {"ours.zip": b""}))
+    monkeypatch.setitem(sys.modules, "google.colab", colab)
+    monkeypatch.setattr("importlib.metadata.distributions", list)
+    monkeypatch.setattr("subprocess.run", lambda command, check: commands.append(command))
+    cells = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
+    exec(re.sub(r'REPOSITORY = ".*"', 'REPOSITORY = ""', cells[0].source), {})
+    assert commands[0][5].startswith(str(tmp_path / "ours.zip["))
+    assert any(cell.outputs for cell in cells)
+    assert path.stat().st_size < 500_000

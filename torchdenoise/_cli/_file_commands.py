@@ -294,7 +294,7 @@ def _summary(plan: Plan, written: int, failures: int) -> str:
     if videos:
         parts.append(f"{videos.total()} skipped as videos (`run --stack time` takes them)")
     if others := plan.inputs.not_images - videos:
-        kinds = printable(", ".join(stack_type for stack_type, _ in others.most_common(8)))
+        kinds = printable(", ".join(kind for kind, _ in others.most_common(8)))
         parts.append(f"{others.total()} skipped as not images ({kinds})")
     if failures:
         parts.append(f"{failures} failed")

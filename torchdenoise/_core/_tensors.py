@@ -168,7 +168,7 @@ class Failures:
 
     def replace(self, values: Tensor, fallback: Tensor | float) -> Tensor:
         """Return `values`, with `fallback` where they are NaN or infinite. A graph cannot count them."""
-        if not is_capturing() and math.isfinite(values.sum()):
+        if not is_capturing() and math.isfinite(values.detach().sum()):
             return values
         is_finite = values.isfinite()
         if not is_capturing():

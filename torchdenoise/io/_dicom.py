@@ -173,8 +173,11 @@ def read_dicom(file: BinaryIO, source: InputFile) -> ImageFile:
             raise ImageFileError(
                 "it is a DICOM file without pixels, such as a report; pass an image."
             )
-        if not any(keyword in dataset for keyword in _PIXEL_KEYWORDS):
-            raise truncated()
+        if "Rows" not in dataset or not any(keyword in dataset for keyword in _PIXEL_KEYWORDS):
+            raise ImageFileError(
+                "it lacks the pixels or the size of a DICOM image, so it is truncated or only a header; "
+                "restore it from its source."
+            )
         source.check_size(_frames(dataset) * dataset.Rows * dataset.Columns)
         decoded, photometric = _decode(dataset)
         shown, nodata = _as_shown(dataset, decoded, photometric), _padding(dataset, decoded)
@@ -281,6 +284,10 @@ def write_dicom(file: BinaryIO, image: ImageFile) -> list[str]:
         _mark_as_derived(dataset, image._derivation, values)
         # A preamble may be a TIFF header that points into the old file.
         dataset.preamble = bytes(128)
+        # Some writers leave out the tags' types against their own header. Reading a tag looks its type up.
+        if not dataset.file_meta.TransferSyntaxUID.is_implicit_VR:
+            for tag in [tag for tag in dataset.keys() if dataset.get_item(tag).VR is None]:  # noqa: SIM118
+                dataset[tag] = dataset[tag]
         is_whole = bool(dataset.get("SOPClassUID"))
         dataset.save_as(file, enforce_file_format=is_whole)
     return notes

@@ -162,16 +162,18 @@ def _sample_median(vectors: Tensor) -> Tensor:
 
 
 def _lacks_digits(centres: Tensor) -> bool:
-    """Say whether float32 products would confuse two of the centred `(G, K, n)` centres."""
+    """Say whether float32 products would confuse centred `(G, K, n)` centres, or may have merged some."""
     if centres.dtype == torch.float64 or centres.shape[1] < 2:
         return False
-    squares, verdicts = centres.square().sum(2), []
+    squares = centres.square().sum(2)
+    gaps = torch.empty_like(squares)
     for run in chunks(centres.shape[1], squares.numel(), centres.device):
         distances = torch.baddbmm(squares[:, None], centres[:, run], centres.mT, alpha=-2)
         distances.diagonal(run.start, 1, 2).fill_(torch.inf)
-        gaps = distances.amin(2) + squares[:, run]
-        verdicts.append((gaps * _MOST_GAPS**2 <= squares[:, run]).any())
-    return bool(torch.stack(verdicts).any())
+        gaps[:, run] = distances.amin(2) + squares[:, run]
+    # A lone far centre may stand for several that are as close together as the others are.
+    typical = gaps.sort(1).values[:, (gaps.shape[1] - 1) // 2, None]
+    return bool((gaps.minimum(typical) * _MOST_GAPS**2 <= squares).any())
 
 
 def _beyond_rounding(distances: Tensor, squares: Tensor) -> Tensor:

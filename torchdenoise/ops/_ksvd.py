@@ -43,7 +43,7 @@ _SIGNALS_PER_ATOM = 12
 _FEWEST_SIGNALS = 2048
 # With a mask, a round takes twice as many signals, as each says less.
 _MORE_WITH_A_MASK = 2
-# An entry that few users of its atom know is held back by this fraction of all their energy.
+# An entry that few users of its atom know is held back by this fraction of the largest weight.
 _ENTRY_INERTIA = 0.02
 # The settling rounds take twice the sample.
 _MORE_AT_THE_END = 2

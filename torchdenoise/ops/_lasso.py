@@ -48,14 +48,18 @@ _RELAXATION = 1.85
 _FIRST_RHO = 1.5
 # Tuned: ρ then moves to where a typical coefficient is this multiple of the threshold λ / ρ.
 _THRESHOLDS = 3.5
-# It moves at these steps only, as ADMM converges only under a fixed ρ.
-_ADAPTING_STEPS = (4, 8, 16, 32, 64, 128, 256, 512)
+# Tuned: with a mask, τ is this multiple of √ρ.
+_TAU = 0.3
+# ρ moves at these steps only, as ADMM converges only under a fixed ρ.
+_ADAPTING_STEPS = (2, 5, 12, 48, 128, 512)
 # Tuned: with positive codes, the multipliers' root mean square counts as a penalty by this factor.
 _NEGATIVE_MULTIPLIERS = 0.3
 # The gap is first tested at this step, before which hardly any signal is done.
 _FIRST_TEST = 24
 # It is then tested whenever the count of steps has grown by this factor. A test costs about two steps.
 _TEST_RATIO = 1.2
+# A running product is computed afresh after this number of steps, before its rounding errors add up.
+_LONGEST_RUN = 48
 # Signals that are not done after this number of steps get a warning.
 _MOST_STEPS = 20_000
 # A CPU's chunk counts as this many times its size, which keeps it in the core's own cache.
@@ -182,6 +186,9 @@ class _Solver:
         self.penalty = relative.clamp(min=_LEAST_PENALTY * self.eps).minimum(2 * emptying)
         self.rho = (_FIRST_RHO * (self.penalty / emptying).sqrt()).clamp_(max=1)
         self.a = signals.new_zeros(*signals.shape[:2], basis.factors.shape[1])
+        # The product of a with the atoms is updated along with it, which saves a pass over a.
+        self.reached = torch.zeros_like(self.spanned)
+        self.groups = torch.arange(len(signals), device=signals.device)[:, None]
         self.places = torch.arange(signals.shape[1], device=signals.device).expand(
             len(signals), -1
         )[..., None]
@@ -190,15 +197,19 @@ class _Solver:
         """Write the codes into `(G, N, K)`, and return the number of signals that did not converge."""
         done, next_test = 0, _FIRST_TEST
         while True:
-            stop = min(
-                next_test, *(step for step in (*_ADAPTING_STEPS, _MOST_STEPS) if step > done)
+            stops = (
+                next_test,
+                (done // _LONGEST_RUN + 1) * _LONGEST_RUN,
+                _MOST_STEPS,
+                *_ADAPTING_STEPS,
             )
+            stop = min(step for step in stops if step > done)
             multiplier, done = self._iterate(stop - done), stop
             if done >= min(next_test, _MOST_STEPS):
                 next_test = math.ceil(done * _TEST_RATIO)
                 code, is_running = self._test(multiplier)
-                codes.scatter_(
-                    1, self.places.expand_as(code), code.mul_(self.peaks).div_(self.basis.norms)
+                codes[self.groups, self.places[..., 0]] = code.mul_(self.peaks).div_(
+                    self.basis.norms
                 )
                 running = is_running.sum(1).flatten().cpu()
                 if not running.any() or done == _MOST_STEPS:
@@ -206,21 +217,22 @@ class _Solver:
                 self._keep(is_running, int(running.max()))
             if done in _ADAPTING_STEPS:
                 self._adapt()
+            if done in _ADAPTING_STEPS or done % _LONGEST_RUN == 0:
+                self.reached = self.a @ self.basis.factors
 
-    def _clipped(self) -> Tensor:
+    def _clipped(self, out: Tensor | None = None) -> Tensor:
         """Return a - z, which is the part of the state that the shrinkage removes."""
         limit: Any = 1 if self.basis.weights is None else self.basis.weights
-        return self.a.clamp(None if self.positive else -limit, limit)
+        return torch.clamp(self.a, None if self.positive else -limit, limit, out=out)
 
     def _iterate(self, steps: int) -> Tensor:
         """Take some steps, and return the last multiplier θ in the basis, `(G, N, r)`."""
         factors, rows, energies = self.basis[:3]
-        threshold, tau = self.penalty / self.rho, self.rho.sqrt()
-        inverse = (energies + (self.rho if self.known is None else tau)).reciprocal_()
-        # The product of a with the atoms is updated along with it, which saves a pass over a.
-        reached, target = self.a @ factors, self.spanned / threshold
+        threshold, tau = self.penalty / self.rho, _TAU * self.rho.sqrt()
+        inverse = (energies + (self.rho if self.known is None else self.rho / tau)).reciprocal_()
+        reached, target, clipped = self.reached, self.spanned / threshold, torch.empty_like(self.a)
         for _ in range(steps):
-            clipped = self._clipped()
+            self._clipped(clipped)
             removed = clipped @ factors
             reflected = reached.sub(removed, alpha=2)
             if self.known is not None:
@@ -269,19 +281,30 @@ class _Solver:
         """Drop signals that are done, so that each group keeps `count`."""
         if count == is_running.shape[1]:
             return
-        order = (~is_running).byte().argsort(dim=1, stable=True)[:, :count]
-        for name in ("x", "b", "spanned", "known", "peaks", "penalty", "rho", "a", "places"):
+        order = (~is_running).byte().argsort(dim=1, stable=True)[:, :count, 0]
+        for name in (
+            "x",
+            "b",
+            "spanned",
+            "known",
+            "peaks",
+            "penalty",
+            "rho",
+            "a",
+            "reached",
+            "places",
+        ):
             if (values := getattr(self, name)) is not None:
-                setattr(self, name, values.gather(1, order.expand(-1, -1, values.shape[2])))
+                setattr(self, name, values[self.groups, order])
 
     def _adapt(self) -> None:
         """Move ρ halfway to where the codes and the multipliers balance, and keep both as they are."""
         clipped = self._clipped()
-        code = self.a.sub_(clipped)
-        roots = code.abs().sqrt_()
-        typical = (
-            roots.sum(2, keepdim=True) / roots.sign_().sum(2, keepdim=True).clamp_(min=1)
-        ).square_()
+        code, weights = self.a.sub_(clipped), self.basis.weights
+        sizes = code.abs() if weights is None else code.abs().div_(weights)
+        count = sizes.sign().sum(2, keepdim=True).clamp_(min=1)
+        # The mean of the roots is robust to a few large ones. A CPU is slow at the root of 0.
+        typical = (sizes.add_(self.eps**2).sqrt_().sum(2, keepdim=True) / count).square_()
         dual: Tensor | float = 1.0
         if self.positive:
             dual = (
@@ -290,7 +313,7 @@ class _Solver:
         ratio = (_THRESHOLDS * dual / typical).sqrt_().clamp_(max=_THRESHOLDS).minimum(2 / self.rho)
         self.a = clipped.addcmul_(code, ratio)
         if self.known is not None:
-            tau = self.rho.sqrt()
+            tau = _TAU * self.rho.sqrt()
             y = self.x.addcmul(self.b, tau).div_(self.known + tau)
             self.b = y.addcdiv(self.b - y, ratio.sqrt())
         self.rho = self.rho * ratio

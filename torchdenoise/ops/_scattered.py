@@ -13,6 +13,7 @@ from torch import Tensor
 from .._core import checks
 from .._core._devices import plain_arithmetic
 from .._core._memory import chunks
+from .._core._shipped import as_table
 from ._filters import window_offsets
 from ._regression import (
     LOWEST_EXPONENT,
@@ -111,7 +112,7 @@ def scattered_regression(
 def _classic_fit(
     points: Tensor, values: Tensor, size: tuple[int, int], h: float, order: int
 ) -> Tensor:
-    round_kernel = points.new_tensor((1, 0, 1, 0)).expand(*points.shape[:2], -1)
+    round_kernel = as_table(points, (1, 0, 1, 0)).expand(*points.shape[:2], -1)
     moments, projections = _spread(points, values, round_kernel, size, h, _REACH * h, order)
     reached = moments[0] > _LEAST_WEIGHT
     # A few far samples cannot hold a polynomial, so the ridge grows as the weight falls.
