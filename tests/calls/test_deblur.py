@@ -248,3 +248,12 @@ def test_the_command(tmp_path, monkeypatch, capsys):
     assert main(["deblur", "in.jpg", "-o", "psf.png", "--psf", "psf.png", "--overwrite"]) == 2
     assert main(["deblur", "in.jpg", "-o", "2.png", "--widefield", "1.2", "0.5"]) == 2
     assert "--widefield takes" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("paint", [0, 255])
+def test_a_psf_on_a_clear_layer_is_its_opacity(paint, tmp_path):
+    opacity = np.uint8(np.outer([5, 15, 5], [5, 15, 5]))
+    layer = np.dstack([np.full_like(opacity, paint)] * 3 + [opacity])
+    Image.fromarray(layer).save(tmp_path / "psf.png")
+    painted, plain = (td.deblur(grey(), psf, 2) for psf in (tmp_path / "psf.png", opacity))
+    assert (painted - plain).abs().max() < 0.05

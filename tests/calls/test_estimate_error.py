@@ -1,11 +1,10 @@
 """The standard error of a result."""
 
-from pathlib import Path
-
 import dask.array as da
 import numpy as np
 import pytest
 import torch
+from folders import tree
 from noises import correlated
 from pictures import add_noise, colour
 from PIL import Image
@@ -105,8 +104,27 @@ def test_the_command_maps_the_input_before_it_is_replaced(tmp_path, monkeypatch)
         td.io.read("a.error.tif").pixels, td.estimate_error(noisy, **QUICK), rtol=0.1
     )
     assert (td.io.read("a.png").pixels.float() - CLEAN).std() < 12
-    assert main(line) == 0
-    assert sorted(x.name for x in Path().iterdir()) == ["a.error.tif", "a.png"]
+    # The map now looks like an instrument's own, which a second run must not replace.
+    files = tree(tmp_path)
+    assert (main(line), tree(tmp_path)) == (2, files)
+    assert sorted(files) == ["a.error.tif", "a.png"]
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    ["a.error.tif -o a.tif", ". -o .", ". -o out", "a.tif -o b.tif --noise b.error.tif"],
+)
+def test_a_map_never_takes_the_name_of_an_input_or_a_result(
+    arguments, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    for name in ("a.tif", "a.error.tif"):
+        td.io.write(name, add_noise(CLEAN, 20))
+    td.NoiseModel.white(20).save("b.error.tif" if "--noise" in arguments else "b.json")
+    files = tree(tmp_path)
+    assert main(f"run {arguments} --overwrite --error-map --quality realtime".split()) == 2
+    assert "error map" in capsys.readouterr().err
+    assert tree(tmp_path) == files
 
 
 @pytest.mark.parametrize("seed", [0, 1, 42])

@@ -278,3 +278,11 @@ def test_the_loop_fills_better_than_the_regression():
         psnr(td.inpaint(clean, mask, 0, method=x), clean) for x in ("auto", "steering")
     )
     assert loop > regression + 0.2
+
+
+def test_the_ringing_of_a_lossy_mask_is_not_paint(tmp_path):
+    image, painted = grey(64, 64), np.zeros((64, 64), bool)
+    painted[10:50, 29:32] = True
+    Image.fromarray(255 * np.uint8(painted)).save(tmp_path / "mask.webp", quality=50)
+    filled = td.inpaint(image, td.io.read(tmp_path / "mask.webp"), 0, quality="realtime")
+    assert np.array_equal((filled != image)[0], painted)

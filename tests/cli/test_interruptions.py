@@ -113,3 +113,19 @@ def test_a_real_signal_inside_ffmpeg_is_not_swallowed(name, call, monkeypatch):
     monkeypatch.setattr(_video_write._Writer, "write", interrupted)
     for _ in range(POINTS):
         assert (call(line_for(name))[0], Path(name).read_bytes()) == (130, original)
+
+
+@pytest.mark.parametrize("name", ["a.png", "a.tif", "a.mp4"])
+@pytest.mark.parametrize("where", ["os.fsync", "torchdenoise._cli._file_commands.remove_partials"])
+def test_an_interrupt_that_a_library_swallows_still_stops_the_rename(
+    where, name, call, monkeypatch
+):
+    def swallowing(*_):
+        with contextlib.suppress(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+            time.sleep(0.3)  # The handler runs in the main thread.
+
+    original = make(name)
+    monkeypatch.setattr(where, swallowing)
+    assert (call(line_for(name))[0], Path(name).read_bytes()) == (130, original)
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler

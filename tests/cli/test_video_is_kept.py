@@ -176,3 +176,25 @@ def test_a_video_is_filled_under_a_mask(call):
     assert call("inpaint in.mkv -o out.mkv --mask mask.png --sigma 0 --quality realtime")[0] == 0
     clean, marked, filled = (read_video(f"{x}.mkv")[1][:, 20:23] for x in ("clean", "in", "out"))
     assert np.abs(filled - clean).mean() < 0.3 * np.abs(marked - clean).mean()
+
+
+@pytest.mark.parametrize(
+    ("name", "codec"),
+    [
+        ("a.MTS", "libx264"),
+        ("a.mpg", "mpeg2video"),
+        ("a.3gp", "mpeg4"),
+        ("a.wmv", "wmv2"),
+        ("a.mxf", "mpeg2video"),
+        ("a.y4m", "rawvideo"),
+    ],
+)
+def test_a_clip_that_is_only_read_comes_out_as_matroska(name, codec, call, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_video(name, codec)
+    for output, written in (("b.mp4", "b.mp4"), ("out/", "out/a.mkv")):
+        status, said = call(f"run {name} -o {output} --sigma 0")
+        assert status == 0, said
+        before, after = read_video(name)[1], read_video(written)[1]
+        assert before.shape == after.shape
+        assert abs(after - before).mean() < 3

@@ -104,3 +104,16 @@ def test_a_plain_tiff_is_read_and_written_in_silence(tmp_path, caplog):
     with caplog.at_level("DEBUG", "tifffile"):
         td.io.write(tmp_path / "b.tif", td.io.read(tmp_path / "a.tif"))
     assert not caplog.records
+
+
+def test_each_series_of_an_ome_tiff_states_its_own_size(tmp_path):
+    with tifffile.TiffWriter(path := tmp_path / "a.ome.tif", ome=True) as file:
+        for shape in ((40, 40), (21, 35)):
+            file.write(np.zeros(shape, np.uint8), metadata={"PhysicalSizeX": 3.0})
+    td.io.write(path, td.upscale(td.io.read(path), 1.5, 0, quality="realtime"))
+    with tifffile.TiffFile(path) as file:
+        images = tifffile.xml2dict(file.ome_metadata)["OME"]["Image"]
+        for image, page, width in zip(images, file.pages, (40, 35), strict=True):
+            stated = image["Pixels"]
+            assert (stated["SizeY"], stated["SizeX"]) == page.shape
+            assert stated["PhysicalSizeX"] * page.shape[1] == pytest.approx(3 * width, rel=1e-4)

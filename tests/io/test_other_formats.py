@@ -225,3 +225,26 @@ def test_a_preview_is_never_taken_for_the_picture(photometric, message, tmp_path
         writer.write(random((64, 96), "uint16"), photometric=photometric, metadata=None)
     with pytest.raises(ImageFileError, match=message):
         td.io.read(tmp_path / "in.tif")
+
+
+def test_subsampled_ycbcr_is_read_as_rgb(tmp_path):
+    path, pairs = tmp_path / "a.tif", np.tile(np.uint8([90, 90, 128, 178]), (8, 6))
+    tifffile.imwrite(
+        path, pairs.reshape(8, 8, 3), photometric="ycbcr", subsampling=(1, 1), metadata=None
+    )
+    with tifffile.TiffFile(path, mode="r+") as file:
+        file.pages[0].tags["ImageWidth"].overwrite(12)
+        file.pages[0].tags["YCbCrSubSampling"].overwrite((2, 1))
+    td.io.write(tmp_path / "b.tif", td.io.read(path))
+    written = tifffile.imread(tmp_path / "b.tif")
+    assert written.shape == (8, 12, 3)
+    assert np.abs(written - (90 + 1.402 * 50, 90 - 0.714 * 50, 90)).max() < 1.5
+
+
+def test_peaks_beyond_a_nifti_s_scaling_get_a_warning(tmp_path):
+    nibabel = pytest.importorskip("nibabel")
+    scan = nibabel.Nifti1Image(np.eye(32, dtype="f4")[..., None] * 900.5, np.eye(4))
+    scan.set_data_dtype("int16")
+    nibabel.save(scan, tmp_path / "a.nii")
+    with pytest.warns(td.DenoiseWarning, match="its scaling"):
+        td.io.write(tmp_path / "b.nii", td.io.read(tmp_path / "a.nii").map(lambda x: 2 * x))

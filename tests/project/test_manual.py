@@ -9,12 +9,14 @@ from collections import defaultdict
 from pathlib import Path
 from types import SimpleNamespace
 
+import dask.array
 import nbformat
 import numpy as np
 import pydicom
 import pytest
 import tifffile
 import torch
+from files import write_dicom
 from folders import make_folder
 from nbclient import NotebookClient
 from pictures import add_noise, grey
@@ -60,10 +62,9 @@ def make_samples(folder):
         folder / "shot.dng", raw, photometric="cfa", metadata=None, extratags=pattern + dng
     )
 
-    scan = pydicom.Dataset()
-    scan.SOPClassUID = pydicom.uid.CTImageStorage
-    scan.set_pixel_data((add_noise(grey())[0].numpy() - 100).astype("i2"), "MONOCHROME2", 16)
-    scan.save_as(folder / "slice.dcm", enforce_file_format=True)
+    (folder / "study").mkdir()
+    for name in ("slice.dcm", "study/IM1", "study/IM2"):
+        write_dicom(folder / name, (add_noise(grey())[0].numpy() - 100).astype("i2"))
 
 
 def run_examples(page):
@@ -102,7 +103,7 @@ def test_the_python_examples_run_and_score_as_they_say(page, tmp_path, monkeypat
     if page.stem == "photographs":  # the rawpy recipe
         grain = [np.diff(names[each].astype(float), axis=0).std() for each in ("before", "after")]
         assert grain[1] < 0.7 * grain[0]
-    if page.stem == "files":  # the pydicom recipe
+    if page.stem == "files":
         assert np.std(pydicom.dcmread("clean.dcm").pixel_array - grey()[0].numpy()) < 10
 
 
@@ -188,3 +189,11 @@ def test_a_notebook_asks_for_an_upload_and_is_stored_with_small_outputs(
     assert commands[0][5].startswith(str(tmp_path / "ours.zip["))
     assert any(cell.outputs for cell in cells)
     assert path.stat().st_size < 500_000
+
+
+def test_the_recipe_for_an_ome_zarr_opens_its_full_resolution(tmp_path):
+    (component,) = re.findall(r'component="(\w+)"', (ROOT / "docs/files.md").read_text("utf-8"))
+    for level, side in enumerate((64, 32)):
+        dask.array.ones((1, 1, 1, side, side)).to_zarr(tmp_path / "a.zarr", str(level))
+    lazy = dask.array.from_zarr(tmp_path / "a.zarr", component=component)
+    assert td.denoise(lazy, 1, channel_axis=1, quality="realtime").compute().shape[-1] == 64

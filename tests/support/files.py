@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pydicom
 from PIL import ImageCms
 
 import torchdenoise as td
@@ -30,3 +31,12 @@ def notes_of(source, suffix=None, sigma=0):
         warnings.simplefilter("always")
         target = convert(source, suffix, sigma)
     return target, " ".join(str(each.message) for each in caught)
+
+
+def write_dicom(path, pixels, photometric="MONOCHROME2", bits=12, **tags):
+    scan = pydicom.Dataset()
+    scan.SOPClassUID, scan.SeriesInstanceUID = pydicom.uid.CTImageStorage, "1.2.3"
+    scan.ImageType = ["ORIGINAL", "PRIMARY", "AXIAL"]
+    scan.set_pixel_data(pixels, photometric, bits)
+    scan.update(tags)
+    scan.save_as(path, enforce_file_format=True)

@@ -28,6 +28,8 @@ _SEGMENTATIONS = "1.2.840.10008.5.1.4.1.1.66."
 _TO_YBR = np.array(
     ((0.299, 0.587, 0.114), (-0.168736, -0.331264, 0.5), (0.5, -0.418688, -0.081312))
 )
+# The group of the tags that describe the pixels.
+_PIXEL_GROUP = 0x0028
 # The tags of a palette, as a range.
 _PALETTE_TAGS = slice(0x00281100, 0x00281224)
 # These describe the old pixels' bytes, and are dropped with them.
@@ -281,6 +283,7 @@ def write_dicom(file: BinaryIO, image: ImageFile) -> list[str]:
         dataset, notes = copy.deepcopy(native.dataset), []
         if not np.array_equal(values, native.shown, equal_nan=True):
             notes = _store(dataset, _as_stored(dataset, native, values))
+            notes += _notes_on_colours(native.dataset, dataset)
         _mark_as_derived(dataset, image._derivation, values)
         # A preamble may be a TIFF header that points into the old file.
         dataset.preamble = bytes(128)
@@ -316,6 +319,16 @@ def _as_stored(dataset: Any, native: _Native, values: Array) -> Array:
         )
     # Padding gets back each value of its range.
     return np.where(values == native.shown, native.decoded, values)
+
+
+def _notes_on_colours(old: Any, new: Any) -> list[str]:
+    if old.PhotometricInterpretation == new.PhotometricInterpretation:
+        return []
+    text = (
+        f"its {old.PhotometricInterpretation} pixels are stored as {new.PhotometricInterpretation}"
+    )
+    changed = (x for x in old.group_dataset(_PIXEL_GROUP) if new.get(x.tag) != x)
+    return [Loss(text, *(f"the tag {element.keyword or element.tag}" for element in changed))]
 
 
 def _store(dataset: Any, values: Array) -> list[str]:
