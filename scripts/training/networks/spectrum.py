@@ -231,7 +231,7 @@ BATCHES = {
     make_grain_batch: (1200, 13),
     make_pushed_batch: (800, 17),
     make_distant_batch: (350, 18),
-    make_dim_batch: (800, 19),
+    make_dim_batch: (1500, 19),
     make_particle_batch: (250, 14),
     make_label_batch: (130, 15),
     make_developed_batch: (2400, 10),

@@ -184,7 +184,8 @@ def particles(rng, side):
         field = spots(rng, side, count, rng.lognormal(0, 0.6, count), rng.uniform(1.3, 4))
     elif kind == "paint":
         field = ndimage.gaussian_filter(noise.normal(rng, (side, side)), rng.uniform(0.7, 2.2))
-        field = np.tanh(rng.uniform(0.5, 3) * (field / field.std() - rng.uniform(-0.6, 0.6)))
+        # With a gentler threshold it would be Gaussian, and nothing could tell it from noise.
+        field = np.tanh(rng.uniform(1.2, 4) * (field / field.std() - rng.uniform(-0.6, 0.6)))
     else:
         down, across = np.mgrid[:side, :side] * 2 * np.pi / rng.uniform(2.5, 8)
         angle = rng.uniform(0, np.pi / 2)
@@ -207,22 +208,28 @@ def particle_field(rng, side, channels):
 
 
 def dim_frame(rng, side, channels):
-    """Return a dim microscope frame whose few photons are spread by demosaicing or by an intensifier.
+    """Return a dim microscope frame whose noise is spread by demosaicing or by an intensifier.
 
-    Its noise is skewed and correlated, as particles are, but lies over a smooth specimen.
+    That noise is correlated, and with few photons skewed, as particles are. But the specimen is smooth.
     """
     specimen = any_picture(rng, side, {stain: 1}).pixels.mean(2)
     specimen = ndimage.gaussian_filter(specimen, rng.uniform(0.7, 3)).clip(min=0)
     light = specimen / (specimen.max() + 1) * log_uniform(rng, 3, 40) + log_uniform(rng, 0.2, 6)
-    counts = rng.poisson(light) + rng.uniform(0, 0.8) * rng.standard_normal(light.shape)
-    if rng.random() < 0.5:
-        demosaic = noise.demosaicer(rng, noise.bayer_masks(rng, side))
-        colours = rng.dirichlet((0.4,) * 3)
+    read_noise = log_uniform(rng, 0.2, 8)
+    counts = rng.poisson(light) + read_noise * rng.standard_normal(light.shape)
+    counts += rng.choice((0, rng.uniform(0, 0.15))) * read_noise * rng.standard_normal((side, 1))
+    if rng.random() < 0.6:
+        kind = "bilinear" if rng.random() < 0.5 else None
+        demosaic = noise.demosaicer(rng, noise.bayer_masks(rng, side), kind)
+        colours = rng.dirichlet((rng.choice((0.4, 4)),) * 3)
         clean, noisy = (demosaic(np.float32(x)) @ colours for x in (light, counts))
     else:
-        width = rng.uniform(0.45, 1.0)
+        width = rng.uniform(0.45, 1.2)
         clean, noisy = (ndimage.gaussian_filter(x, width) for x in (light, counts))
-    black, gain = rng.uniform(0, 0.5) * light.min(), log_uniform(rng, 3, 18) / (noisy - clean).std()
-    gain = min(gain, 300 / clean.max())
+    black, gain = (
+        rng.uniform(0, 0.5) * light.min() - rng.uniform(1, 3) * read_noise,
+        log_uniform(rng, 3, 20) / (noisy - clean).std(),
+    )
+    gain = min(gain, 300 / (clean.max() - black))
     clean, noisy = (np.float32(gain * (x - black))[..., None] for x in (clean, noisy))
     return finished(rng, noise.Example(clean, noisy, noisy - clean), channels, 0.05, own_noise=0.3)

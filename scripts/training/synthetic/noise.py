@@ -172,9 +172,9 @@ def bayer_masks(rng, side):
     return np.float32(np.tile(cell, (side // 2, side // 2))[..., None] == np.arange(3))
 
 
-def demosaicer(rng, masks):
+def demosaicer(rng, masks, kind=None):
     """Bilinear, or one that interpolates differences from green, along the edges or not."""
-    kind = rng.choice(("bilinear", "differences", "directed"), p=(0.25, 0.25, 0.5))
+    kind = kind or rng.choice(("bilinear", "differences", "directed"), p=(0.25, 0.25, 0.5))
 
     def smooth(values):
         for axis in (0, 1):
