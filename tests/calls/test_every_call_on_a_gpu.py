@@ -9,7 +9,7 @@ from pretend_gpu import DEVICE, PretendGpu
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchdenoise as td
-from torchdenoise._core._op_count import OpCount
+from torchdenoise._cli._benchmark import OpCount
 from torchdenoise.ops._linalg import eigh, weighted_rows
 
 pytestmark = pytest.mark.filterwarnings("ignore")

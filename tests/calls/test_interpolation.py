@@ -12,8 +12,8 @@ from skimage.restoration import inpaint_biharmonic
 
 import torchdenoise as td
 from torchdenoise import ops
+from torchdenoise._cli._benchmark import OpCount
 from torchdenoise._core import _memory
-from torchdenoise._core._op_count import OpCount
 
 
 def missing(shape, share=0.5):

@@ -8,7 +8,7 @@ from pictures import add_noise, colour
 from torch import nn
 
 import torchdenoise as td
-from torchdenoise._core._op_count import OpCount
+from torchdenoise._cli._benchmark import OpCount
 from torchdenoise.denoisers import _shrinkage
 
 needs_export = pytest.mark.skipif(torch.__version__ < "2.9", reason="needs PyTorch 2.9's exporter")

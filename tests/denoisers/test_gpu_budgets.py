@@ -11,8 +11,8 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchdenoise as td
+from torchdenoise._cli._benchmark import OpCount
 from torchdenoise._core import _shipped
-from torchdenoise._core._op_count import OpCount
 
 CAMERA = td.NoiseModel([2, 5], [0, 255], [7, 6, 5, 4, 3, 2, 1])
 IMAGES = {

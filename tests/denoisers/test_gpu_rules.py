@@ -8,7 +8,7 @@ import torch
 from methods import every_denoiser
 from pictures import add_noise, colour, grey
 
-from torchdenoise._core._op_count import OpCount
+from torchdenoise._cli._benchmark import OpCount
 
 CUDA_KEYS = (
     "CUDA",

@@ -5,8 +5,8 @@ import torch
 from pictures import add_noise, colour, grey, normal
 
 import torchdenoise as td
+from torchdenoise._cli._benchmark import OpCount
 from torchdenoise._core import _devices
-from torchdenoise._core._op_count import OpCount
 
 
 def assert_same_error(clean, sigma, dtype, monkeypatch, tolerance=0.01, **options):

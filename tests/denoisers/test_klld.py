@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import torchdenoise as td
 from torchdenoise import ops
-from torchdenoise._core._op_count import OpCount
+from torchdenoise._cli._benchmark import OpCount
 from torchdenoise.denoisers import _klld
 from torchdenoise.ops._cluster_dictionaries import conjugate_gradient_fit, least_squares_fit
 from torchdenoise.ops._linalg import leading_eigenvectors

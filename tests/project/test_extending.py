@@ -25,7 +25,7 @@ assert not td.estimate_noise(plain).interlacing
 assert (td.denoise(noisy, model, quality="realtime") - truth).std() < 1.5
 
 model.save("model.json")
-assert json.load(open("model.json"))["version"] == 4
+assert json.load(open("model.json"))["version"] == 5
 assert td.NoiseModel.load("model.json").interlacing
 assert not td.NoiseModel.load(sys.argv[1]).interlacing
 

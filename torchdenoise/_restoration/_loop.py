@@ -24,6 +24,7 @@ from .._run._task import Statistics, Tile
 from ..denoisers._pipeline import Denoise, denoise_at_level
 from ..noise.components._layout import blanks_of, has_padding
 from ..noise.estimation._sample import cut_strips
+from ..ops._steering import without_outliers
 
 # The first steps change so much that momentum would overshoot.
 _STEPS_AT_REST = 2
@@ -127,10 +128,11 @@ class ContrastSample(NamedTuple):
         axes, tiny = (1, 3, 4), torch.finfo(self.values.dtype).tiny ** 0.5
         count = self.usable.sum(axes, keepdim=True).clamp(min=1).to(self.values.dtype)
         weights = self.usable / count
-        centre = (self.values * weights).sum(axes, keepdim=True)
+        values = without_outliers(self.values.flatten(0, 1)).view_as(self.values)
+        centre = (values * weights).sum(axes, keepdim=True)
         # In units of the peak, no square overflows.
-        peak = (self.values - centre).abs().amax(axes, keepdim=True).clamp(min=tiny)
-        values = (self.values - centre) / peak
+        peak = (values - centre).abs().amax(axes, keepdim=True).clamp(min=tiny)
+        values = (values - centre) / peak
         for _ in range(1 + _CLIPPING_ROUNDS):
             mean = (values * weights).sum(axes, keepdim=True)
             deviation = ((values - mean).square() * weights).sum(axes, keepdim=True).sqrt()

@@ -131,7 +131,7 @@ def fill_missing(
     def fill_tile(values: Tensor, region: Region) -> Tensor:
         held = region.of(known).to(values.device)
         if values.shape[2:] == batch.shape[2:] and cells is None:
-            smooth = without_outliers(fill_smoothly(values, held))
+            smooth = _fill_without_outliers(lambda image: fill_smoothly(image, held), values)
             centre, unit = steering_scale(smooth)
         else:
             image = region.images.start
@@ -143,13 +143,10 @@ def fill_missing(
                 )
                 overviews[image] = fill_smoothly(whole, whole.isfinite())
                 units[image] = _unit_of_known(batch[region.images], known[region.images])
-            smooth = _fill_part(
-                values,
-                held,
-                overviews[image],
-                origin.moved(region.rows.start, region.columns.start),
+            own = origin.moved(region.rows.start, region.columns.start)
+            smooth = _fill_without_outliers(
+                lambda part: _fill_part(part, held, overviews[image], own), values
             )
-            smooth = without_outliers(smooth)
             centre, unit = smooth.mean((2, 3), keepdim=True), units[image].to(smooth)
         fitted = _regress(((smooth - centre) / unit).float(), held).to(values) * unit + centre
         low, high = smooth.amin((2, 3), keepdim=True), smooth.amax((2, 3), keepdim=True)
@@ -164,6 +161,13 @@ def fill_missing(
         retrying(fill_all_tiles, device)
     failures.report("were filled smoothly, without a fit")
     return canvas.result
+
+
+def _fill_without_outliers(fill: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
+    """Fill an image. If it has outliers, such as a hot pixel, clamp them and fill it again."""
+    smooth = fill(values)
+    bounded = without_outliers(smooth)
+    return fill(bounded) if (bounded != smooth).any().cpu() else smooth
 
 
 def _cell_means(image: Tensor, known: Tensor) -> Tensor:

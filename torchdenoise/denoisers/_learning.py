@@ -167,7 +167,7 @@ class _Trainer:
 
     def step(self, crops: Tiles, rate: float) -> None:
         with torch.enable_grad():
-            self._losses(self.arrays, crops).mean().backward()
+            self._tile_losses(self.arrays, crops).mean().backward()
         norm = torch.nn.utils.clip_grad_norm_(self.arrays.values(), 1.0)
         # A batch with a value beyond float32 must not spoil the weights. `Failures` has warned of it.
         if math.isfinite(norm):
@@ -209,13 +209,13 @@ class _Trainer:
     @torch.no_grad()
     def _scored_loss(self, arrays: dict[str, Tensor]) -> float:
         losses = [
-            self._losses(arrays, tiles.select(rows))
+            self._tile_losses(arrays, tiles.select(rows))
             for tiles in self._scored
             for rows in torch.arange(len(tiles.noisy), device="cpu").split(2 * _CROPS)
         ]
         return float(torch.cat(losses).mean())
 
-    def _losses(self, arrays: dict[str, Tensor], tiles: Tiles) -> Tensor:
+    def _tile_losses(self, arrays: dict[str, Tensor], tiles: Tiles) -> Tensor:
         """Denoise tiles with these weights, and return the loss of each."""
         vars(self._denoiser)["weights"] = Weights(arrays)
         noisy, targets = (

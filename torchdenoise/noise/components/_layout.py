@@ -87,9 +87,9 @@ class Mosaic(Classified):
     def review(self, estimation: Estimation) -> None:
         """Doubt a picture of one channel, or a mosaic's sites, in which a longer pattern repeats."""
         values, fields = estimation.unrepaired.middle_frames, estimation.fields
-        is_raw = values.shape[1] in (1, 4)
+        is_raw = values.shape[1] == 1 or (values.shape[1] == 4 and "mosaic" in estimation.overrides)
         if is_raw and estimation.method_noise is not None and min(values.shape[2:]) >= 4 * _PERIOD:
-            repeats = _repeats(values, ignores_pairs=values.shape[1] == 1)
+            repeats = _repeats(values) if values.shape[1] == 1 else _sites_repeat(values)
             fields["doubts"] = fields["doubts"].add(repeats, alpha=Doubt.OTHER_MOSAIC)
 
     def remove(self, chain: Chain) -> None:
@@ -99,18 +99,26 @@ class Mosaic(Classified):
         )
 
 
-def _repeats(values: Tensor, ignores_pairs: bool) -> Tensor:
-    """Say whether much of the detail of `(B, C, H, W)` repeats exactly every 12 pixels, `(B,)`.
+def _sites_repeat(sites: Tensor) -> Tensor:
+    """Say whether the sites `(B, 4, H, W)` of a supposed 2 x 2 mosaic still hold a pattern, `(B,)`.
 
-    With `ignores_pairs`, what repeats every two pixels does not count.
+    Its sign follows the scene's colour, so it is measured in cells of 4 x 4 periods.
     """
+    period = _PERIOD // 2
+    height, width = (side // (4 * period) * 4 * period for side in sites.shape[2:])
+    signs = (sites - box_mean(sites, _DETAIL_WINDOW)).sign_()[..., :height, :width]
+    patterns = signs.unflatten(3, (-1, 4, period)).unflatten(2, (-1, 4, period)).mean((3, 6))
+    # By chance, the mean of 16 signs has a variance of 1 / 16.
+    return patterns.square().mean((1, 2, 3, 4, 5)) > 1 / 16 + 2 * _LEAST_REPEATED
+
+
+def _repeats(values: Tensor) -> Tensor:
+    """Say whether much of the detail of `(B, 1, H, W)` repeats every 12 pixels but not every 2, `(B,)`."""
     height, width = (side // _PERIOD * _PERIOD for side in values.shape[2:])
     signs = (values - box_mean(values, _DETAIL_WINDOW)).sign_()[..., :height, :width]
     pattern = signs.unflatten(3, (-1, _PERIOD)).unflatten(2, (-1, _PERIOD)).mean((2, 4))
-    if ignores_pairs:
-        pairs = pattern.unflatten(3, (-1, 2)).unflatten(2, (-1, 2))
-        pattern = (pairs - pairs.mean((2, 4), keepdim=True)).view_as(pattern)
-    pattern = pattern - pattern.mean((2, 3), keepdim=True)
+    pairs = pattern.unflatten(3, (-1, 2)).unflatten(2, (-1, 2))
+    pattern = (pairs - pairs.mean((2, 4), keepdim=True)).view_as(pattern)
     rows, columns = (pattern.mean(axis).square().mean((1, 2)) for axis in (3, 2))
     # What repeats along one axis alone is stripes.
     power = pattern.square().mean((1, 2, 3)) - (rows - columns).abs()
