@@ -111,13 +111,11 @@ def _paired_files(noisy: str, targets: str) -> list[tuple[Path, Path]]:
     """Pair the files of two folders by their names, or in natural order if no name is in both."""
     sides = []
     for root in (noisy, targets):
-        found = {
-            str(path.relative_to(top) if top.is_dir() else path.name).removesuffix(
-                extension(path)
-            ): path
-            for top in expanded([root])
-            for path in _images_in(top)
-        }
+        found = {}
+        for top in expanded([root]):
+            for path in _images_in(top):
+                name = str(path.relative_to(top) if top.is_dir() else path.name)
+                found[name.removesuffix(extension(path))] = path
         names = list(found)
         sides.append({names[index]: found[names[index]] for index in natural_order(names)})
     first, second = sides

@@ -258,9 +258,8 @@ def _stacks(jobs: Sequence[Job], stack_type: str) -> list[list[Job]]:
     slices = [job for job in jobs if job.slice]
     orders = sorted_into_stacks([job.slice for job in slices if job.slice], stack_type)
     others = [job for job in jobs if not job.slice]
-    return [[slices[i] for i in order] for order in orders] + (
-        _stacks_by_name(others) if others else []
-    )
+    series = [[slices[i] for i in order] for order in orders]
+    return series + (_stacks_by_name(others) if others else [])
 
 
 def _stacks_by_name(jobs: Sequence[Job]) -> list[list[Job]]:

@@ -10,8 +10,8 @@ from ..ops._filters import box_sum, fast_fft_length
 
 # Gradients are measured in 6 directions, twice as many as a covariance needs.
 _DIRECTIONS = 6
-# Polyblur (Delbracio et al., 2021): in an image from 0 to 1, width² = (0.352 / steepest gradient)² -
-# 0.768².
+# Polyblur (Delbracio et al., 2021) has, for an image from 0 to 1:
+# width² = (0.352 / steepest gradient)² - 0.768².
 _SLOPE_AT_UNIT_WIDTH = 0.352
 # The second constant of that formula, which is the width of a sharp image's own edges.
 _NATURAL_WIDTH = 0.768
@@ -35,8 +35,7 @@ _BORDER = 8
 
 
 def blur_covariance(plane: Tensor, usable: Tensor) -> Tensor:
-    """Estimate the blur of a denoised `(B, 1, H, W)`, from the edges that lie well inside its `usable`
-    pixels.
+    """Estimate the blur of a denoised `(B, 1, H, W)` from the edges inside its `usable` pixels.
 
     Returns the variances across and down, and their covariance, `(B, 3)`. They are 0 if it is sharp.
     """
@@ -45,9 +44,8 @@ def blur_covariance(plane: Tensor, usable: Tensor) -> Tensor:
     ordered = plane[..., ::2, ::2].flatten(1).sort().values
     trimmed = ordered.shape[1] // 1000
     span = (ordered[:, -1 - trimmed] - ordered[:, trimmed]).clamp(min=1e-12)
-    angles = torch.arange(_DIRECTIONS, device=plane.device, dtype=plane.dtype) * (
-        math.pi / _DIRECTIONS
-    )
+    spacing = math.pi / _DIRECTIONS
+    angles = torch.arange(_DIRECTIONS, device=plane.device, dtype=plane.dtype) * spacing
     inside = box_sum((~usable).to(plane.dtype), 2 * _BORDER + 1).flatten(2) == 0
     sharp, fine, coarse = (
         _slopes(plane, scale, angles) * inside / span[:, None, None] for scale in (0, 1, 2)
@@ -75,9 +73,7 @@ def blur_covariance(plane: Tensor, usable: Tensor) -> Tensor:
 
 
 def principal_widths(covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Convert a covariance to the arguments of `psf.gaussian`: the two widths, and the larger one's
-    angle.
-    """
+    """Convert a covariance to the two widths and the angle that `psf.gaussian` takes."""
     xx, yy, xy = covariance.unbind(1)
     mean, spread = (xx + yy) / 2, torch.hypot((xx - yy) / 2, xy)
     angle = torch.rad2deg(torch.atan2(-2 * xy, xx - yy)) / 2
@@ -85,9 +81,7 @@ def principal_widths(covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def is_not_mild(covariance: Tensor, fits_poorly: Tensor) -> Tensor:
-    """Say whether a blur is too wide, too much of a streak or too poorly fitted for a Gaussian to undo
-    it.
-    """
+    """Say whether a blur is too wide, too elongated or too poorly fitted to undo as a Gaussian."""
     long, short, _ = principal_widths(covariance)
     return (long > _MILD) | ((long > _SHORTEST_STREAK) & ((short < _STREAK * long) | fits_poorly))
 
@@ -104,9 +98,7 @@ def gaussian_of(covariance: Tensor) -> Tensor:
 
 
 def _slopes(plane: Tensor, scale: float, angles: Tensor) -> Tensor:
-    """Compute the absolute gradients `(B, A, N)` in each direction, by Gaussian derivatives at this
-    `scale`.
-    """
+    """Compute absolute Gaussian derivatives `(B, A, N)` in each direction, at this `scale`."""
     height, width = plane.shape[2:]
     size = [fast_fft_length(side + 2 * _BORDER) for side in (height, width)]
     padded = mirror_pad(plane, _BORDER, (size[0] - height - _BORDER, size[1] - width - _BORDER))

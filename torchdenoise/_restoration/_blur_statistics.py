@@ -1,6 +1,4 @@
-"""What is measured once for each image before it is deblurred: its range, its PSF, and how well that
-fits.
-"""
+"""Statistics of an image before it is deblurred: its range, its PSF, and how well that fits."""
 
 from dataclasses import dataclass
 from enum import IntEnum
@@ -139,9 +137,7 @@ def blur_statistics(
 
 
 def _away_from_joins(frames: Tensor, tile: Tile) -> Tensor:
-    """Mask out the places where two strips of a large image's sample meet, as they look like sharp
-    edges.
-    """
+    """Mask out the joins between the strips of a large image's sample, which look like edges."""
     down, across = (
         (torch.arange(side, device=frames.device) % STRIP != 0) | (whole <= LARGEST_SIDE)
         for side, whole in zip(frames.shape[2:], tile.place[:2], strict=True)

@@ -313,9 +313,7 @@ class _Deconvolution(Problem):
 
 
 class Solution(NamedTuple):
-    """The `scene` without its point sources, those `points`, and the `residual` that both leave of the
-    data.
-    """
+    """A `scene` without its point sources, those `points`, and the data's `residual`."""
 
     scene: Tensor
     points: Tensor

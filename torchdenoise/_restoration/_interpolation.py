@@ -118,9 +118,7 @@ class Inpainting(Task):
         return filled.view_as(tile.values)
 
     def _filled(self, images: Tile) -> Tensor:
-        """Denoise and refine images that need the same transforms, and the same order of those two
-        steps.
-        """
+        """Denoise and refine images that share their transforms and the order of those two steps."""
         if images.known is None:
             return self.denoising.apply(images)
         known, noise = images.known[:, 0], images.noise
@@ -186,9 +184,7 @@ def resampled(image: Tensor, taps: tuple[Taps, Taps]) -> Tensor:
 
 
 def finer_places(span: slice, factor: float, like: Tensor) -> Tensor:
-    """Locate the pixels of an enlargement in a tile of this `span`, whose own pixels lie at whole
-    numbers.
-    """
+    """Locate the pixels of an enlargement, in units of the pixels of a tile with this `span`."""
     large = scaled(span, factor)
     steps = torch.arange(large.stop - large.start, device=like.device, dtype=like.dtype)
     return steps / factor + ((large.start + 0.5) / factor - 0.5 - span.start)
@@ -203,9 +199,7 @@ def cubic_taps(places: Tensor, length: int) -> Taps:
 
 
 def area_taps(span: slice, factor: float, like: Tensor) -> Taps:
-    """Build the filter that gives each pixel of a tile as the mean of its enlargement over the pixel's
-    area.
-    """
+    """Build the filter that averages an enlargement over the area of each original pixel."""
     large = scaled(span, factor)
     steps = torch.arange(span.stop - span.start, device=like.device, dtype=like.dtype)
     starts = steps * factor + (span.start * factor - large.start)

@@ -166,9 +166,7 @@ def are_colours(tile: Tile) -> bool:
 
 
 def _has_a_dim_channel(tile: Tile) -> list[bool]:
-    """Find the images with a channel of far lower contrast, which a level shared by all colours would
-    erase.
-    """
+    """Find the images with a faint channel, which a level shared by all colours would erase."""
     if tile.statistics is None or tile.values.shape[2] != 3:
         return []
     contrast = tile.statistics.contrast

@@ -32,8 +32,7 @@ from ..ops._filters import box_mean
 # Subtracting a background leaves negative values. An array with more than this fraction of negative
 # flux is refused.
 _MOST_NEGATIVE = 0.35
-# A PSF is off-centre if its centre of mass lies over a pixel, and over this fraction of its side, from
-# the middle.
+# A PSF is off-centre if its centre of mass is off by over a pixel and this fraction of its side.
 _OFF_CENTRE = 0.12
 # That distance must also exceed 1.5 of the PSF's widths.
 _OFF_IN_WIDTHS = 1.5
@@ -132,9 +131,8 @@ def subsampled_psf(psf: Tensor, down: int, across: int) -> Tensor:
         ) / step
         reach = math.ceil(psf.shape[axis] // 2 / step)
         pixels = torch.arange(-reach, reach + 1, dtype=psf.dtype, device="cpu")
-        psf = (psf.movedim(axis, 2) @ (1 - (places[:, None] - pixels).abs()).relu()).movedim(
-            2, axis
-        )
+        tents = (1 - (places[:, None] - pixels).abs()).relu()
+        psf = (psf.movedim(axis, 2) @ tents).movedim(2, axis)
     return psf
 
 
@@ -429,9 +427,7 @@ def _bins(side: int) -> Tensor:
 
 @constant
 def _geometry(side: int) -> Tensor:
-    """Tabulate the bins' weights, their radii, and the terms of the scene, of the noise and of its
-    bands.
-    """
+    """Tabulate the bins' weights and radii, and the terms of the scene, the noise and its bands."""
     radius, angle, _ = _polar_grid(side)
     # Low frequencies have few bins and most of the evidence.
     weights = radius**-1.5 / (radius**-1.5).sum()

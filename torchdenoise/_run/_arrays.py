@@ -41,9 +41,7 @@ AXIS_OPTIONS = ("time_axis", "depth_axis", "band_axis")
 
 
 class FramesFirst(NamedTuple):
-    """An image whose stack axis is first, the new place of its channels, and a function that undoes
-    that.
-    """
+    """An image with its stack axis first, its new channel axis, and the inverse of that move."""
 
     image: Any
     channel_axis: ChannelAxis

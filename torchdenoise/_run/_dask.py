@@ -28,9 +28,7 @@ _MOST_SAMPLED = 256
 
 
 class _Span(NamedTuple):
-    """A chunk's extent along one axis: all that it `holds` with its overlap, and the part that is its
-    `own`.
-    """
+    """A chunk's extent along one axis: all that it `holds` with its overlap, and its `own` part."""
 
     holds: slice
     own: slice

@@ -1,6 +1,4 @@
-"""The runner: it fills gaps, measures the noise, and cuts the work into windows of frames and into
-tiles.
-"""
+"""The runner, which fills gaps, measures the noise, and cuts the work into windows and tiles."""
 
 import itertools
 import math
@@ -120,9 +118,7 @@ class Work:
     def on_stream(
         self, frames: Iterable[Tensor], mask: Tensor | None = None, first: int = 0
     ) -> Iterator[Tensor]:
-        """Process a stream of `(B, C, H, W)` frames of the images from `first` on, and yield runs of
-        results.
-        """
+        """Process `(B, C, H, W)` frames of the images from `first` on, and yield runs of results."""
         device, done = check_device(self.device or "cpu"), 0
         for window, own in sliding_windows(frames, *self.window(device)):
             block = Block.whole(_stack_frames(window), mask, first)

@@ -20,9 +20,7 @@ from ._pipeline import Denoising
 
 
 class _OptionsOfInit:
-    """A descriptor that shows a class's options to `help` and to editors, as its `__new__` would hide
-    them.
-    """
+    """A descriptor that shows a class's options to `help`, from which `__new__` would hide them."""
 
     def __get__(self, module: object, owner: Any) -> inspect.Signature | None:
         if module is not None:
@@ -170,9 +168,7 @@ def _brief(value: object) -> str:
 
 
 def denoiser_classes() -> dict[str, type[Denoiser]]:
-    """Map each of the `method_names` to its class, for the classes that this package's `__init__`
-    imports.
-    """
+    """Map each of the `method_names` to its class, for the classes that the package imports."""
     offered = vars(sys.modules[__package__]).values()
     classes = [
         method_class

@@ -29,8 +29,7 @@ from ._pipeline import Denoising
 _DRAWS = 4
 # Tuned: the ε of the finite difference, as a fraction of the noise.
 _STEP = 0.25
-# This is not a seed that people use. A draw that equalled the image's own noise would inflate the
-# error.
+# An unusual seed, as a draw that equalled the image's own noise would inflate the error.
 _SEED = 0x9E3779B9
 # The variance is kept above this fraction of its local mean. The noisy estimate would otherwise have
 # holes, and a dark place beside a bright object is less certain than its own noise suggests.

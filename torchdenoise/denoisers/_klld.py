@@ -346,9 +346,7 @@ class KLLD(Denoiser):
         return average.result()
 
     def _choose_atoms(self, dictionaries: ClusterDictionaries) -> tuple[Tensor, Tensor]:
-        """Choose the atoms to fit with, `(B, C, K, m, n)`, and return the signal's variance along each
-        too.
-        """
+        """Choose the atoms `(B, C, K, m, n)` to fit with, and the signal's variance along each."""
         variances = signal_variances(
             dictionaries.variances, dictionaries.counts, self.patch_size**2
         )

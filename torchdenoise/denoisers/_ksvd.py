@@ -34,8 +34,8 @@ from ._pipeline import unit_noise_image
 
 DictionaryOption: TypeAlias = Dictionary | Tensor | str | os.PathLike[str] | None
 
-# Coding stops at this residual (ε of Eq. 1), in sigmas a pixel. The paper's 1.15 suits an unweighted
-# mean.
+# Coding stops at this residual (ε of Eq. 1), in sigmas a pixel.
+# The paper's 1.15 suits an unweighted mean.
 _ERROR = 1.1
 # Learning stops at this multiple of that, so that less noise gets into the atoms.
 _LEARNING_ERROR = 1.08
@@ -228,9 +228,7 @@ class KSVD(Denoiser):
         return 0
 
     def _training_bands(self, planes: Tensor, levels: int) -> Iterator[tuple[str, Tensor, bool]]:
-        """Yield each part of a dictionary: its name, its `(G, 1 or 3, h, w)` data, and whether it is
-        centred.
-        """
+        """Yield each part's name, its `(G, 1 or 3, h, w)` data, and whether it is centred."""
         yield "single", planes[:, None], True
 
     def _sample(self, bands: Tensor, centred: bool) -> Tensor:

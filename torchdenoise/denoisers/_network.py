@@ -28,8 +28,7 @@ Shifts = tuple[tuple[int, ...], ...]
 LUMINANCE_SHIFTS = ((0, 0), (2, 2), (1, 3), (3, 1), (0, 2), (2, 0))
 CHROMINANCE_SHIFTS = ((1, 1), (3, 3))
 COARSE_SHIFTS = ((0, 0), (2, 2))
-# A volume's coarse stages cost an eighth each. Its last stages repair what enlarging their result
-# blurs.
+# A volume's coarse stages cost an eighth each. Its last stages repair the blur of enlarging.
 VOLUME_SHIFTS = {
     "fine": ((0, 0, 0),),
     "coarse": ((0, 0, 0), (1, 1, 1), (0, 1, 0)),

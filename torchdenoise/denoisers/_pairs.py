@@ -117,11 +117,10 @@ def as_pairs(noisy: Any, targets: Any, name: str) -> Pairs:
         if not layout.gaps and not batches[-1].isfinite().all():
             raise ValueError(f"{name} holds NaN or infinity; pass finite values, or masked arrays.")
     if batches[0].shape != batches[1].shape:
-        shapes = (tuple(batch.squeeze(0).shape) for batch in batches)
+        shapes = [tuple(batch.squeeze(0).shape) for batch in batches]
         raise ValueError(
-            "{} has an image of shape {} and a target of {}; pass two of one shape.".format(
-                name, *shapes
-            )
+            f"{name} has an image of shape {shapes[0]} and a target of {shapes[1]}; "
+            "pass two of one shape."
         )
     return Pairs(batches[0], batches[1].to(batches[0]), [name] * len(batches[0]))
 
@@ -231,9 +230,8 @@ def cut_tiles(
         if noise is None:
             raise ValueError("sigma or strength is 0, so there is nothing to learn; pass more.")
         tiles = _as_tiles(pairs, noise.on(pairs.noisy.device), count)
-        keys = ModelledNoise(NoiseModel._from_fields(**tiles.fields)).batch_keys(
-            tiles.noisy.shape[1], 1
-        )
+        noise = ModelledNoise(NoiseModel._from_fields(**tiles.fields))
+        keys = noise.batch_keys(tiles.noisy.shape[1], 1)
         shapes = (
             tiles.noisy.shape[1:],
             tiles.noisy.dtype,

@@ -361,9 +361,7 @@ def blend_estimates(
 
 
 def contrast(image: Tensor) -> Tensor:
-    """Measure the mean squared second difference around each pixel, which a smooth gradient does not
-    have.
-    """
+    """Measure the mean squared second difference around each pixel, which is 0 on a ramp."""
     padded = mirror_pad(image, _LOCAL_WINDOW // 2 + 1)
     bends = padded[..., 1:-1, 1:-1] - box_sum(padded, 3, divisor=9)
     return box_sum(bends.square(), _LOCAL_WINDOW, divisor=_LOCAL_WINDOW**2)

@@ -48,8 +48,7 @@ _FRAME_MARGIN = 4
 _FEWEST_FRAMES = 24
 # The same for a cube, whose bands are best taken all at once.
 _FEWEST_BANDS = 128
-# A CPU makes a stack's first estimate a few frames at a time, which leaves room for tiles twice as
-# large.
+# A CPU makes a stack's first estimate a few frames at a time, so its tiles can be twice as large.
 _STACK_FRACTION = 2
 # A volume's first estimate takes all its slices at once, so its tiles are smaller by this factor.
 _VOLUME_FRACTION = 0.7
@@ -67,7 +66,7 @@ _LARGEST_ENERGY = 2.25
 
 Denoise = Callable[[Tensor], Tensor]
 # Beyond this multiple of the noise level, float32 cannot resolve the residual.
-_LARGEST_UNIT = 1e5
+_LARGEST_RESOLVED = 1e5
 
 # The side of a JPEG block.
 _BLOCK = 8
@@ -75,8 +74,7 @@ _BLOCK = 8
 _LEVEL_AT_60 = 16.8
 # Tuned: that level follows the steps to this power.
 _LEVEL_POWER = 0.7
-# The true coefficient lies within half a step of the stored one, and mostly within this fraction of a
-# step.
+# A true coefficient lies within half a step of the stored one, and mostly within this fraction.
 _REACH = 0.3
 # Deblocking at a lower level would be rounded away.
 _LEAST_LEVEL = 1.0
@@ -202,9 +200,7 @@ def _residual_of(denoiser: "Denoiser", unit: Tensor, tile: Tile, frames: int) ->
 
 
 def unit_noise_image(denoiser: "Denoiser", image: Tensor, sigma: Sigma) -> Tensor:
-    """Return the `(B, C, H, W)` that `denoise_unit` would get, for methods that show their intermediate
-    results.
-    """
+    """Return the `(B, C, H, W)` that `denoise_unit` would get, to show a method's steps on."""
     batch, sigma = as_batch(image), Denoising(denoiser, sigma).sigma
     finite_range(batch)
     if sigma is None:  # so that the planes have the image's own shape
@@ -229,9 +225,7 @@ def unit_noise_image(denoiser: "Denoiser", image: Tensor, sigma: Sigma) -> Tenso
 
 
 def limit_residual(residual: Tensor) -> Tensor:
-    """Limit a residual `(B, C, H, W)` in place to what unit noise can be, so that no method removes
-    more.
-    """
+    """Limit a residual `(B, C, H, W)` in place to the size that unit noise can have."""
     # Where the local energy exceeds that of noise, part of it is signal, so less is removed.
     energy = box_sum(residual.square(), _ENERGY_WINDOW, padding=_ENERGY_WINDOW // 2)
     excess = energy.div_(_ENERGY_WINDOW**2 * _LARGEST_ENERGY).clamp_(min=1).square_()
@@ -264,7 +258,7 @@ def residual_when_turned(denoise: Denoise, unit: Tensor, turn: int) -> Tensor:
     axes = [axis for bit, axis in enumerate((3, 2)) if turn >> bit & 1]
     is_transposed = (turn + (turn >> 2)) % 2 == 1
     turned = (unit.mT if is_transposed else unit).flip(axes)
-    turned = turned.float().clamp_(-_LARGEST_UNIT, _LARGEST_UNIT)
+    turned = turned.float().clamp_(-_LARGEST_RESOLVED, _LARGEST_RESOLVED)
     removed = (turned - denoise(turned)).flip(axes)
     return (removed.mT if is_transposed else removed).to(unit.dtype)
 
@@ -315,9 +309,8 @@ def deblock(
     level = remaining.clamp(min=_LEAST_LEVEL).repeat(1, image.shape[1], 1, 1)
     level[:, 1:] *= chroma / luma
     unit = planes / level
-    removed = (residual_when_turned(denoise, unit, 0) + residual_when_turned(denoise, unit, 3)) * (
-        level / 2
-    )
+    both_turns = residual_when_turned(denoise, unit, 0) + residual_when_turned(denoise, unit, 3)
+    removed = both_turns * (level / 2)
     held = [
         _limit_to_steps(each, tables.steps[index], tables.subsampling if index else (1, 1), place)
         for index, each in enumerate(removed.split(1, 1))

@@ -37,8 +37,7 @@ from ._video import Lifted, common_shifts, denoise_lifted, fuse_along_flow, shif
 # Frames whose noise is correlated by more than this are denoised apart, as it would pass for signal.
 # Interpolated slices and repeated frames have such noise.
 _SHARED_NOISE = 0.3
-# Grouping across frames pays only if this fraction of detailed patches has its best match in the next
-# frame.
+# Grouping across frames pays only if this fraction of detailed patches match best in the next one.
 _FEWEST_MATCHES = 0.07
 # That test uses patches of this side.
 _PATCH = 8

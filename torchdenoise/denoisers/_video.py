@@ -46,8 +46,8 @@ _FAINT_DETAIL = 0.25
 _FAINT_SHAPES = 1.25
 # Frames that match in less than this fraction of their blocks are left apart everywhere.
 _FEWEST_MATCHES = 0.3
-# Two frames share their noise if their difference has under this fraction of the expected noise, and of
-# the sum's.
+# Two frames share their noise if their difference has under this fraction
+# of both the expected noise and the noise of their sum.
 _SHARED_NOISE = 0.6
 # A denoiser leaves this much of pure noise. Over many frames, that would outweigh the noise of their mean.
 _LEFT_OF_NOISE = 0.005
@@ -192,9 +192,8 @@ def _likeness(first: Tensor, second: Tensor, noise: Tensor, overlap: Tensor) -> 
     """
     both = torch.cat((second - first, second + first), 1)
     means = F.avg_pool2d(both, 4, ceil_mode=True)
-    fine = F.avg_pool2d(both.square_(), 4, ceil_mode=True).addcmul_(means, means, value=-1) * (
-        16 / 15
-    )
+    mean_squares = F.avg_pool2d(both.square_(), 4, ceil_mode=True)
+    fine = mean_squares.addcmul_(means, means, value=-1) * (16 / 15)  # unbiased variances
     coarse = (means - box_mean(means, 3)).square_() * 18
     energies = F.avg_pool2d(torch.cat((fine, coarse), 1), _BLOCK // 4, ceil_mode=True) / noise
 
@@ -217,9 +216,9 @@ def _likeness(first: Tensor, second: Tensor, noise: Tensor, overlap: Tensor) -> 
 
 
 def _turned(first: Tensor, second: Tensor, cosine: Tensor, sine: Tensor) -> tuple[Tensor, Tensor]:
-    return (first * cosine).addcmul_(second, sine), (second * cosine).addcmul_(
-        first, sine, value=-1
-    )
+    total = (first * cosine).addcmul_(second, sine)
+    difference = (second * cosine).addcmul_(first, sine, value=-1)
+    return total, difference
 
 
 def _without_leftovers(difference: Tensor, weight: Tensor) -> Tensor:
@@ -272,9 +271,7 @@ def _mean_along_flow(
 
 
 def _flows(guide: Tensor, shifts: Tensor, reach: int) -> Iterator[tuple[slice, slice, Tensor]]:
-    """Yield the frames that have a partner at each lag, either way, with those partners and the flow to
-    them.
-    """
+    """Yield, for each lag either way, the frames with a partner, those partners and the flow."""
     count, length = guide.shape[:2]
     for forward in (True, False):
         for lag in range(1, min(reach, length - 1) + 1):

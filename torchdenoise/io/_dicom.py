@@ -187,9 +187,8 @@ def read_dicom(file: BinaryIO, source: InputFile) -> ImageFile:
             shown = np.where(
                 (shown >= min(nodata)) & (shown <= max(nodata)), nodata[0], shown
             ).astype(shown.dtype)
-        is_labels = dataset.BitsAllocated == 1 or str(dataset.get("SOPClassUID")).startswith(
-            _SEGMENTATIONS
-        )
+        is_segmentation = str(dataset.get("SOPClassUID")).startswith(_SEGMENTATIONS)
+        is_labels = dataset.BitsAllocated == 1 or is_segmentation
         slopes = (
             {str(x.value) for x in dataset.iterall() if x.keyword == "RescaleSlope"}
             if "PerFrameFunctionalGroupsSequence" in dataset

@@ -209,9 +209,7 @@ def find_grouping(series: Series, stack_type: str) -> Grouping | None:
 
 
 def as_stacks(series: Series, grouping: Grouping, pages: Array) -> Tensor:
-    """Arrange pages, which make up whole steps along the axis, as `(B, D, C, H, W)` with NaN in the
-    gaps.
-    """
+    """Arrange pages as `(B, D, C, H, W)`, with NaN in the gaps. They must fill whole steps."""
     pixels = replace(series, values=pages).marked_pixels
     if grouping.in_samples:
         return pixels.unflatten(0, (len(pages), -1))

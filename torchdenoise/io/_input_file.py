@@ -1,6 +1,4 @@
-"""An input file: its format by its first bytes, the limits on its size, and the errors that it can
-cause.
-"""
+"""An input file: its format by its first bytes, the limits on its size, and its errors."""
 
 import gzip
 import io

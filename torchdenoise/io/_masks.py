@@ -47,9 +47,7 @@ def mask_over(mask: ImageFile, exif: bytes | None, size: Sequence[int]) -> Tenso
 
 
 def _marked(colours: Array, alpha: Array, invisible: float) -> Array:
-    """Find light strokes on black, any strokes on a clear layer, or what is erased in a copy of a
-    picture.
-    """
+    """Find light strokes on black, any strokes on a clear layer, or the erased parts of a picture."""
     brightness = np.abs(np.nan_to_num(colours.astype(np.float32), nan=1)).max(3, keepdims=True)
     painted = brightness > invisible * brightness.max()
     if alpha.size and np.mean(alpha == 0) > 0.5:
@@ -69,9 +67,7 @@ def _marked(colours: Array, alpha: Array, invisible: float) -> Array:
 
 
 def psf_of(file: ImageFile) -> Tensor:
-    """Read a PSF as `(h, w)`, with axes in front for its channels and then its slices, if it has
-    several.
-    """
+    """Read a PSF as `(h, w)`, after axes for its channels and its slices if it has several."""
     series = file._only_series()
     values, alpha = np.split(in_memory(series.values), [series.colours], 3)
     if alpha.size and (alpha != alpha.max()).any():

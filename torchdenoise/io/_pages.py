@@ -155,9 +155,8 @@ class Series:
         lost = self._is_nodata(values) & result.isfinite()
         if lost.any():
             step = 1 if self.nodata <= float(result[result.isfinite()].double().mean()) else -1
-            values.numpy()[lost.numpy()] = self.nodata + step * (
-                1e-6 if values.is_floating_point() else 1
-            )
+            resolution = 1e-6 if values.is_floating_point() else 1
+            values.numpy()[lost.numpy()] = self.nodata + step * resolution
         return self.with_pixels(values)
 
     def with_alpha(self, alpha: Tensor) -> "Series":

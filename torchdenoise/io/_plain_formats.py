@@ -117,9 +117,9 @@ def _from_bytes(file: BinaryIO, kind: bytes, shape: tuple[int, int, int], highes
 
 def _header(file: BinaryIO) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
     old = np.lib.format.read_magic(file) == (1, 0)
-    return (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(
-        file
-    )
+    if old:
+        return np.lib.format.read_array_header_1_0(file)
+    return np.lib.format.read_array_header_2_0(file)
 
 
 def npy_contents(file: BinaryIO, source: InputFile) -> Contents:

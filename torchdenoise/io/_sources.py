@@ -90,9 +90,8 @@ class FileSource(Source):
         count, length = grouping.outer * grouping.inner * images, grouping.length
         if grouping.in_samples:
             count, length = grouping.outer, images
-        channel_of = series.channel_of_each_image().reshape(grouping.outer, grouping.length, -1)[
-            :, 0
-        ]
+        of_each_image = series.channel_of_each_image()
+        channel_of = of_each_image.reshape(grouping.outer, grouping.length, -1)[:, 0]
         layout = self._layout(
             (count, length, channels, *series.values.shape[1:3]), self.stack_type, channel_of
         )

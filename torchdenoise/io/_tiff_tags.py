@@ -229,9 +229,8 @@ class ExifForTiff:
         """List what was left out. `all_tags` says that the page's tags came from this block alone."""
         placed = {tag[0] for tag in self.page_tags()} | {EXIF_DIRECTORY, GPS_DIRECTORY, *_REPLACED}
         rest = [name_of(code) for code, value in self._exif.items() if code not in placed and value]
-        return self._notices + (
-            [f"left out of the EXIF: {listed(rest)}"] if rest and all_tags else []
-        )
+        left_out = [f"left out of the EXIF: {listed(rest)}"] if rest and all_tags else []
+        return self._notices + left_out
 
     def placeholders(self) -> tuple[Tag, ...]:
         """Make tags that hold the places of the EXIF pointers, one code lower, as tifffile writes none."""

@@ -52,9 +52,7 @@ _UNEVEN_CODECS = ("vp8", "mpeg4")
 
 
 class VideoFrame(NamedTuple):
-    """A frame as `(C, H, W)` `planes`, which are RGB or the luma and then the chromas, and as PyAV has
-    it.
-    """
+    """A PyAV frame and its `(C, H, W)` `planes`, which are RGB, or the luma and the chromas."""
 
     planes: list[Array]
     native: Any
@@ -428,8 +426,6 @@ class VideoSource(Source):
 
 
 def _fitted(plane: Array, like: Array) -> Array:
-    """Pad or cut a plane to the size of `like`, as the halved chromas of an enlarged frame can be a
-    pixel off.
-    """
+    """Pad or cut a plane to the size of `like`. An enlarged frame's chromas can be a pixel off."""
     extra = [(0, max(wanted - own, 0)) for own, wanted in zip(plane.shape, like.shape, strict=True)]
     return np.pad(plane, extra, "edge")[:, : like.shape[1], : like.shape[2]]

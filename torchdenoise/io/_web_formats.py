@@ -44,9 +44,8 @@ def read_webp(file: BinaryIO, source: InputFile) -> ImageFile:
         raise refuse_animation()
     exif = chunks.get(b"EXIF", b"").removeprefix(EXIF_PREFIX) or None
     others = [name.decode("ascii", "replace") for name in chunks if name not in _UNDERSTOOD]
-    losses = source.appended(end) + (
-        (f"the chunks {listed(others)} are left out",) if others else ()
-    )
+    left_out = (f"the chunks {listed(others)} are left out",) if others else ()
+    losses = source.appended(end) + left_out
     series, xmp = page_of(imagecodecs.webp_decode(content[:end])), chunks.get(b"XMP ")
     extras = ("XMP",) if xmp else ()
     return ImageFile(
@@ -157,9 +156,7 @@ def read_avif(file: BinaryIO, source: InputFile) -> ImageFile:
 
 
 def _cropped(values: Array, aperture: tuple[int, ...]) -> Array:
-    """Crop to the clean aperture, which is four fractions: a width, a height, and their offsets from
-    the centre.
-    """
+    """Crop to the clean aperture: a width, a height and two offsets from the centre, as fractions."""
     width, height, right, down = map(operator.truediv, aperture[::2], aperture[1::2])
     top = round((values.shape[0] - height) / 2 + down)
     left = round((values.shape[1] - width) / 2 + right)

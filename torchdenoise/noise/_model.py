@@ -1,6 +1,4 @@
-"""`NoiseModel`, which describes noise by its level, its spectrum and the sensor's defects, and its JSON
-file.
-"""
+"""`NoiseModel`, which holds the noise's level, spectrum and defects, and its JSON file."""
 
 import json
 import math

@@ -20,8 +20,7 @@ Transform: TypeAlias = Callable[[Tensor], Tensor]
 
 # Beyond a million sigmas float32 cannot resolve the noise, and fourth powers would overflow.
 LARGEST_UNIT = 1e6
-# An isolated pixel is limited to 30 sigmas from its neighbours, or it would dominate what a method
-# learns.
+# An isolated pixel is held within 30 sigmas of its neighbours, or it would dominate the learning.
 LARGEST_SPIKE = 30.0
 # `even_out` takes an image's smooth base on cells of this side.
 _BASE_CELL = 5
@@ -100,8 +99,7 @@ class Channels(Enum):
 
 
 class Chain:
-    """An image and the transforms that take it to unit white noise. Each component of a model adds its
-    own.
+    """An image and the transforms to unit white noise, to which each component adds its own.
 
     At the end, `values` is `(B, 1 or 3, H, W)`. `restore` takes a denoiser's residual back through the
     inverses, and returns the denoised image.

@@ -113,8 +113,7 @@ class Noise(ABC):
 
 @dataclass(frozen=True)
 class WhiteNoise(Noise):
-    """White noise, whose `sigma` is one level, `(B, 1, 1, 1)` levels, or a map `(B or 1, C or 1, H,
-    W)`.
+    """White noise of one `sigma`, of `(B, 1, 1, 1)` levels, or of a `(B or 1, C or 1, H, W)` map.
 
     It needs none of a model's steps, so it reads no value and can be exported.
     """

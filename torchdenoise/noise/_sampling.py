@@ -1,6 +1,4 @@
-"""Applying a model to a batch: which of its components are active, whether it fits, and drawing its
-noise.
-"""
+"""Applying a model to a batch: its active components, whether it fits, and drawing its noise."""
 
 import itertools
 from collections.abc import Iterable, Sequence

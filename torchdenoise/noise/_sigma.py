@@ -249,9 +249,8 @@ def _confirmed(model: NoiseModel, batch: Tensor, suspects: Tensor, frames: int) 
     images = list({image // frames: image for image in images}.values())
     clips = batch.unflatten(0, (-1, frames))[[image // frames for image in images]]
     stack_type, findings = "time" if frames > 1 else None, Findings(mosaic=False)
-    own = measure_stacks(clips, stack_type, findings, batch.device, one_model=True).sigma.mean(1)[
-        ::frames
-    ]
+    measured = measure_stacks(clips, stack_type, findings, batch.device, one_model=True)
+    own = measured.sigma.mean(1)[::frames]
     stored = model.sigma.expand(len(batch), -1)[images].mean(1)
     differs = ((own.to(stored) - stored).abs() > _SAME_LEVEL * stored).tolist()
     return images[differs.index(True)] if any(differs) else None

@@ -1,6 +1,4 @@
-"""The noise level function, a variance that is piecewise linear in brightness, and its stabilising
-transform.
-"""
+"""The noise level function, a piecewise linear variance, and its stabilising transform."""
 
 import functools
 from collections.abc import Callable
@@ -12,8 +10,7 @@ from torch import Tensor
 from .._core._devices import is_capturing
 from ..ops._filters import running_sum
 
-# The variance of photon noise rises by at least this factor from an image's dark parts to its bright
-# ones.
+# The variance of photon noise rises by at least this factor from the dark parts to the bright.
 _LEAST_RISE = 2.5
 # The transform treats no variance as lower than this fraction of the highest.
 _LOWEST_VARIANCE = 1e-4
@@ -26,9 +23,7 @@ _MOST_STEPS = 1 << 16
 
 
 def curve_pieces(knots: Tensor, variances: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the start, the first variance and the slope of K + 1 pieces: before each of K knots, and
-    beyond.
-    """
+    """Return the start, first variance and slope of each of the K + 1 pieces around K knots."""
     gaps = knots.diff()
     slopes = torch.where(gaps > 0, variances.diff() / gaps, 0)
     flat = torch.zeros_like(knots[..., :1])

@@ -1,6 +1,4 @@
-"""The stages of K-LLD (Chatterjee and Milanfar): a PCA dictionary for each cluster, and weighted fits
-to it.
-"""
+"""The stages of K-LLD (Chatterjee and Milanfar): each cluster's PCA dictionary, and fits to it."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -172,8 +170,7 @@ def signal_variances(variances: Tensor, counts: Tensor, length: int) -> Tensor:
 
 
 def dictionary_sizes(variances: Tensor, r: float) -> Tensor:
-    """Choose the most atoms that leave a variance of at least `r * n` unexplained (Eq. 10 at unit
-    noise).
+    """Choose the most atoms that leave a variance of `r * n` unexplained (Eq. 10 at unit noise).
 
     Args:
         variances: `(..., n)` along each atom, largest first, in units of the noise's variance.

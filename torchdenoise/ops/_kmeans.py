@@ -24,8 +24,7 @@ from ._linalg import (
     seeded,
 )
 
-# Lloyd's iteration has converged when the centres move, in all, by this fraction of a feature's
-# variance.
+# Lloyd's iteration has converged when the centres move by this fraction of a feature's variance.
 _TOLERANCE = 1e-4
 # The default limit, which is scikit-learn's.
 _MOST_ITERATIONS = 300

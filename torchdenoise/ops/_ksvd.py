@@ -57,8 +57,8 @@ _DUPLICATES = 0.98
 _POWER_STEPS = 3
 # Those steps underestimate the gain of a second atom by about this factor.
 _UNDERESTIMATE = 2.0
-# An atom is split if its halves would lie this far to either side, as a tangent. Less would make
-# duplicates.
+# An atom is split if its halves would lie this far to either side, as a tangent.
+# Less would make duplicates.
 _LEAST_SPLIT = 0.3
 # Energies are summed as integers of this resolution, as CUDA adds floats in no fixed order.
 _ENERGY_STEPS = 1 << 36
@@ -446,9 +446,7 @@ def _losses(atoms: Tensor, energies: Tensor) -> Tensor:
 def _residual_directions(
     hosts: Tensor, indices: Tensor, values: Tensor, residuals: Tensor, size: int
 ) -> tuple[Tensor, Tensor]:
-    """Find the leading direction `(G, J, n)` of the residuals of `(G, J)` atoms' signals, and its
-    energy.
-    """
+    """Find the leading direction `(G, J, n)` of each atom's residuals, and the energy along it."""
     number = hosts.shape[1]
     columns = hosts.new_full((len(hosts), size), number)
     columns.scatter_(1, hosts, torch.arange(number, device=hosts.device).expand_as(hosts))

@@ -189,9 +189,8 @@ class _Solver:
         # The product of a with the atoms is updated along with it, which saves a pass over a.
         self.reached = torch.zeros_like(self.spanned)
         self.groups = torch.arange(len(signals), device=signals.device)[:, None]
-        self.places = torch.arange(signals.shape[1], device=signals.device).expand(
-            len(signals), -1
-        )[..., None]
+        places = torch.arange(signals.shape[1], device=signals.device)
+        self.places = places.expand(len(signals), -1)[..., None]
 
     def solve(self, codes: Tensor) -> int:
         """Write the codes into `(G, N, K)`, and return the number of signals that did not converge."""
@@ -208,9 +207,8 @@ class _Solver:
             if done >= min(next_test, _MOST_STEPS):
                 next_test = math.ceil(done * _TEST_RATIO)
                 code, is_running = self._test(multiplier)
-                codes[self.groups, self.places[..., 0]] = code.mul_(self.peaks).div_(
-                    self.basis.norms
-                )
+                code.mul_(self.peaks).div_(self.basis.norms)
+                codes[self.groups, self.places[..., 0]] = code
                 running = is_running.sum(1).flatten().cpu()
                 if not running.any() or done == _MOST_STEPS:
                     return int(running.sum())

@@ -73,9 +73,8 @@ def whole_shift(first: Tensor, second: Tensor) -> Tensor:
     peak, place = products.max(1, keepdim=True)
     energy = detail.square().mean((1, 2, 3))[:, None]
     chance = energy / (height * width) ** 0.5
-    moved = (peak - products[:, :1] > _SIGNIFICANT_PEAK * chance) & (
-        peak > _LEAST_CORRELATION * (energy - 1)
-    )
+    is_significant = peak - products[:, :1] > _SIGNIFICANT_PEAK * chance
+    moved = is_significant & (peak > _LEAST_CORRELATION * (energy - 1))
     row, column = place // width, place % width
 
     def refined(index: Tensor, length: int, pitch: int, rest: Tensor) -> Tensor:
@@ -128,9 +127,7 @@ def fine_motion(first: Tensor, second: Tensor) -> Tensor:
 
 
 def _misfit(first: Tensor, second: Tensor) -> Tensor:
-    """Score the difference of two frames as `(N, 1)`, on a log scale so that moving objects count
-    little.
-    """
+    """Score two frames' difference as `(N, 1)`, in logarithms so that moving objects count little."""
     return F.avg_pool2d((first - second).square_(), _CELL).log1p_().mean((2, 3))
 
 
@@ -160,9 +157,7 @@ def _normal_equations(first: Tensor, second: Tensor, cell: int) -> tuple[Tensor,
 
 
 def shear_frames(frames: Tensor, motion: Tensor, back: bool = False) -> Tensor:
-    """Shift the rows of `(N, C, H, W)` and then its columns by a `fine_motion`, or undo that with
-    `back`.
-    """
+    """Shift the rows and then the columns of `(N, C, H, W)` by a `fine_motion`, or `back` again."""
     for axis in (2, 3) if back else (3, 2):
         shift, slope = motion[:, :2].unbind(1) if axis == 3 else motion[:, 2:].unbind(1)
         shifts = shift[:, None] + slope[:, None] * _from_middle(frames.shape[5 - axis], frames)

@@ -130,9 +130,8 @@ def _with_harmless_padding(indices: Tensor, is_padding: Tensor) -> Tensor:
     """Point each code's padding at the first atom that it does not use, so a scatter overwrites nothing."""
     width = indices.shape[2]
     used = indices.clamp(max=width).masked_fill_(is_padding, width)
-    is_used = is_padding.new_zeros(*indices.shape[:2], width + 1, dtype=torch.uint8).scatter_(
-        2, used, 1
-    )
+    is_used = is_padding.new_zeros(*indices.shape[:2], width + 1, dtype=torch.uint8)
+    is_used.scatter_(2, used, 1)
     return is_used.argmin(2, keepdim=True).where(is_padding, indices)
 
 

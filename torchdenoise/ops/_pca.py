@@ -117,9 +117,7 @@ class _Clusters:
         self.starts = (counts.cumsum(0) - counts)[self.places]
 
     def members(self, rows: Tensor, run: slice) -> Iterator[tuple[Tensor, Tensor]]:
-        """Yield chunks `(P, L, n)` of the first P clusters of a `run`, and a mask of the rows that are
-        members.
-        """
+        """Yield chunks `(P, L, n)` of a `run`'s first P clusters, and a mask of their members."""
         sizes, length, done = self.sizes[run], rows.shape[1], 0
         while active := sum(size > done for size in sizes):
             span = next(chunks(sizes[0] - done, 4 * active * length, rows.device))

@@ -1,5 +1,4 @@
-"""Local polynomial regression (Takeda, Farsiu and Milanfar, Eq. 4 to 15), and filling a grid from
-samples.
+"""Local polynomial regression (Takeda, Farsiu and Milanfar, Eq. 4 to 15), on a grid with holes too.
 
 A fit has the coefficients of `1, x, y, x², xy, y²` about each pixel, up to its order: 1, 3 or 6 terms.
 x runs along a row and y down a column, in pixels.

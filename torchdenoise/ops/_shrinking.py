@@ -170,9 +170,7 @@ def _in_chunks(
 
 
 def _analyse(image: Tensor, analysis: Tensor, stride: int, dtype: torch.dtype) -> Tensor:
-    """Transform the patches of `(B, C, H, W)` to `(B, h, w, C * atoms)` coefficients, or a volume's
-    likewise.
-    """
+    """Transform the patches of `(B, C, H, W)`, or of a volume, to `(B, h, w, C * atoms)`."""
     if _convolves_faster(image):
         coefficients = _analyse_by_convolution(image, analysis, stride)
         return coefficients.to(dtype, memory_format=torch.contiguous_format).flatten(-2)

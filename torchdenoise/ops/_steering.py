@@ -136,9 +136,7 @@ def principal_axes(tensor: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
 
 
 def _grey_level(gradients: Tensor) -> Tensor:
-    """Estimate the size `(B, 1, 1, 1)` of one of the paper's 255 grey levels from the steepest
-    gradients.
-    """
+    """Estimate one of the paper's 255 grey levels, `(B, 1, 1, 1)`, from the steepest gradients."""
     slopes = gradients.detach().abs().amax(1).flatten(1)
     steepest = slopes.topk(slopes.shape[1] // _STEEPEST + 1).values[:, -1].view(-1, 1, 1, 1)
     level = (steepest / _USUAL_SLOPE).where(steepest > 0, 1)
@@ -173,9 +171,8 @@ def steering_matrices(
         `(B, 3, H, W)`: xx, xy and yy.
     """
     if unit != 1:
-        gradients = gradients / (
-            _grey_level(gradients) if unit is None else checks.positive("unit", unit)
-        )
+        level = _grey_level(gradients) if unit is None else checks.positive("unit", unit)
+        gradients = gradients / level
     strong, weak, cos, sin = principal_axes(structure_tensor(gradients, radius))
     strong, weak = strong.sqrt(), weak.sqrt()
     elongation = (strong + 1) / (weak + 1)

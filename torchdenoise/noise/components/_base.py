@@ -196,9 +196,7 @@ class Defect(Classified):
             estimation.sample = sample.with_values(repaired)
 
     def review(self, estimation: Estimation) -> None:
-        """Withdraw the defect from an image in which nothing passes for noise, unless the user has set
-        it.
-        """
+        """Withdraw the defect from an image that shows no noise, unless the user has set it."""
         if self.name in estimation.flagged and self.name not in estimation.overrides:
             fields = estimation.fields
             fields[self.name] = fields[self.name] & ~has_doubt(fields["doubts"], Doubt.ANY_NOISE)
@@ -319,9 +317,8 @@ class Doubts(Component):
         sample = fit.patches.sample
         # The range in the units of each channel's values.
         span = (sample.ends.diff()[..., None] / sample.scale[..., 0]).to(noise)
-        texture = ((noise > _REMOVED * detail) | (noise < _NO_FLAT_PART * detail)) & (
-            of_texture > _ODDS_OF_TEXTURE
-        )
+        is_at_risk = (noise > _REMOVED * detail) | (noise < _NO_FLAT_PART * detail)
+        texture = is_at_risk & (of_texture > _ODDS_OF_TEXTURE)
         texture &= (fit.channel_noise[0] / span).mean(1) > _VISIBLE
         # Nothing that has come through a lens is white.
         texture &= look.prediction.white[:, planes, 0] <= 0

@@ -247,9 +247,7 @@ def _repair_impulses(image: Tensor) -> Tensor:
 
 
 def _describe_peaks(values: Tensor) -> Features:
-    """Compute features of the most prominent pixels: how many are isolated or have a halo, and their
-    sizes.
-    """
+    """Describe the most prominent pixels: their sizes, and how many are isolated or have a halo."""
     neighbours = neighbours_of(values)
     typical = _typical_spread(values, neighbours)[..., 0]
     curvature = (neighbours[0] + neighbours[1]).add_(neighbours[2]).add_(neighbours[3])
@@ -280,8 +278,7 @@ def _describe_peaks(values: Tensor) -> Features:
     shares = kinds.mean((2, 3), dtype=values.dtype)
     counts = (shares * min(centre[0].numel(), 3 * (LARGEST_FITTED_SIDE // _CELL) ** 2)).log1p()
 
-    # Single photons are isolated too, but their height is the smallest step, and they hold most of the
-    # flux.
+    # Single photons are isolated too, but are one step high and hold most of the flux.
     smallest = F.threshold(windows[:3].diff(dim=0).abs_(), 0, 1e9).amin((0, 3))[..., None]
     light = (values.mean((2, 3))[..., None] - low).clamp(min=0)
     least = 1e-3 * size + EPSILON

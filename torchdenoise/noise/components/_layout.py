@@ -249,9 +249,7 @@ def _cores(same_down: Tensor, same_across: Tensor) -> Tensor:
 
 
 def has_padding(image: Tensor) -> Tensor:
-    """Say whether constant regions of `(B, C, H, W)` end abruptly, so that no lens has seen them,
-    `(B,)`.
-    """
+    """Say whether the constant regions of `(B, C, H, W)` end too abruptly for a lens, as `(B,)`."""
     inside, axes = blanks_of(image), (1, 2, 3)
     borders: list[Tensor] = []
     interiors: list[Tensor] = []

@@ -66,9 +66,7 @@ class Stripes(Defect):
         return image - self._as_columns(_in_planes(self._as_columns(image), colour))
 
     def draw(self, draw: Draw) -> None:
-        """Give each line a Gaussian offset of half the noise level, as the model does not know their
-        size.
-        """
+        """Give each line a Gaussian offset of half the noise level, as the model has no size."""
         images, _, height, width = draw.signal.shape
         offsets = self._as_columns(
             draw.random.normal(images, 1, 1, height if self._of_rows else width)
@@ -93,17 +91,14 @@ def _in_planes(image: Tensor, colour: Tensor) -> Tensor:
 
 
 def _unclipped(image: Tensor) -> Tensor:
-    """Measure the fraction of pixels around each that are at neither end, as clipped areas have no
-    stripes.
-    """
+    """Measure the local fraction of unclipped pixels, as a clipped area shows no stripes."""
     low, high = image.amin((2, 3), keepdim=True), image.amax((2, 3), keepdim=True)
     inside = ((image > low) & (image < high)).to(image.dtype)
     return box_mean(inside, 5)
 
 
 def _column_offsets(image: Tensor, shown: Tensor) -> Tensor:
-    """Estimate the offset of each column of `(B, C, H, W)`, `(B, C, 1, W)`, from where stripes are
-    `shown`.
+    """Estimate each column's offset `(B, C, 1, W)`, from the pixels where stripes are `shown`.
 
     The step from each column to the next is a robust mean over the rows. Integrating the steps
     through a Wiener filter leaves the image's own shading alone.
@@ -153,9 +148,7 @@ def _robust_variance(values: Tensor) -> Tensor:
 
 
 def _describe_columns(values: Tensor) -> Features:
-    """Compute features of how well strips of the image agree on the curvature at each column, and of
-    its pattern.
-    """
+    """Describe the curvature across the columns, and how well strips of the image agree on it."""
     plane = values.mean(1, keepdim=True)
     curvature = plane.diff(n=2, dim=3)
     sizes = curvature.abs()

@@ -59,8 +59,7 @@ _LOWEST_QUARTILE = 0.8
 _HIGHEST_QUARTILE = 1.3
 # In a still scene, frames that lie far apart differ no more than this times what neighbours do.
 _MOST_GROWTH = 1.04
-# From this upper quartile on, slow change cannot explain the excess, and two frames are enough
-# evidence.
+# From this upper quartile on, slow change cannot explain the excess, so two frames suffice.
 _PLAIN_EXCESS = 1.75
 # Far frames may then differ by this times what neighbours do.
 _MOST_GROWTH_IN_EXCESS = 1.15
@@ -285,8 +284,7 @@ def _align(first: Tensor, second: Tensor) -> Tensor:
 
 
 def _without_local_motion(difference: Tensor, total: Tensor) -> Tensor:
-    """Subtract from `difference` what a small shift or a change of gain explains in each cell, in
-    strips.
+    """Subtract from `difference` what a small shift or a change of gain explains in each cell.
 
     If two frames lie δ apart, their difference is their sum under the odd filter i tan(ω δ / 2). So
     the difference is regressed on odd filters of the sum. The noise in a sum is independent of that

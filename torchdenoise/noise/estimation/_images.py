@@ -207,9 +207,8 @@ def _fit_and_test(
         if method_noise.any_peaks:
             plain = sample.with_values(remove_peaks(sample.values))
             other = _with_doubts(fit(plain).fields, doubts + Doubt.PATTERN)
-            lower = method_noise.has_peaks & (
-                _peak_level(other) < _CLEARLY_LOWER * _peak_level(fields)
-            )
+            is_clearly_lower = _peak_level(other) < _CLEARLY_LOWER * _peak_level(fields)
+            lower = method_noise.has_peaks & is_clearly_lower
             fields = select_rows(lower, other, fields)
             shown = torch.where(lower.view(-1, 1, 1, 1), plain.middle_frames, shown)
             method_noise = MethodNoise(shown, fields)

@@ -83,9 +83,7 @@ def measure_known_noise(
 def _mean_spectrum(
     patches: Patches, planes: Planes, weights: Tensor, direction: bool | None
 ) -> tuple[Tensor, Tensor]:
-    """Average the power and the anisotropy `(B, C, 7)` of each plane, over patches of these `(B, C, N)`
-    weights.
-    """
+    """Average each plane's power and anisotropy `(B, C, 7)` over patches weighted `(B, C, N)`."""
     squares = planes.of(patches.coefficients).square().mean(3)
     shares = weights / (weights.sum(2, keepdim=True) + TINY)
     mean_squares = (shares[:, :, None] @ squares)[:, :, 0]

@@ -143,9 +143,7 @@ class MethodNoise:
 
     @property
     def bright_tail(self) -> Tensor:
-        """Return the fraction of pixels that lie far out on the bright side, as `dark_tail` is on the
-        other.
-        """
+        """Return the fraction of pixels far out on the bright side, like `dark_tail`."""
         return ((self._normalised > _TAIL) * self._weights).sum((1, 2, 3))
 
     @functools.cached_property

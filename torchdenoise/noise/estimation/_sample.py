@@ -23,8 +23,8 @@ from .._planes import BLOCK_SIDE
 PATCH_SIDE = 2 * BLOCK_SIDE
 # An image with a shorter side has too few blocks to show more than a level.
 SMALLEST_SIDE = 32
-# A large image is cut to strips of this width. Whole rows and columns are kept, so stripes and a mosaic
-# survive.
+# A large image is cut to strips of this width.
+# Whole rows and columns are kept, so that stripes and a mosaic survive.
 STRIP = 64
 # There are 8 strips along each axis.
 _STRIPS = 8

@@ -53,8 +53,8 @@ _CLASS_RANKS = (0.1, 0.3, 0.6)
 _QUIET_RANKS = (0.02, 0.08, 0.25)
 # The quantiles at which the level of patches is read.
 _SURFACE_RANKS = (0.02, 0.06, 0.15, 0.35)
-# Fewer than 12 of a block's 64 values may be saturated. Dim frames often reach zero, and their noise is
-# real.
+# Fewer than 12 of a block's 64 values may be saturated.
+# Some must be allowed, as dim frames often reach zero and their noise is real.
 _MOST_CLIPPED = 12
 # These features of a patch apply to all four of its blocks.
 _SIGNS = (
@@ -322,9 +322,7 @@ def _shading(patches: Patches, levels: Levels, planes: Planes, by_patch: Tensor)
 
 
 def _quiet_cells(patches: Patches, levels: Levels) -> Tensor:
-    """Measure the log level in the quietest cells of 2 x 4 pixels, which fit between lines of small
-    print.
-    """
+    """Measure the log level in the quietest 2 x 4 cells, which fit between lines of small print."""
     # With the patches last, the reductions over a cell are vectorised.
     cells = patches.blocks.flatten(3).mT[:, :, _cell_pixels(patches.blocks)]
     low, high = cells.amin(2), cells.amax(2)
@@ -343,9 +341,7 @@ def _cell_pixels() -> Tensor:
 
 
 def _classes(patches: Patches, levels: Levels, planes: Planes, content: Tensor) -> Tensor:
-    """Return weights `(B, C, 5, blocks)` that sum to 1: the level fit's, and then from flattest to
-    busiest.
-    """
+    """Return normalised weights `(B, C, 5, blocks)`: the level fit's, then flattest to busiest."""
     lowest, highest = patches.block_extremes
     unclipped = patches.at_ends.sum(0).flatten(2) < _MOST_CLIPPED
     usable = usable_blocks(patches.blocks.flatten(2, 3), (highest > lowest).flatten(2), unclipped)

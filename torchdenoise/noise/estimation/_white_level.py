@@ -39,9 +39,7 @@ def white_level(batch: Tensor) -> Tensor:
 
 
 def channel_levels(batch: Tensor, known: Tensor | None = None) -> Tensor:
-    """Estimate the level of white noise in each channel, `(B, C)`, from all pixels or from the `known`
-    ones.
-    """
+    """Estimate each channel's white noise level `(B, C)`, from all pixels or the `known` ones."""
     if known is not None:
         return _from_known_pairs(batch, known)
     levels = batch.new_zeros(batch.shape[:2], dtype=float_dtype(batch.dtype))
@@ -61,9 +59,8 @@ def _from_patches(batch: Tensor) -> Tensor:
     steps = torch.arange(BLOCK_SIDE, device=batch.device)
     order = (steps[:, None] + steps).flatten().argsort(stable=True)
     content = (_CONTENT + 1) * (_CONTENT + 2) // 2
-    flat = lowest_fraction(power[..., order[1:content]].sum(3), usable, _FLAT_FRACTION).to(
-        power.dtype
-    )
+    detail = power[..., order[1:content]].sum(3)
+    flat = lowest_fraction(detail, usable, _FLAT_FRACTION).to(power.dtype)
     variances = (flat[:, :, None] @ power)[:, :, 0, order[content:]]
     variances = variances / flat.sum(2, keepdim=True).clamp(min=1)
     return variances.mean(2).sqrt() * scale[..., 0, 0]
