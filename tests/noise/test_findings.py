@@ -6,7 +6,7 @@ import pytest
 import torch
 from methods import every_denoiser
 from noises import FAST, as_jpeg, photons, scene
-from pictures import add_noise, as_tensor, colour, normal, psnr, rms, text_page
+from pictures import add_noise, as_tensor, colour, grey, normal, psnr, rms, text_page
 from PIL import Image, ImageDraw
 from scipy import ndimage
 
@@ -159,6 +159,16 @@ def test_one_stain_shown_in_a_tint():
     tint = torch.tensor([0.4, 1, 0.2]).view(3, 1, 1)
     noisy = add_noise(luminance(), 15)
     assert psnr(FAST(noisy * tint)[1:2], luminance()) > psnr(FAST(noisy), luminance()) - 0.2
+
+
+def test_an_image_with_plain_noise_is_not_tested_for_its_neighbour_s_sake():
+    """Its isolated pixels would pass for heavy tails."""
+    picture = grey(200, 200)
+    specks = add_noise(torch.where(picture > picture.median(), 200.0, 50.0), 5)
+    blotchy = td.NoiseModel(9, spectrum=[7, 6, 5, 4, 3, 2, 1]).sample(
+        picture, generator=torch.Generator()
+    )
+    assert rms(FAST(torch.stack((blotchy, specks)))[1] - FAST(specks)) < 0.2
 
 
 def test_images_of_different_kinds_share_a_batch(device):

@@ -333,6 +333,7 @@ class Doubts(Component):
         if estimation.method_noise is not None:
             fields = estimation.fields
             is_even = may_be_speckle(estimation.sample.middle_frames, fields)
+            is_even &= estimation.method_noise.needs_test
             doubted = without_guesses(fields[self.name]) + Doubt.TEXTURE
             fields[self.name] = doubted.where(is_even, fields[self.name])
 

@@ -90,6 +90,7 @@ class Mosaic(Classified):
         is_raw = values.shape[1] == 1 or (values.shape[1] == 4 and "mosaic" in estimation.overrides)
         if is_raw and estimation.method_noise is not None and min(values.shape[2:]) >= 4 * _PERIOD:
             repeats = _repeats(values) if values.shape[1] == 1 else _sites_repeat(values)
+            repeats = repeats & estimation.method_noise.needs_test
             fields["doubts"] = fields["doubts"].add(repeats, alpha=Doubt.OTHER_MOSAIC)
 
     def remove(self, chain: Chain) -> None:

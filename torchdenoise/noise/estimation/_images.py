@@ -52,10 +52,13 @@ _LEVEL_AT_STAKE = 0.03
 
 
 class _Fitted(NamedTuple):
-    """The fields of the random noise. Noise that is white and Gaussian in every image needs no test."""
+    """The fields of the random noise. Noise that is white and Gaussian needs no test.
+
+    `needs_test` is a bool if it holds for the whole batch, and else `(B,)`.
+    """
 
     fields: Fields
-    needs_test: bool = True
+    needs_test: Tensor | bool = True
 
 
 def measure_noise(
@@ -171,7 +174,8 @@ def _fit(
         )
         fit = Fit(patches, levels, planes, spectrum, grey, networks, overrides, suspected)
         fields = {name: x for component in COMPONENTS for name, x in component.fit(fit).items()}
-        return _Fitted(fields, spectrum.close_look is not None)
+        look = spectrum.close_look
+        return _Fitted(fields, False if look is None else ~look.plain)
 
     fields, needs_test = fitted_in(planes)
     if planes.factor is not None and planes.crowded.any().cpu():
@@ -202,8 +206,8 @@ def _fit_and_test(
     fields, needs_test = fit(sample)
     doubts = estimation.fields["doubts"]
     fields = _with_doubts(fields, doubts)
-    if needs_test and min(shown.shape[2:]) >= _SMALLEST_TESTED:
-        method_noise = MethodNoise(shown, fields, saturated)
+    if needs_test is not False and min(shown.shape[2:]) >= _SMALLEST_TESTED:
+        method_noise = MethodNoise(shown, fields, saturated, needs_test)
         if method_noise.any_peaks:
             plain = sample.with_values(remove_peaks(sample.values))
             other = _with_doubts(fit(plain).fields, doubts + Doubt.PATTERN)
@@ -211,7 +215,7 @@ def _fit_and_test(
             lower = method_noise.has_peaks & is_clearly_lower
             fields = select_rows(lower, other, fields)
             shown = torch.where(lower.view(-1, 1, 1, 1), plain.middle_frames, shown)
-            method_noise = MethodNoise(shown, fields)
+            method_noise = MethodNoise(shown, fields, needs_test=needs_test)
         if method_noise.any_fails:
             white = _quietest_white(fields, shown)
             nothing = white | {

@@ -75,7 +75,8 @@ _FRACTION_AT_STAKE = 0.07
 class MethodNoise:
     """The method noise of `(B, C, H, W)` under a model whose `fields` are in the same units.
 
-    An image that is not `saturated` cannot have only two values, which saves that test.
+    An image that is not `saturated` cannot have only two values, which saves that test. One for
+    which `needs_test` is false passes them all, as it would outside this batch.
 
     Attributes:
         is_noise: `(B,)` whether it passes the tests.
@@ -86,7 +87,14 @@ class MethodNoise:
             or of level 1 if that is None.
     """
 
-    def __init__(self, values: Tensor, fields: Fields, saturated: bool = True) -> None:
+    def __init__(
+        self,
+        values: Tensor,
+        fields: Fields,
+        saturated: bool = True,
+        needs_test: Tensor | bool = True,
+    ) -> None:
+        self.needs_test = needs_test
         plane, knots, variances = sum_channels(values, fields)
         has_curve, has_map = _has_curve_and_map(variances, fields)
         self.level = _by_position(fields, plane) if has_map else None
@@ -128,7 +136,7 @@ class MethodNoise:
             matters & (peak_fraction(residual) > _MOST_IN_PEAKS),
             matters & (self.dark_tail > HEAVY_FRACTION),
         )
-        answers = torch.stack(tests) & noisy
+        answers = torch.stack(tests) & (noisy & needs_test)
         fails, peaked, self.has_peaks, self.has_dark_tail = answers
         on_the_host = map(any, answers.cpu().tolist())
         self.any_fails, any_peaked, self.any_peaks, self.any_dark_tail = on_the_host
