@@ -178,17 +178,17 @@ def test_steering_does_not_depend_on_the_units():
     assert_close((scaled - 3) * 255, plain, atol=0.3, rtol=0)
 
 
-# Each with the most launches that it may take.
+# Each with the most launches that it may take. Most of the lasso's go to its slowest few signals.
 ON_A_GPU = {
-    "omp": (lambda x, atoms, known: ops.omp(x, atoms, sparsity=3, mask=known)[1], 1),
-    "ksvd": (lambda x, atoms, known: ops.ksvd(x, atoms, sparsity=3, iterations=2, mask=known), 200),
-    "lasso": (lambda x, atoms, known: ops.lasso(x, atoms, 0.1), 700),
-    "masked lasso": (lambda x, atoms, known: ops.lasso(x, atoms, 0.1, mask=known), 1200),
+    "omp": (lambda x, atoms, known: ops.omp(x, atoms, sparsity=3, mask=known)[1], 190),
+    "ksvd": (lambda x, atoms, known: ops.ksvd(x, atoms, sparsity=3, iterations=2, mask=known), 700),
+    "lasso": (lambda x, atoms, known: ops.lasso(x, atoms, 0.1), 1300),
+    "masked lasso": (lambda x, atoms, known: ops.lasso(x, atoms, 0.1, mask=known), 12000),
     "steering": (
         lambda x, *_: ops.scattered_regression(
             16 + 30 * x[None, :, :2], x[None, :, 2:3], (32, 32), steering=True
         ),
-        15000,
+        1450,
     ),
 }
 

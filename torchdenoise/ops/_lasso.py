@@ -104,11 +104,8 @@ def lasso(
         unfinished = 0
         for group in chunks(groups, 4 * size * length, device):
             basis = _Basis.of(atoms[group], codes)
-            cost = (
-                len(basis.factors)
-                * max(size, length)
-                * (_CACHE_COST if device.type == "cpu" else 2)
-            )
+            copies = _CACHE_COST if device.type == "cpu" else 2
+            cost = copies * len(basis.factors) * max(size, length)
             for run in chunks(count, cost, device):
                 own = None if known is None else known[group, run]
                 solver = _Solver(grouped[group, run].to(codes.dtype), own, basis, penalty, positive)
@@ -154,13 +151,8 @@ class _Basis(NamedTuple):
         weights = largest(norms, 2) / norms
         is_even = bool((weights < 1 + _GAP / 100).all())
         factors = atoms @ rows.mT * is_spanned
-        return cls(
-            factors,
-            rows,
-            values[:, None].square() * is_spanned,
-            norms,
-            None if is_even else weights,
-        )
+        energies = values[:, None].square() * is_spanned
+        return cls(factors, rows, energies, norms, None if is_even else weights)
 
 
 class _Solver:
@@ -168,6 +160,19 @@ class _Solver:
 
     All tensors are `(G, N, ...)`. The state `a` is in units of each signal's threshold λ / ρ.
     """
+
+    _PER_SIGNAL = (
+        "x",
+        "b",
+        "spanned",
+        "known",
+        "peaks",
+        "penalty",
+        "rho",
+        "a",
+        "reached",
+        "places",
+    )
 
     def __init__(
         self, signals: Tensor, known: Tensor | None, basis: _Basis, penalty: float, positive: bool
@@ -196,12 +201,8 @@ class _Solver:
         """Write the codes into `(G, N, K)`, and return the number of signals that did not converge."""
         done, next_test = 0, _FIRST_TEST
         while True:
-            stops = (
-                next_test,
-                (done // _LONGEST_RUN + 1) * _LONGEST_RUN,
-                _MOST_STEPS,
-                *_ADAPTING_STEPS,
-            )
+            next_refresh = (done // _LONGEST_RUN + 1) * _LONGEST_RUN
+            stops = next_test, next_refresh, _MOST_STEPS, *_ADAPTING_STEPS
             stop = min(step for step in stops if step > done)
             multiplier, done = self._iterate(stop - done), stop
             if done >= min(next_test, _MOST_STEPS):
@@ -229,19 +230,25 @@ class _Solver:
         threshold, tau = self.penalty / self.rho, _TAU * self.rho.sqrt()
         inverse = (energies + (self.rho if self.known is None else self.rho / tau)).reciprocal_()
         reached, target, clipped = self.reached, self.spanned / threshold, torch.empty_like(self.a)
+        if self.known is not None:
+            # y = offset + slope b, so 2 y - b and b - α y each take one op.
+            offset, slope = self.x / (self.known + tau), tau / (self.known + tau)
+            reflection = 2 * offset / threshold, (2 * slope - 1) / threshold
+            relaxation = -_RELAXATION * offset, 1 - _RELAXATION * slope
         for _ in range(steps):
             self._clipped(clipped)
             removed = clipped @ factors
             reflected = reached.sub(removed, alpha=2)
-            if self.known is not None:
-                y = self.x.addcmul(self.b, tau).div_(self.known + tau)
-                target = (2 * y - self.b) @ rows.mT / threshold
-            step = (target - reflected).mul_(inverse)
+            if self.known is None:
+                step = (target - reflected).mul_(inverse)
+            else:
+                data = torch.addcmul(*reflection, self.b)
+                step = reflected.baddbmm(data, rows.mT, beta=-1).mul_(inverse)
             self.a.sub_(clipped, alpha=_RELAXATION).baddbmm_(step, factors.mT, alpha=_RELAXATION)
             reached.addcmul_(step, energies, value=_RELAXATION).sub_(removed, alpha=_RELAXATION)
             if self.known is not None:
-                v = reflected.addcmul_(step, energies).mul_(threshold) @ rows
-                self.b.add_(v.sub_(y), alpha=_RELAXATION)
+                v = reflected.addcmul_(step, energies).mul_(threshold)
+                self.b = torch.addcmul(*relaxation, self.b).baddbmm_(v, rows, alpha=_RELAXATION)
         self._last_clipped = clipped
         return step.mul_(self.penalty)
 
@@ -255,16 +262,11 @@ class _Solver:
         is_still = change <= _ROUNDING * self.eps * self.a.norm(dim=2, keepdim=True)
         if self.known is None:
             # What lies outside the atoms' span is the same in both objectives, and needs no product.
-            x, fixed = (
-                self.spanned,
-                (_dot(self.x, self.x) - _dot(self.spanned, self.spanned)).relu_() / 2,
-            )
+            x = self.spanned
+            fixed = (_dot(self.x, self.x) - _dot(x, x)).relu_() / 2
         else:
-            x, fixed, residual = (
-                self.x,
-                torch.zeros_like(change),
-                self.x - code @ factors @ rows * self.known,
-            )
+            x, fixed = self.x, torch.zeros_like(change)
+            residual = x - code @ factors @ rows * self.known
             outside = residual - residual @ rows.mT @ rows
             multiplier = (multiplier @ rows + outside) * self.known
             correlations = multiplier @ rows.mT @ factors.mT
@@ -280,18 +282,7 @@ class _Solver:
         if count == is_running.shape[1]:
             return
         order = (~is_running).byte().argsort(dim=1, stable=True)[:, :count, 0]
-        for name in (
-            "x",
-            "b",
-            "spanned",
-            "known",
-            "peaks",
-            "penalty",
-            "rho",
-            "a",
-            "reached",
-            "places",
-        ):
+        for name in self._PER_SIGNAL:
             if (values := getattr(self, name)) is not None:
                 setattr(self, name, values[self.groups, order])
 
@@ -305,9 +296,8 @@ class _Solver:
         typical = (sizes.add_(self.eps**2).sqrt_().sum(2, keepdim=True) / count).square_()
         dual: Tensor | float = 1.0
         if self.positive:
-            dual = (
-                clipped.norm(dim=2, keepdim=True) * (_NEGATIVE_MULTIPLIERS / code.shape[2] ** 0.5)
-            ).clamp_(min=1)
+            factor = _NEGATIVE_MULTIPLIERS / code.shape[2] ** 0.5
+            dual = (clipped.norm(dim=2, keepdim=True) * factor).clamp_(min=1)
         ratio = (_THRESHOLDS * dual / typical).sqrt_().clamp_(max=_THRESHOLDS).minimum(2 / self.rho)
         self.a = clipped.addcmul_(code, ratio)
         if self.known is not None:
