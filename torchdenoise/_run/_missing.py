@@ -42,6 +42,8 @@ _BANDWIDTH = 2.3
 _KERNEL_SIZE = 13
 # Tuned: this ridge keeps a quadratic through a few samples from overshooting.
 _RIDGE = 0.0075
+# The unit of a tile is at least this fraction of its largest deviation, so that float32 holds the fit.
+_LEAST_UNIT = 1e-6
 # A fit holds six terms for each pixel, so its tiles are half the size of a denoiser's.
 _TILE_FRACTION = 0.5
 # A tile fills a hole by itself up to this far from the known pixels.
@@ -148,6 +150,8 @@ def fill_missing(
                 lambda part: _fill_part(part, held, overviews[image], own), values
             )
             centre, unit = smooth.mean((2, 3), keepdim=True), units[image].to(smooth)
+            # A chunk that lies within a hole has no known pixel, and so no contrast of its own.
+            unit = unit.maximum(_LEAST_UNIT * (smooth - centre).abs().amax((1, 2, 3), keepdim=True))
         fitted = _regress(((smooth - centre) / unit).float(), held).to(values) * unit + centre
         low, high = smooth.amin((2, 3), keepdim=True), smooth.amax((2, 3), keepdim=True)
         return torch.where(held, values, failures.replace(fitted, smooth).clamp(low, high))
