@@ -102,12 +102,8 @@ def test_an_axis_that_a_file_lacks_is_refused(option, noisy, tmp_path):
 
 
 def test_help_shows_the_options():
-    assert list(inspect.signature(td.Shrinkage).parameters) == [
-        "sigma",
-        "strength",
-        "grain",
-        "chroma",
-    ]
+    options = ["sigma", "weights", "differentiable", "strength", "grain", "chroma"]
+    assert list(inspect.signature(td.Shrinkage).parameters) == options
     assert "atoms" in inspect.signature(td.KSVD).parameters
 
 

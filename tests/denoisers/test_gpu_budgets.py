@@ -1,5 +1,6 @@
 """Budgets of what a call asks of a GPU, so that its launches, waits and bytes cannot creep up."""
 
+import os
 import subprocess
 import sys
 
@@ -106,7 +107,10 @@ before = resident()
 [numpy.ones(1_500_000) for _ in range(16)]
 print(resident() - before)
 """
-    finished = subprocess.run([sys.executable, "-c", program], check=True, capture_output=True)
+    # A cluster that an earlier test started has left its workers' settings in the environment.
+    plain = {name: value for name, value in os.environ.items() if not name.startswith("MALLOC_")}
+    command = [sys.executable, "-c", program]
+    finished = subprocess.run(command, check=True, capture_output=True, env=plain)
     assert int(finished.stdout) < 3e7
 
 
