@@ -38,6 +38,11 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize("device", [wanted] if wanted else devices, indirect=True)
 
 
+def pytest_itemcollected(item):
+    if "data" in getattr(item, "fixturenames", ()):
+        item.add_marker(pytest.mark.slow)
+
+
 def pytest_collection_modifyitems(config, items):
     """Unless it is asked for, the pretend GPU, which is slow, runs only the default method."""
 

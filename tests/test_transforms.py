@@ -59,6 +59,7 @@ def test_a_plain_tensor_is_the_image_and_its_mask_is_no_sigma():
         td.transforms.Denoise(td.NonLocal)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", ["fork", "spawn"])
 @pytest.mark.filterwarnings("ignore:.*(fork|worker processes)")
 def test_workers_give_the_results_of_no_workers(start):
@@ -100,6 +101,7 @@ def test_in_front_of_a_network_that_trains(device):
     assert set(network.state_dict()) == {"1.weight", "1.bias"}
 
 
+@pytest.mark.slow
 @every_denoiser
 @pytest.mark.filterwarnings("ignore")
 def test_inside_a_compiled_model(make):
@@ -139,6 +141,7 @@ def test_scikit_image_calibrates_sigma():
     assert tried[np.argmin(losses)]["sigma"] == 0.1
 
 
+@pytest.mark.slow
 def test_importing_and_denoising_load_no_heavy_library():
     program = """
 import sys, torch
@@ -152,6 +155,7 @@ assert not loaded, loaded
     subprocess.run([sys.executable, "-c", program], check=True)
 
 
+@pytest.mark.slow
 def test_a_monai_pipeline_keeps_its_metadata():
     from monai import transforms
     from monai.data import MetaTensor

@@ -108,6 +108,7 @@ def test_a_mild_blur_is_measured_and_a_sharp_picture_only_denoised():
     assert rms(result[1] - td.denoise(sharp)) < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrong", [td.psf.disc(3.7), td.psf.motion(13, 40)], ids=["wide", "other"])
 def test_a_wrong_psf_is_noticed_and_held_back(wrong):
     right = td.psf.disc(3) if len(wrong) < 10 else td.psf.motion(13, 100)
@@ -132,6 +133,7 @@ def test_tiles_and_chunks_leave_no_seams(monkeypatch):
         assert gain(result[..., 150:300], whole[..., 150:300], truth[..., 150:300]) > -0.1
 
 
+@pytest.mark.slow
 def test_a_large_image_keeps_to_the_budget():
     image = torch.empty(3, 2000, 1200, dtype=torch.uint8, device=DEVICE)
     with td.set_memory_budget(1e9), ShapesOnly() as gpu, warnings.catch_warnings():
@@ -140,6 +142,7 @@ def test_a_large_image_keeps_to_the_budget():
     assert gpu.memory.peak < 1e9
 
 
+@pytest.mark.slow
 def test_the_module_keeps_the_contract():
     image, model = photo(colour(50, 60), HOOK)[0], td.Deblur(HOOK)
     expected = model(image)
@@ -218,6 +221,7 @@ def as_jpeg(image, path, quality, **options):
     return td.io.read(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("picture", [grey, colour])
 @pytest.mark.parametrize(("quality", "least"), [(10, 0.7), (40, 0.6), (95, -0.05)])
 def test_a_jpeg_file_loses_its_blocks(picture, quality, least, tmp_path):

@@ -23,6 +23,7 @@ def coverage(noisy, clean, *sigma, **options):
     return float((misses <= 1.96 * td.estimate_error(noisy, *sigma, **options)).float().mean())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quality", ["realtime", "balanced"])
 @pytest.mark.parametrize(
     "model", [td.NoiseModel.white(20), td.NoiseModel.poisson_gaussian(4)], ids=["white", "photons"]
@@ -44,6 +45,7 @@ def test_the_intervals_hold_under_correlated_noise():
     assert 0.92 < coverage(CLEAN + noise, CLEAN, model, **QUICK) < 0.99
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("axis", ["time_axis", "depth_axis", "band_axis"])
 def test_a_stack_has_smaller_errors_together(axis):
     clean = CLEAN[:, :48, :48].expand(8, -1, -1, -1)

@@ -52,6 +52,7 @@ class NoPaddedDepth(TorchDispatchMode):
         return func(*args, **(kwargs or {}))
 
 
+@pytest.mark.slow
 @every_call
 def test_it_ignores_the_default_device_and_pads_no_depth(name):
     given, (call, _) = images(1), CALLS[name]
@@ -60,6 +61,7 @@ def test_it_ignores_the_default_device_and_pads_no_depth(name):
     assert torch.equal(result, call(given))
 
 
+@pytest.mark.slow
 @every_call
 def test_a_batch_adds_few_launches_and_waits(name):
     (call, most_waits), launches = CALLS[name], []

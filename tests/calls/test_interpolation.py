@@ -38,6 +38,7 @@ def test_sparse_samples_beat_biharmonic_inpainting(picture, device):
         assert psnr(result, clean) > psnr(peer, clean) + 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.uint8, torch.uint16, torch.half, torch.float64], ids=str)
 @pytest.mark.parametrize("shape", [(61, 75), (3, 61, 75), (2, 1, 61, 75), (75,)], ids=str)
 def test_known_pixels_stay_exactly_and_masked_ones_do_not_count(dtype, shape):
@@ -121,6 +122,7 @@ def test_assumes_no_range_and_keeps_images_apart(call):
     assert rms(call(batch[1], 10) - result[1]) < 0.3
 
 
+@pytest.mark.slow
 @BOTH
 @pytest.mark.parametrize("sigma", [10, None])
 def test_keeps_the_gpu_rules(call, sigma):
@@ -134,6 +136,7 @@ def test_keeps_the_gpu_rules(call, sigma):
     assert torch.float64 not in eight.dtypes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["steering", "auto"])
 @pytest.mark.parametrize("task", ["inpaint", "upscale"])
 def test_tiles_change_next_to_nothing(task, method, monkeypatch):

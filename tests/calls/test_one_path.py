@@ -39,6 +39,7 @@ class Halving(td.Denoiser):
         self.calls = []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CALLS)
 def test_each_call_gives_the_same_on_each_source(name, noisy, tmp_path):
     call = CALLS[name]
@@ -121,6 +122,7 @@ td.denoize  # wrong
 """
 
 
+@pytest.mark.slow
 def test_a_type_checker_reads_the_interface(tmp_path):
     (tmp_path / "snippet.py").write_text(SNIPPET)
     command = [sys.executable, "-m", "mypy", str(tmp_path / "snippet.py")]

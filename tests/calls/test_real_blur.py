@@ -81,6 +81,7 @@ def test_grain_that_the_colours_share_does_not_become_worms():
     assert roughness(td.deblur(given, SOFT)[..., 112:]) < 0.25 * roughness(given[..., 112:])
 
 
+@pytest.mark.slow
 def test_noise_that_every_slice_shares_is_not_amplified():
     """A camera's fixed pattern adds up along the depth, which the noise model does not know."""
     psf, scene = (
@@ -110,6 +111,7 @@ def test_a_dim_channel_is_restored_as_it_is_alone(call):
     assert rms(together[1:] - alone) < 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "sigma"), [("deblur", 2), ("upscale", 2), ("inpaint", 2), ("inpaint", None)]
 )
@@ -313,6 +315,7 @@ def test_widefield_takes_the_index_and_the_size(tmp_path, monkeypatch, capsys):
     assert "--refractive-index is 1.0" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_deep_psf_and_a_large_factor_keep_to_the_budget():
     def peak(call, shape, *arguments, **options):
         with td.set_memory_budget(1e9), ShapesOnly() as gpu, warnings.catch_warnings():
@@ -388,6 +391,7 @@ def real(name):
     return np.array(Image.open(Path(DATA) / "photographs" / f"{name}.png"))
 
 
+@pytest.mark.slow
 @needs_data
 @pytest.mark.parametrize("name", ["dome_sky", "pi_camera", "dim_wall"])
 def test_a_real_photograph_gets_no_worms(name):
@@ -401,6 +405,7 @@ def test_a_real_photograph_gets_no_worms(name):
     assert after < 0.2 * before
 
 
+@pytest.mark.slow
 @needs_data
 def test_the_best_disc_for_real_defocus_is_found_and_accepted():
     for name, radii, best in (

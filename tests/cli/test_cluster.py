@@ -18,6 +18,8 @@ import torchdenoise as td
 from torchdenoise._cli import main
 from torchdenoise._cli._cluster import local_cluster
 
+pytestmark = pytest.mark.slow
+
 NAMES = [f"part {index % 3}/{index}.png" for index in range(32)]
 
 

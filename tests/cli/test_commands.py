@@ -176,6 +176,7 @@ def test_a_sigma_on_the_wrong_scale_is_noted_for_its_file(call):
     assert text.count("did you mean") == text.count("unit.npy: --sigma is 25") == 1
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs a limit on file size")
 def test_a_write_that_runs_out_of_room_leaves_nothing(folder):
     noise = np.random.default_rng(0).integers(0, 255, (200, 200, 3), np.uint8)
@@ -193,6 +194,7 @@ def test_a_write_that_runs_out_of_room_leaves_nothing(folder):
     assert set(tree(folder / "out")) == {"a.png", "b.PNG", "sub/é c.tif"}
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes(call, folder):
     make_folder(folder / "many", [f"{index:02}.png" for index in range(24)], size=(301, 321))
     # Stops inside a write, which is the worst moment, and waits there to be killed.
@@ -268,6 +270,7 @@ def test_compare_scores_when_it_knows_the_truth(call):
     assert "PSNR" not in call("compare in/b.PNG --methods klld classic")[1]
 
 
+@pytest.mark.slow
 def test_the_demo_gains_ten_decibels(call):
     _, text = call("demo")
     noisy, denoised = (
@@ -283,6 +286,7 @@ def test_the_benchmark_prints_a_row_for_each_method(call, device):
     assert all(f"| {name} " in text for name in METHODS if name != "auto")
 
 
+@pytest.mark.slow
 def test_the_benchmark_compares_a_device_with_the_cpu(call):
     with PretendGpu():
         status, text = call(f"benchmark --size 32 --repeats 1 --device {DEVICE.type}")

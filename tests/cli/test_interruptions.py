@@ -79,6 +79,7 @@ def restore(name, original):
     Path(name).write_bytes(original)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PICTURES + STACKS + VIDEOS)
 def test_at_seeded_points_of_the_read_and_the_write(name, call):
     original = make(name)
@@ -96,6 +97,7 @@ def test_at_seeded_points_of_the_read_and_the_write(name, call):
     assert statuses.count(130) >= POINTS - 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", VIDEOS)
 def test_a_real_signal_inside_ffmpeg_is_not_swallowed(name, call, monkeypatch):
     from torchdenoise.io import _video_write

@@ -198,6 +198,7 @@ def test_file_names_print_as_text(call, folder):
     assert r"a\x1b[2J.png" in text
 
 
+@pytest.mark.slow
 @posix_only
 def test_one_large_image_shows_progress_and_the_time_left():
     import fcntl
@@ -216,6 +217,7 @@ def test_one_large_image_shows_progress_and_the_time_left():
     assert re.search(rb"large.png: +[1-9]\d%.*<\d\d:\d\d", shown), shown
 
 
+@pytest.mark.slow
 @posix_only
 @pytest.mark.parametrize("more", ["", "--workers 1"])
 def test_ctrl_c_prints_no_traceback(more, folder):

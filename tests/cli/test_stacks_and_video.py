@@ -56,6 +56,7 @@ def test_without_the_flag_a_stack_gets_a_hint(call):
     assert "cannot use --stack" in call("run in.npy -o other.npy --method klld --stack time")[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"imagej": True}, {"ome": True}])
 @pytest.mark.parametrize("streamed", [False, True])
 def test_named_axes_say_which_pages_belong_together(options, streamed, call, monkeypatch):
@@ -135,6 +136,7 @@ def read_clip(av, name):
     return facts, torch.from_numpy(np.stack([x.to_ndarray(format="rgb24") for x in frames])).float()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("suffix", "form", "codec"),
     [

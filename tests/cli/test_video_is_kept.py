@@ -152,6 +152,7 @@ def test_videos_in_a_folder_name_the_flag_that_takes_them(call):
     assert "--format does not apply" in call(f"run in/a.mp4 -o out --format png {COPY}")[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["yuv420p", "yuva420p", "gbrp16le"])
 def test_a_video_is_enlarged(form, call):
     write_video("in.mkv", "ffv1", form)

@@ -53,6 +53,7 @@ for name in ("medium", "high"):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="needs PyTorch 2.9")
 def test_every_api_s_setting_comes_back():
     subprocess.run([sys.executable, "-c", PROGRAM], check=True)
@@ -83,6 +84,7 @@ def test_it_comes_back_after_overlapping_threads_and_an_exception():
         torch.set_float32_matmul_precision("highest")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16, torch.float16], ids=str)
 def test_the_default_dtype_changes_nothing(dtype):
     image = add_noise(colour(70, 75))

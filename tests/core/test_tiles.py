@@ -24,6 +24,7 @@ class Watching(td.Denoiser):
         return image
 
 
+@pytest.mark.slow
 @every_denoiser
 def test_tiles_cost_next_to_nothing(make, monkeypatch):
     clean = grey(150, 320)

@@ -40,6 +40,7 @@ def gain_over_pages(clean, noisy, quality):
     return 20 * np.log10(rms(alone - clean) / rms(together - clean))
 
 
+@pytest.mark.slow
 @given(
     quality=qualities,
     speed=st.sampled_from((0, 0.3, 1, 2.5, 7, 20)),
@@ -55,6 +56,7 @@ def test_together_is_never_worse_than_page_by_page(quality, speed, grain, sigma,
     assert gain_over_pages(clean, add_noise(clean, sigma, seed), quality) > -0.1
 
 
+@pytest.mark.slow
 @given(
     quality=qualities,
     blur=st.sampled_from((0.3, 0.6, 2)),
@@ -70,6 +72,7 @@ def test_a_still_scene_is_never_worse_than_its_mean(quality, blur, contrast, sig
     assert rms(result - clean) <= 1.01 * rms(noisy.mean(0) - clean)
 
 
+@pytest.mark.slow
 def test_a_shaken_burst_gains_and_is_not_moved():
     places = np.random.default_rng(0).uniform(-1, 1, (8, 3)) * (30, 30, 0.5)
     clean = filmed(grey(340, 340), places, 256)

@@ -102,6 +102,7 @@ def test_assumes_no_range(make, gain, offset, device):
         assert rms(result - make()(image, sigma)) < 0.5
 
 
+@pytest.mark.slow
 @every_denoiser
 def test_images_of_a_batch_are_independent(make, device):
     cleans = torch.stack((grey(), colour()[:1], 255 - grey().flip(1)))

@@ -34,6 +34,7 @@ def weave(seed):
     return 128 + 60 * torch.sin(0.9 * x + 0.55 * y + seed).sign()[None]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", FAMILY)
 def test_a_learned_dictionary_is_saved_loaded_and_frozen(method, tmp_path, device):
     images = (add_noise(weave(seed), seed=seed)[:, seed:].to(device) for seed in range(1, 4))

@@ -37,6 +37,7 @@ def free_sizes():
     }
 
 
+@pytest.mark.slow
 @needs_export
 def test_it_exports_with_its_level_as_an_input(tmp_path):
     runtime = pytest.importorskip("onnxruntime")
@@ -53,6 +54,7 @@ def test_it_exports_with_its_level_as_an_input(tmp_path):
             assert (result - model(image, sigma)).abs().max() < 0.002
 
 
+@pytest.mark.slow
 @needs_export
 def test_it_compiles_into_one_graph():
     model, image = nn.Sequential(td.Shrinkage(0.1), nn.Conv2d(3, 2, 3)), batch(2, 37, 50)
@@ -105,6 +107,7 @@ def is_close(result, expected):
     return (result - expected).square().mean().sqrt() < 0.004
 
 
+@pytest.mark.slow
 @needs_export
 @pytest.mark.parametrize("name", MODULES)
 def test_it_exports_with_a_noise_model(name, tmp_path):
@@ -119,6 +122,7 @@ def test_it_exports_with_a_noise_model(name, tmp_path):
         assert is_close(program.module()(image), model(image))
 
 
+@pytest.mark.slow
 @needs_export
 @pytest.mark.parametrize("name", MODULES)
 def test_it_compiles_with_a_noise_model(name):
@@ -126,6 +130,7 @@ def test_it_compiles_with_a_noise_model(name):
     assert is_close(torch.compile(model, fullgraph=True, backend="eager")(image), model(image))
 
 
+@pytest.mark.slow
 @needs_export
 def test_a_part_of_a_model_that_cannot_be_exported_is_named():
     model, image = td.Shrinkage(camera_model().replace(impulses=True)), batch(1, 40, 40)

@@ -49,6 +49,7 @@ def costs(method, image, sigma):
     return gpu.launches, gpu.waits, gpu.bytes / 1e6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", BUDGETS, ids=lambda call: " ".join(map(str, call)))
 def test_a_call_keeps_to_its_budget(call):
     counted = costs(*call)
@@ -84,6 +85,7 @@ def test_a_noise_model_is_uploaded_once_for_all_tiles():
     assert uploads.count == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [CAMERA, torch.tensor([3.0, 4.0])], ids=["model", "levels"])
 def test_a_module_takes_its_noise_to_a_device_and_back(sigma, monkeypatch):
     def device_of(module):
@@ -96,6 +98,7 @@ def test_a_module_takes_its_noise_to_a_device_and_back(sigma, monkeypatch):
         assert device_of(module.cpu()).type == "cpu"
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 def test_a_call_leaves_the_allocator_alone():
     program = """

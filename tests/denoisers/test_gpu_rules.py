@@ -58,6 +58,7 @@ def test_the_counter_sees_waits_and_float64():
     assert torch.float64 in count.dtypes
 
 
+@pytest.mark.slow
 def test_a_cpu_call_never_starts_cuda():
     program = """
 import torch

@@ -20,6 +20,7 @@ def assert_same_error(clean, sigma, dtype, monkeypatch, tolerance=0.01, **option
     assert decibels[0] == pytest.approx(decibels[1], abs=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16], ids=str)
 @pytest.mark.parametrize("sigma", [2, 25])
 @pytest.mark.parametrize("options", [{"quality": "realtime"}, {}, {"depth_axis": 0}], ids=str)

@@ -48,6 +48,7 @@ def are_equal(first, second):
     return torch.equal(*(td.Shrinkage(15, weights=each)(noisy) for each in (first, second)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", ["clean", "second shot"])
 def test_weights_gain_on_other_pictures(target):
     clean = scenes(8, first=30)
@@ -58,6 +59,7 @@ def test_weights_gain_on_other_pictures(target):
     assert learned(target).gain > 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quality", ["realtime", "fast", "balanced", "best"])
 def test_they_gain_at_every_quality(quality):
     clean = scenes(3, first=30)
@@ -93,6 +95,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
 @pytest.mark.parametrize("sigma", [15, None])
 def test_any_kind_of_pairs_is_learned_from(form, sigma):

@@ -103,6 +103,7 @@ def test_group_filtering_matches_its_twin(device):
     assert (found.cpu() - sums / totals).abs().max() < 5e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("picture", "margin"), [(grey, 0.03), (colour, 0.01)])
 def test_each_quality_is_better_than_the_last(picture, margin, device):
     clean = picture(160, 160) if picture is colour else picture(120, 131)

@@ -15,6 +15,8 @@ from pretend_gpu import DEVICE, PretendGpu, ShapesOnly, TensorCores
 import torchdenoise as td
 from torchdenoise._core import _memory
 
+pytestmark = pytest.mark.slow
+
 
 def inpaint(image, sigma):
     return td.inpaint(image, normal(image.shape[-2:], 4) > 0.5, sigma)

@@ -45,6 +45,7 @@ def gain_over_pages(clean, axis, quality="balanced", noisy=None, **options):
     return psnr(together, clean) - psnr(td.denoise(noisy, 20, quality=quality, **options), clean)
 
 
+@pytest.mark.slow
 @every_axis
 @pytest.mark.parametrize("quality", ["realtime", "fast", "balanced", "best"])
 def test_together_is_far_better(axis, quality):
@@ -170,6 +171,7 @@ def test_any_shape_and_a_constant(axis, shape):
         assert ((model(torch.full(shape, 77.0), sigma) - 77).abs() < 1e-3).all()
 
 
+@pytest.mark.slow
 @every_axis
 def test_keeps_the_contract(axis):
     noisy, model = add_noise(CLEAN[axis]()[:6], 20), td.NonLocal(quality="fast", **{axis: 0})
@@ -185,6 +187,7 @@ def test_keeps_the_contract(axis):
     assert rms(result - expected) < 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("axis", AXES[:2])
 def test_ten_times_the_frames_take_the_same_scratch_memory(axis):
     peaks = []
@@ -196,6 +199,7 @@ def test_ten_times_the_frames_take_the_same_scratch_memory(axis):
     assert peaks[1] < 1.2 * peaks[0] < 3e8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(2, 1, 1000, 1000), (3, 3, 600, 600)], ids=str)
 def test_a_thin_volume_keeps_to_the_budget(shape):
     stack = torch.empty(shape, dtype=torch.uint8, device=DEVICE)
@@ -204,6 +208,7 @@ def test_a_thin_volume_keeps_to_the_budget(shape):
     assert gpu.memory.peak < 5e8
 
 
+@pytest.mark.slow
 @every_axis
 def test_runs_tiles_and_dask_chunks_leave_no_seams(axis, monkeypatch):
     clean = cube(34) if axis == "band_axis" else pan(1, 34, size=(32, 200))

@@ -72,6 +72,7 @@ def test_forgotten_metadata_is_named(tmp_path, monkeypatch):
     assert "the ICC profile and the chunk tEXt" in notes_of(tmp_path / "in.png")[1]
 
 
+@pytest.mark.slow
 def test_a_repeated_tiff_tag_is_kept(tmp_path):
     texts = [(270, "s", 0, each, True) for each in ("the first", "the second")]
     tifffile.imwrite(tmp_path / "in.tif", random((9, 9)), extratags=texts, metadata=None)

@@ -86,6 +86,7 @@ def with_true_checksums(content):
         start = end + 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["tags.tif", "exif.tif", "a.png", "a.jpg"])
 @pytest.mark.filterwarnings("ignore")
 def test_damaged_metadata_raises_only_our_error(name, tmp_path):

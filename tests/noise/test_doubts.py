@@ -71,6 +71,7 @@ LATTICES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("missing", LATTICES.values(), ids=LATTICES)
 def test_inpaint_measures_samples_on_a_lattice(missing):
     clean = colour(96, 96)

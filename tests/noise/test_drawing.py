@@ -26,6 +26,7 @@ def drawn(model, clean=RAMP[:1], seed=0):
     return model.sample(clean, generator=seeded(seed))
 
 
+@pytest.mark.slow
 @given(st.floats(2, 12), st.floats(1, 2), st.floats(0, 0.3), st.integers(0, 99))
 def test_a_draw_is_measured_as_its_model(sigma, rise, slope, seed):
     spectrum = (-slope * torch.arange(7.0)).exp()

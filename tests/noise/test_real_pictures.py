@@ -41,9 +41,9 @@ def noisy_photographs(data):
 def grain_left(picture, result, box):
     def grain(image):
         luma = image @ (0.299, 0.587, 0.114) if image.ndim == 3 else image.astype(float)
-        return (luma - ndimage.gaussian_filter(luma, 4))[box[0] :, box[1] :][
-            : box[2], : box[3]
-        ].std()
+        top, left, height, width = box
+        fine = luma - ndimage.gaussian_filter(luma, 4)
+        return fine[top : top + height, left : left + width].std()
 
     return grain(result) / grain(picture)
 

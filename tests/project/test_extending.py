@@ -10,6 +10,8 @@ import pytest
 
 import torchdenoise as td
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 NEW_KIND = """
 import json, sys, torch, torchdenoise as td

@@ -85,6 +85,7 @@ def run_examples(page):
     return names, sum(map(bool, claims.values()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
     [each for each in PAGES if blocks(each, "python")],
@@ -107,6 +108,7 @@ def test_the_python_examples_run_and_score_as_they_say(page, tmp_path, monkeypat
         assert np.std(pydicom.dcmread("clean.dcm").pixel_array - grey()[0].numpy()) < 10
 
 
+@pytest.mark.slow
 def test_the_commands_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     make_samples(tmp_path)
@@ -133,6 +135,7 @@ def test_links_lead_somewhere_and_tables_are_filled(page):
             assert anchor in [each.lower().replace(" ", "-").replace("`", "") for each in headings]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["quick_start", "how_it_works", "training_loop", "stack", "dictionary", "gpu_check"]
 )

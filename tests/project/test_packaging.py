@@ -27,6 +27,7 @@ def run(*command, **options):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_the_wheel_denoises_a_file_in_a_new_environment(tmp_path):
     source = tmp_path / "source"
     shutil.copytree(ROOT / "torchdenoise", source / "torchdenoise")

@@ -55,6 +55,7 @@ def test_a_noise_model_of_version_3():
     assert "regular pattern" in model.warnings()[0]
 
 
+@pytest.mark.slow
 def test_modules_saved_by_release_0_3():
     modules = torch.load(FILES / "modules-0.3.pt", weights_only=False)
     noisy = add_noise(colour(), 10)
@@ -65,6 +66,7 @@ def test_modules_saved_by_release_0_3():
     assert (modules["deblur"].sigma, modules["blind deblur"].strength) == (10, 1.1)
 
 
+@pytest.mark.slow
 def test_modules_saved_by_release_0_4():
     modules = torch.load(FILES / "modules-0.4.pt", weights_only=False)
     assert len(modules) == 21
