@@ -17,9 +17,8 @@ LARGEST_SIDE = 900
 def shrink_picture(output):
     """Replace an output's PNG by a small JPEG."""
     picture = Image.open(io.BytesIO(base64.b64decode(output.data.pop("image/png")))).convert("RGBA")
-    picture = Image.alpha_composite(Image.new("RGBA", picture.size, "white"), picture).convert(
-        "RGB"
-    )
+    paper = Image.new("RGBA", picture.size, "white")
+    picture = Image.alpha_composite(paper, picture).convert("RGB")
     picture.thumbnail((LARGEST_SIDE, LARGEST_SIDE))
     picture.save(buffer := io.BytesIO(), "JPEG", quality=80, optimize=True)
     output.data = {"image/jpeg": base64.b64encode(buffer.getvalue()).decode()}
