@@ -41,6 +41,7 @@ SECTIONS = {
     "coverage": errors.coverage,
     "draws": errors.draws,
     "grain": photographs.grain,
+    "textures": photographs.textures,
     "kinds": noise.kinds,
     "harm": noise.harm,
     "lookalikes": lookalikes.harmed,

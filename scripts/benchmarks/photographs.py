@@ -1,6 +1,7 @@
-"""Real noisy photographs with no truth. Each has a box in a flat area, whose grain should go."""
+"""Real photographs with no truth: noisy ones whose grain should go, and textures that should stay."""
 
 import json
+import warnings
 
 import numpy as np
 from PIL import Image
@@ -42,4 +43,27 @@ def grain(images):
             ]
             grainy = f"{sum(each > 0.5 for each in left)} of {len(left)}"
             rows.append([name, quality, grainy, f"{np.median(left):.0%}", f"{max(left):.0%}"])
+    return rows
+
+
+def denoise_and_listen(picture, quality):
+    """Return the RMS change of a picture, and whether the call warned."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", td.DenoiseWarning)
+        change = np.float32(td.denoise(picture, quality=quality)) - picture
+    return np.sqrt(np.mean(change**2)), bool(caught)
+
+
+def textures(images):
+    """Count the crops of real texture that change by over twice their noise, and by enough to see."""
+    folder = images.root / "textures"
+    listed = json.loads((folder / "index.json").read_text("utf-8"))
+    crops = [np.array(Image.open(folder / each["file"]).convert("RGB")) for each in listed]
+    limits = np.array([max(2 * each["floor"], 3) for each in listed])
+    rows = [["Quality", "Erased", "Erased with no warning", "Kept, but with a warning"]]
+    for quality in ("realtime", "balanced"):
+        changes, warned = np.array([denoise_and_listen(crop, quality) for crop in crops]).T
+        erased, warned = changes > limits, warned > 0
+        counts = erased, erased & ~warned, ~erased & warned
+        rows.append([quality, *(f"{each.sum()} of {len(crops)}" for each in counts)])
     return rows
