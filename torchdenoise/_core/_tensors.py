@@ -101,8 +101,11 @@ def row_strips(batch: Tensor) -> Iterator[slice]:
     return even_runs(batch.shape[2], tile_budget(batch.device) // max(batch[:, :, 0].numel(), 1))
 
 
-def finite_range(batch: Tensor) -> tuple[Tensor, Tensor]:
-    """Return each image's lowest and highest value as `(B,)` floats, and refuse NaN and infinity."""
+def finite_range(batch: Tensor, on_host: bool = False) -> tuple[Tensor, Tensor]:
+    """Return each image's lowest and highest value as `(B,)` floats, and refuse NaN and infinity.
+
+    The check copies them to the host. `on_host` returns those copies, which saves a second wait for a GPU.
+    """
 
     def attempt() -> tuple[Tensor, Tensor]:
         lows, highs = [], []
@@ -115,7 +118,8 @@ def finite_range(batch: Tensor) -> tuple[Tensor, Tensor]:
         return torch.stack(lows).amin(0), torch.stack(highs).amax(0)
 
     low, high = retrying(attempt, batch.device)
-    if not all(map(math.isfinite, torch.cat((low, high)).cpu().tolist())):
+    copies = torch.cat((low, high)).cpu()
+    if not all(map(math.isfinite, copies.tolist())):
         raise ValueError(
             advice(
                 "image holds NaN or infinity; ",
@@ -123,7 +127,7 @@ def finite_range(batch: Tensor) -> tuple[Tensor, Tensor]:
                 "`torchdenoise inpaint` fills such pixels.",
             )
         )
-    return low, high
+    return (copies[: len(low)], copies[len(low) :]) if on_host else (low, high)
 
 
 def typical_value(batch: Tensor) -> Tensor:

@@ -120,7 +120,7 @@ def add_model_noise(
     if may_have_gaps(image) and has_gaps(batch):
         known = batch.isfinite()
         batch = batch.where(known, batch.where(known, torch.nan).nanmean().nan_to_num())
-    _warn_of_units(model, *finite_range(batch), batch.dtype)
+    _warn_of_units(model, *finite_range(batch, on_host=True), batch.dtype)
     if strengths is not None:
         model = _with_strengths(model, strengths)
     with plain_arithmetic(batch.device):
@@ -141,10 +141,8 @@ def _with_strengths(model: "NoiseModel", strengths: Tensor) -> "NoiseModel":
 def _warn_of_units(model: "NoiseModel", low: Tensor, high: Tensor, dtype: torch.dtype) -> None:
     """Warn if a model is plainly in other units than clean images of this range and `dtype`."""
     ends = torch.stack((model.levels.amin(2).amax(), model.levels.amax(), model.brightness.amax()))
-    (lowest, highest, brightest), (least, most) = (
-        ends.tolist(),
-        torch.stack((low.min(), high.max())).tolist(),
-    )
+    lowest, highest, brightest = ends.tolist()
+    least, most = float(low.min()), float(high.max())
     # A clean crop may be nearly flat, so its range counts as at least the usual one of its dtype.
     usual = 1 if dtype.is_floating_point else min(torch.iinfo(dtype).max, 255)
     if most > least and lowest > max(most - least, usual):
