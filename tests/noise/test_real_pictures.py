@@ -1,6 +1,7 @@
 """Real photographs and instruments, from `TORCHDENOISE_DATA`. A refit must not trade one for another."""
 
 import json
+import warnings
 
 import numpy as np
 import pytest
@@ -9,12 +10,19 @@ from scipy import ndimage
 
 import torchdenoise as td
 
-# No ordinary photograph may get a warning.
+# A test that expects warnings counts them.
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
 def denoise(image, sigma=None):
     return td.denoise(image, sigma, quality="realtime")
+
+
+def denoise_and_listen(image):
+    """Return the result, and whether it came with a warning."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", td.DenoiseWarning)
+        return denoise(image), bool(caught)
 
 
 def rms(first, second):
@@ -49,9 +57,12 @@ def grain_left(picture, result, box):
 
 
 def test_few_photographs_stay_grainy(data):
-    left = [grain_left(x, denoise(x), box) for x, box in noisy_photographs(data).values()]
-    assert len(left) == 23
-    assert sum(each > 0.5 for each in left) <= 3
+    pictures, boxes = zip(*noisy_photographs(data).values(), strict=True)
+    results, warned = zip(*map(denoise_and_listen, pictures), strict=True)
+    is_grainy = np.array(list(map(grain_left, pictures, results, boxes))) > 0.5
+    assert len(pictures) == 23
+    assert is_grainy.sum() <= 3
+    assert not np.any(warned & ~is_grainy)
 
 
 def test_none_does_with_its_flat_area(data):
@@ -61,21 +72,28 @@ def test_none_does_with_its_flat_area(data):
 
 
 @pytest.mark.parametrize(
-    ("folder", "count", "least"), [("polyu", 26, 2.85), ("cc15", 15, 4.4), ("sidd", 40, 13.2)]
+    ("folder", "count", "least", "most_warnings"),
+    [("polyu", 26, 2.85, 1), ("cc15", 15, 4.4, 0), ("sidd", 40, 13.2, 1)],
 )
-def test_cameras_gain(folder, count, least, data):
+def test_cameras_gain(folder, count, least, most_warnings, data):
     paths = sorted((data / folder).glob("*_real.*"))
     pairs = [(read(x), read(x.with_name(x.name.replace("_real", "_mean")))) for x in paths]
-    gains = [20 * np.log10(rms(x, truth) / rms(denoise(x), truth)) for x, truth in pairs]
+    results, warned = zip(*(denoise_and_listen(noisy) for noisy, _ in pairs), strict=True)
+    gains = [
+        20 * np.log10(rms(noisy, truth) / rms(result, truth))
+        for (noisy, truth), result in zip(pairs, results, strict=True)
+    ]
     assert len(gains) == count
     assert np.mean(gains) >= least
+    assert sum(warned) <= most_warnings
 
 
-@pytest.mark.filterwarnings("ignore:no part of the image is flatter")
 def test_few_clean_photographs_change(data):
     crops = [read(each) for each in (data / "imagenet").glob("*.webp")]
-    changes = np.array([rms(denoise(each), each) for each in crops])
+    results, warned = zip(*map(denoise_and_listen, crops), strict=True)
+    changes = np.array(list(map(rms, results, crops)))
     assert len(changes) == 200
+    assert sum(warned) <= 20
     assert np.sum(changes > 255 * 10 ** (-35 / 20)) <= 4
     assert np.sum(changes > 255 * 10 ** (-40 / 20)) <= 9
 
