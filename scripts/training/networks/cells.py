@@ -5,6 +5,7 @@ import itertools
 import torch
 import torch.nn.functional as F
 
+from torchdenoise._core._devices import half_dtype
 from torchdenoise.noise.estimation._networks import (
     CELL_FEATURES,
     CELLS,
@@ -18,7 +19,7 @@ from torchdenoise.noise.estimation._networks import (
 )
 
 from ..synthetic.native import FOLDS
-from .training import minimise, save
+from .training import CPU, minimise, save
 
 WIDTHS = (3, 16, 32, 32, 48)
 # Cells are kept as bytes, with this many steps to a standard deviation.
@@ -65,7 +66,9 @@ def fitted(data, chances, steps):
         rows = torch.searchsorted(totals, torch.rand(96, dtype=torch.float64) * totals[-1])
         which = torch.randint(CELLS, rows.shape)
         cells = (data["cells"][rows, which] / STEPS).contiguous(memory_format=torch.channels_last)
-        noise, reduced = network["cells"](cells).unbind(1)
+        # Where the CPU has bfloat16, it makes a step three times faster.
+        with torch.autocast("cpu", torch.bfloat16, enabled=half_dtype(CPU) == torch.bfloat16):
+            noise, reduced = network["cells"](cells).float().unbind(1)
         fraction, certainty = (data[x][rows, which] for x in ("noise fraction", "certainty"))
         odds = F.binary_cross_entropy_with_logits
         return odds(noise, fraction, certainty) + 0.3 * odds(
@@ -76,7 +79,7 @@ def fitted(data, chances, steps):
     return network
 
 
-def fit(data, steps=7000):
+def fit(data, steps=28000):
     """Fit and save the network, and return the features `(pictures, CELL_FEATURES)` of the examples.
 
     Each example's features come from a network that has not seen its picture. Otherwise the spectrum's
