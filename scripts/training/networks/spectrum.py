@@ -23,10 +23,12 @@ from ..synthetic.developed import developed_photograph
 from ..synthetic.native import (
     dim_frame,
     distant_texture,
+    lattice_frame,
     particle_field,
     pushed_photograph,
     real_grain,
     real_texture,
+    texture_under_white_noise,
 )
 from ..synthetic.noise import any_example, noiseless
 from ..synthetic.noise_reduction import finished_photograph
@@ -116,13 +118,26 @@ def make_distant_batch(*arguments):
     return photographs_batch(distant_texture, *arguments)
 
 
-def make_particle_batch(rng, side, channels, size):
-    examples = [particle_field(rng, max(side, 96), channels) for _ in range(min(size, 10))]
+def frames_batch(make, rng, side, channels, size):
+    """Frames from instruments are grey as often as not."""
+    examples = [make(rng, max(side, 96), channels) for _ in range(min(size, 10))]
     return described_batch(rng, examples, channels)
 
 
+def make_particle_batch(*arguments):
+    return frames_batch(particle_field, *arguments)
+
+
+def make_lattice_batch(*arguments):
+    return frames_batch(lattice_frame, *arguments)
+
+
+def make_noisy_texture_batch(*arguments):
+    return frames_batch(texture_under_white_noise, *arguments)
+
+
 def make_dim_batch(rng, side, channels, size):
-    return described_batch(rng, [dim_frame(rng, max(side, 96), 1) for _ in range(min(size, 10))], 1)
+    return frames_batch(dim_frame, rng, side, 1, size)
 
 
 def make_label_batch(rng, side, channels, size):
@@ -233,6 +248,8 @@ BATCHES = {
     make_distant_batch: (350, 18),
     make_dim_batch: (1500, 19),
     make_particle_batch: (250, 14),
+    make_lattice_batch: (200, 20),
+    make_noisy_texture_batch: (350, 21),
     make_label_batch: (130, 15),
     make_developed_batch: (2400, 10),
     make_noisy_web_batch: (600, 7),

@@ -19,6 +19,7 @@ from . import developed, noise, photographs
 from .photographs import random_crop, resized
 from .pictures import (
     PHOTOGRAPH_NOISE,
+    ROUNDING_NOISE,
     any_picture,
     draw,
     fractal,
@@ -155,6 +156,17 @@ def pushed_photograph(rng, side, channels):
     return finished(rng, example, channels, 0.55, **labels)
 
 
+def texture_under_white_noise(rng, side, channels):
+    """Return a real texture under weak white noise, as one site of a raw mosaic shows it."""
+    crop, step = any_of(rng, "texture"), rng.choice((1, 2))
+    sites = np.pad(crop.pixels[::step, ::step], ((0, side), (0, side), (0, 0)), "symmetric")
+    pixels = np.float32(random_crop(rng, sites, side, (1,)))
+    pixels = pixels if channels == 3 else pixels[..., rng.integers(3), None]
+    level = log_uniform(rng, 2, 15) * (pixels / pixels.mean() + 0.05) ** rng.choice((0, 0.5))
+    example = noise.added(pixels, level * noise.normal(rng, pixels.shape), white=True)
+    return replace(example, own_noise=max(crop.floor, 1.0), fold=crop.fold)
+
+
 def distant_texture(rng, side, channels):
     """Return a real texture as a small web picture shows it: much reduced, and around a subject."""
     crop, factor = any_of(rng, "texture"), log_uniform(rng, 1.6, 4)
@@ -205,6 +217,28 @@ def particle_field(rng, side, channels):
     level = rng.choice((0, log_uniform(rng, 0.7, 4)))
     example = noise.added(pixels, level * noise.normal(rng, pixels.shape))
     return finished(rng, example, channels, 0.25, own_noise=PHOTOGRAPH_NOISE)
+
+
+def lattice_frame(rng, side, channels):
+    """Return a crystal, a weave or a grating that fills the frame, with white noise or none."""
+    down, across = np.mgrid[:side, :side]
+    period, count = log_uniform(rng, 2.6, 12), rng.integers(1, 5)
+    angles = rng.uniform(0, np.pi) + np.arange(count) * np.pi / count
+    waves = sum(
+        np.cos(
+            2 * np.pi / period * (across * np.cos(angle) + down * np.sin(angle))
+            + rng.uniform(0, 2 * np.pi)
+            + rng.choice((0, rng.uniform(0, 2))) * fractal(rng, side, 3)
+        )
+        for angle in angles
+    )
+    light = np.exp(rng.choice((0, rng.uniform(0, 0.2))) * fractal(rng, side, 2.5))
+    grey = light * (rng.uniform(80, 150) + log_uniform(rng, 4, 25) * waves)
+    pixels = np.float32(grey[..., None] * rng.uniform(0.7, 1, channels))
+    if rng.random() < 0.2:
+        return replace(noise.stored(rng, noise.noiseless(rng, pixels)), own_noise=ROUNDING_NOISE)
+    grain = log_uniform(rng, 1, 20) * noise.normal(rng, pixels.shape)
+    return replace(noise.added(pixels, grain, white=True), own_noise=ROUNDING_NOISE)
 
 
 def dim_frame(rng, side, channels):
