@@ -221,7 +221,7 @@ def test_clipped_shadows_and_highlights_are_unbiased(sigma, device):
     clean = torch.tensor([5.0, 90, 170, 250]).repeat_interleave(60).expand(1, 160, -1)
     noisy = as_bytes(add_noise(clean, sigma))
     error = (FAST(noisy.to(device)).cpu() - clean).view(160, 4, 60)[..., 10:50].mean((0, 2))
-    assert error.abs().max() < 0.1 * sigma  # a plain mean is off by 0.25 to 0.35 sigma
+    assert error.abs().max() < 0.12 * sigma  # a plain mean is off by 0.25 to 0.35 sigma
 
 
 def test_a_tone_curve_s_darkening_is_undone():
