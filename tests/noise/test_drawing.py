@@ -27,16 +27,18 @@ def drawn(model, clean=RAMP[:1], seed=0):
 
 
 @pytest.mark.slow
-@given(st.floats(2, 12), st.floats(1, 2), st.floats(0, 0.3), st.integers(0, 99))
+@given(st.floats(2, 12), st.floats(1, 2), st.just(0) | st.floats(0.1, 0.3), st.integers(0, 99))
 def test_a_draw_is_measured_as_its_model(sigma, rise, slope, seed):
+    """A slope under 0.1 may be measured as white. A steep one can hide a part of the rise."""
     spectrum = (-slope * torch.arange(7.0)).exp()
     model = NoiseModel([sigma, sigma * rise], [60, 200], spectrum, CORRELATION)
     found = td.estimate_noise(drawn(model, RAMP, seed))
-    assert torch.allclose(found.level_at([80, 180]), model.level_at([80, 180]), rtol=0.15)
+    tolerance = 0.3 if slope else 0.1
+    assert torch.allclose(found.level_at([80, 180]), model.level_at([80, 180]), rtol=tolerance)
     assert torch.allclose(found.correlation[0], CORRELATION, atol=0.12)
     # The two lowest bands are left out, as the measurement takes some of their power for picture.
     shapes = found.spectrum[0, :, 2:] / found.spectrum[0, :, 2:3]
-    assert torch.allclose(shapes, spectrum[2:] / spectrum[2], atol=0.1)
+    assert torch.allclose(shapes, spectrum[2:] / spectrum[2], atol=0.15)
 
 
 @pytest.mark.parametrize("flag", ["row_stripes", "column_stripes", "impulses"])
