@@ -233,6 +233,7 @@ def test_a_jpeg_file_loses_its_blocks(picture, quality, least, tmp_path):
     assert torch.equal(td.denoise(result).pixels, td.denoise(result.pixels))
 
 
+@pytest.mark.filterwarnings("ignore:it is a guess")
 @pytest.mark.parametrize("quality", [30, 75, 92])
 def test_a_noisy_jpeg_loses_nothing_by_its_table(quality, tmp_path):
     clean = colour(150, 170)
