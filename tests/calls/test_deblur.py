@@ -244,7 +244,7 @@ def test_a_noisy_jpeg_loses_nothing_by_its_table(quality, tmp_path):
 def test_the_command(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     psf = td.psf.motion(9, 20)
-    image, truth = photo(colour(100, 120), psf)
+    image, truth = photo(colour(160, 200), psf)
     given = as_jpeg(image, "in.jpg", 92).pixels
     td.io.write("psf.png", (255 * psf / psf.max()).round().byte())
     for index, flags in enumerate((["--psf", "psf.png"], ["--motion", "9", "20"])):
