@@ -73,7 +73,7 @@ def test_none_does_with_its_flat_area(data):
 
 @pytest.mark.parametrize(
     ("folder", "count", "least", "most_warnings"),
-    [("polyu", 26, 2.85, 1), ("cc15", 15, 4.4, 0), ("sidd", 40, 13.2, 1)],
+    [("polyu", 26, 2.9, 1), ("cc15", 15, 4.5, 0), ("sidd", 40, 13.6, 1), ("renoir", 5, 7.05, 0)],
 )
 def test_cameras_gain(folder, count, least, most_warnings, data):
     paths = sorted((data / folder).glob("*_real.*"))
@@ -94,8 +94,19 @@ def test_few_clean_photographs_change(data):
     changes = np.array(list(map(rms, results, crops)))
     assert len(changes) == 200
     assert sum(warned) <= 20
-    assert np.sum(changes > 255 * 10 ** (-35 / 20)) <= 4
-    assert np.sum(changes > 255 * 10 ** (-40 / 20)) <= 9
+    assert np.sum(changes > 255 * 10 ** (-35 / 20)) <= 2
+    assert np.sum(changes > 255 * 10 ** (-40 / 20)) <= 6
+
+
+def test_few_textures_are_erased(data):
+    listed = json.loads((data / "textures/index.json").read_text("utf-8"))
+    crops = [read(data / "textures" / entry["file"]) for entry in listed]
+    results, warned = zip(*map(denoise_and_listen, crops), strict=True)
+    limits = [max(2 * entry["floor"], 3) for entry in listed]
+    is_erased = np.array(list(map(rms, results, crops))) > limits
+    assert len(crops) == 128
+    assert is_erased.sum() <= 3
+    assert np.sum(warned & ~is_erased) <= 12
 
 
 def test_painted_speckle_is_a_guess_that_two_frames_settle(data):
