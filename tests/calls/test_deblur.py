@@ -233,12 +233,13 @@ def test_a_jpeg_file_loses_its_blocks(picture, quality, least, tmp_path):
     assert torch.equal(td.denoise(result).pixels, td.denoise(result.pixels))
 
 
-@pytest.mark.filterwarnings("ignore:it is a guess")
 @pytest.mark.parametrize("quality", [30, 75, 92])
 def test_a_noisy_jpeg_loses_nothing_by_its_table(quality, tmp_path):
     clean = colour(150, 170)
     file = as_jpeg(add_noise(clean, 12), tmp_path / "a.jpg", quality)
-    assert gain(td.denoise(file).pixels, td.denoise(file.pixels), clean) > -0.02
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "it is a guess")
+        assert gain(td.denoise(file).pixels, td.denoise(file.pixels), clean) > -0.02
 
 
 def test_the_command(tmp_path, monkeypatch, capsys):
