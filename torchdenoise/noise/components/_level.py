@@ -26,8 +26,9 @@ from ._layout import as_planes, from_planes, whole_periods
 if TYPE_CHECKING:
     from .._model import NoiseModel
 
-# With four photons in a pixel, σ rises by this much for each unit of brightness.
-_STEEP = 0.25
+# With six photons in a pixel, σ rises by this much for each unit of brightness. A measured curve is
+# flatter than the true one at its dark end, so frames of one to three photons reach only about 0.24.
+_STEEP = 0.2
 # A denoiser removes about this fraction of the variance of unit noise.
 _REMOVED_VARIANCE = 0.85
 # Over cells of this side, the residual averages to almost nothing, so what is left is bias.
