@@ -36,12 +36,12 @@ if TYPE_CHECKING:
 _CROPS = 8
 # The side of a crop, which leaves the coarse stages a few patches.
 _CROP = 80
-# By default, learning takes at most this number of steps, which is about three minutes on two cores.
+# By default, learning takes at most this number of steps, which is under three minutes on two cores.
 _MOST_STEPS = 1500
 # It takes fewer if there are few tiles, as it would else learn their noise.
 _STEPS_PER_TILE = 25
-# Tuned: the highest learning rate.
-_RATE = 1.5e-3
+# Tuned on pairs of SIDD: the highest learning rate. With twice this, a few dozen pairs are overfitted.
+_RATE = 7e-4
 # The rate rises over this number of steps, and then falls linearly.
 _WARM_UP = 30
 # The atoms move at this fraction of the rate, as all gains depend on them.
