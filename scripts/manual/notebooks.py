@@ -11,7 +11,7 @@ from PIL import Image
 
 FOLDER = Path(__file__).parents[2] / "notebooks"
 # A stored picture fits in a square of this side.
-LARGEST_SIDE = 900
+LARGEST_SIDE = 700
 
 
 def shrink_picture(output):
@@ -20,7 +20,7 @@ def shrink_picture(output):
     paper = Image.new("RGBA", picture.size, "white")
     picture = Image.alpha_composite(paper, picture).convert("RGB")
     picture.thumbnail((LARGEST_SIDE, LARGEST_SIDE))
-    picture.save(buffer := io.BytesIO(), "JPEG", quality=80, optimize=True)
+    picture.save(buffer := io.BytesIO(), "JPEG", quality=70, optimize=True)
     output.data = {"image/jpeg": base64.b64encode(buffer.getvalue()).decode()}
     output.metadata = {}
 
