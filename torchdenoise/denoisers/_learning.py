@@ -40,8 +40,11 @@ _CROP = 80
 _MOST_STEPS = 1500
 # It takes fewer if there are few tiles, as it would else learn their noise.
 _STEPS_PER_TILE = 25
-# Tuned on pairs of SIDD: the highest learning rate. With twice this, a few dozen pairs are overfitted.
-_RATE = 7e-4
+# Tuned: the highest learning rate of a short run.
+_RATE = 1.5e-3
+# Tuned on pairs of SIDD: beyond this number of steps, the rate falls as their square root. The weights
+# then wander no further than in a short run, which would overfit a few dozen pairs.
+_SHORT_RUN = 327
 # The rate rises over this number of steps, and then falls linearly.
 _WARM_UP = 30
 # The atoms move at this fraction of the rate, as all gains depend on them.
@@ -87,10 +90,11 @@ def learn_weights(
         if steps is None:
             steps = min(_STEPS_PER_TILE * sum(len(tiles.noisy) for tiles in training), _MOST_STEPS)
         trainer = _Trainer(denoiser, device or devices[0], scored)
+        peak_rate = _RATE * math.sqrt(_SHORT_RUN / max(steps, _SHORT_RUN))
         bar = tqdm(range(steps), "learning", unit="step", disable=not progress, mininterval=1)
         with exact_arithmetic(trainer.device), bar:
             for step in bar:
-                rate = _RATE * min((step + 1) / _WARM_UP, 1.3 * (1 - step / steps), 1)
+                rate = peak_rate * min((step + 1) / _WARM_UP, 1.3 * (1 - step / steps), 1)
                 trainer.step(_random_crops(training, generator), rate)
                 if (step + 1) * _CHECKS // steps > step * _CHECKS // steps:
                     trainer.check(trainer.arrays)
