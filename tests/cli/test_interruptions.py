@@ -125,7 +125,6 @@ def test_an_interrupt_that_a_library_swallows_still_stops_the_rename(
     def swallowing(*_):
         with contextlib.suppress(KeyboardInterrupt):
             signal.raise_signal(signal.SIGINT)
-            time.sleep(0.3)  # The handler runs in the main thread.
 
     original = make(name)
     monkeypatch.setattr(where, swallowing)

@@ -3,6 +3,7 @@
 import os
 import secrets
 import signal
+import socket
 import stat
 import sys
 import threading
@@ -17,36 +18,41 @@ if sys.platform != "win32":
 
 PARTIAL_SUFFIX = ".torchdenoise-partial"
 
-_interrupted = threading.Event()
+# While interrupts are noted, this holds a socket that receives the number of each signal.
+_signal_logs: list[socket.socket] = []
 
 
 @contextmanager
 def noting_interrupts() -> Iterator[None]:
     """Remember a Ctrl-C, as libraries lose the exception if it is raised in a callback or a finalizer.
 
-    After one, `check_interrupt` raises it again in every thread, and no file takes its name.
+    After one, `check_interrupt` raises it again in every thread, and no file takes its name. A Python
+    handler would note it too late, as that runs only when the main thread's current op or wait ends.
     """
     is_main = threading.current_thread() is threading.main_thread()
     if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield
         return
-
-    def interrupt(number: int, frame: object) -> None:
-        _interrupted.set()
-        raise KeyboardInterrupt
-
-    signal.signal(signal.SIGINT, interrupt)
-    try:
-        yield
-        check_interrupt()
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-        _interrupted.clear()
+    log, sender = socket.socketpair()
+    with log, sender:
+        log.setblocking(False)
+        sender.setblocking(False)
+        earlier = signal.set_wakeup_fd(sender.fileno(), warn_on_full_buffer=False)
+        _signal_logs.append(log)
+        try:
+            yield
+            check_interrupt()
+        finally:
+            _signal_logs.remove(log)
+            signal.set_wakeup_fd(earlier)
 
 
 def check_interrupt() -> None:
-    if _interrupted.is_set():
-        raise KeyboardInterrupt
+    """Raise `KeyboardInterrupt` if a Ctrl-C has been noted."""
+    for log in _signal_logs:
+        with suppress(OSError):  # No signal has come.
+            if signal.SIGINT in log.recv(4096, socket.MSG_PEEK):
+                raise KeyboardInterrupt
 
 
 @contextmanager
