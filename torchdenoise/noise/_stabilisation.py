@@ -38,8 +38,10 @@ def curve_pieces(knots: Tensor, variances: Tensor) -> tuple[Tensor, Tensor, Tens
 
 def _piece_of(knots: Tensor, values: Tensor) -> Tensor:
     """Count the `(B, C, K)` knots that are at or below each of `(B, C, N)` values."""
-    if is_capturing():  # ONNX has no search.
-        return (values[..., None] >= knots[:, :, None]).sum(3)
+    if is_capturing():  # ONNX has no search, and its runtime's comparisons are slow.
+        # This is -1 for each knot above a value, and else 0.
+        above = (values[:, :, None] - knots[..., None]).clamp(-1, 0).floor()
+        return (above.sum(2).nan_to_num() + knots.shape[2]).long()
     return torch.searchsorted(knots, values, right=True)
 
 

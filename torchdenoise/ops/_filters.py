@@ -118,8 +118,9 @@ def box_sum(image: Tensor, size: int, padding: int = 0, divisor: int = 1) -> Ten
 
     The image is first extended by `padding` zeros on each side, which is at most `size // 2`.
     """
-    if is_capturing():  # ONNX has no other divisor than the window's area.
-        return F.avg_pool2d(image, size, 1, padding) * (size**2 / divisor)
+    if is_capturing():  # ONNX Runtime's pooling is slow, and `unfold` would fix the size.
+        sums = F.pad(image, (padding,) * 4) if padding else image
+        return sliding_sum(sliding_sum(sums, -2, size), -1, size) / divisor
     if image.device.type == "cpu" or not image.is_floating_point() or not image.numel():
         # A CPU's pooling is not vectorised.
         sums = F.pad(image, (padding,) * 4) if padding else image
