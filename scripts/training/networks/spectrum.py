@@ -79,10 +79,15 @@ def make_batch(rng, side, channels, size):
     return described_batch(rng, [any_example(rng, side, channels) for _ in range(size)], channels)
 
 
+def frames_batch(make, rng, side, channels, size):
+    """Make and describe a batch of frames, which are never as small as a thumbnail."""
+    examples = [make(rng, max(side, 96), channels) for _ in range(min(size, 10))]
+    return described_batch(rng, examples, channels)
+
+
 def photographs_batch(make, rng, side, channels, size):
-    """Photographs are mostly in colour, and never as small as a thumbnail."""
-    side, channels = max(side, 96), channels if rng.random() < 0.3 else 3
-    return described_batch(rng, [make(rng, side, channels) for _ in range(min(size, 10))], channels)
+    """Make a batch of frames that are mostly in colour."""
+    return frames_batch(make, rng, side, channels if rng.random() < 0.3 else 3, size)
 
 
 def make_finished_batch(*arguments):
@@ -116,12 +121,6 @@ def make_pushed_batch(*arguments):
 
 def make_distant_batch(*arguments):
     return photographs_batch(distant_texture, *arguments)
-
-
-def frames_batch(make, rng, side, channels, size):
-    """Frames from instruments are grey as often as not."""
-    examples = [make(rng, max(side, 96), channels) for _ in range(min(size, 10))]
-    return described_batch(rng, examples, channels)
 
 
 def make_particle_batch(*arguments):
