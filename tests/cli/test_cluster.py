@@ -90,9 +90,8 @@ def test_chunks_share_one_noise_model():
     noisy = add_noise(grey(128, 256))[0].numpy()
     noisy[:, 160:] = add_noise(grey(128, 256), 5)[0, :, 160:].numpy()
     lazy = td.denoise(da.from_array(noisy, (64, 64)))
-    assert (
-        np.abs(lazy.compute() - td.denoise(noisy)).mean() < 0.8
-    )  # a model for each chunk gives 1.9
+    # A model for each chunk gives 1.9.
+    assert np.abs(lazy.compute() - td.denoise(noisy)).mean() < 0.8
 
 
 @pytest.mark.parametrize("sigma", [None, [5.0, 30.0, 15.0]])
