@@ -91,3 +91,10 @@ def test_real_noise_needs_no_argument(noisy, clean, count, target, data, device)
 def mean_psnr(model, folder, sigma, device):
     cleans = [load(path) for path in sorted(folder.glob("*.png"))]
     return np.mean([psnr(model(add_noise(x, sigma).to(device), sigma), x) for x in cleans])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("method", "floor"), [(td.KSVD, 37.0), (td.MultiScaleKSVD, 37.25)])
+def test_k_svd_learns_the_long_codes_of_faint_noise(method, floor, data):
+    clean = load(data / "set12/07.png")
+    assert psnr(method()(add_noise(clean, 5), 5), clean) > floor

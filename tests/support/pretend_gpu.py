@@ -181,6 +181,10 @@ class _Kernels(TorchDispatchMode):
         if torch.are_deterministic_algorithms_enabled():
             if floats and name in NEVER_REPEATABLE:
                 raise RuntimeError(f"{name} has no deterministic implementation")
+            if name.startswith("scatter") and isinstance(args[3], Tensor):
+                target, index = (x.shape[: args[1]] + x.shape[args[1] :][1:] for x in args[0:3:2])
+                if target != index:
+                    raise RuntimeError(f"deterministic {name} needs an index of its target's shape")
         elif floats and name in ("scatter_add_", "index_add_") and args[2].numel():
             self.calls += 1
             target, axis, index, source = args[:4]

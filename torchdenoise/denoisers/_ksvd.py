@@ -39,8 +39,10 @@ DictionaryOption: TypeAlias = Dictionary | Tensor | str | os.PathLike[str] | Non
 _ERROR = 1.1
 # Learning stops at this multiple of that, so that less noise gets into the atoms.
 _LEARNING_ERROR = 1.08
-# While learning, a code has at most one atom for 8 pixels. The few longer codes teach little.
-_LEARNING_SPARSITY = 1 / 8
+# While learning, a code has at most one atom for 4 pixels.
+_LEARNING_SPARSITY = 1 / 4
+# Tuned: learning does not wait for this fraction of a plane's codes, the longest, which teach little.
+_STRAGGLERS = 0.015
 # Tuned: each round learns on one patch for 8 pixels. More cost time and gain nothing.
 _PIXELS_PER_PATCH = 8
 # A round has at least this sample size.
@@ -195,7 +197,8 @@ class KSVD(Denoiser):
                 for patches in training_patches(
                     padded[run], size, looser, centred, sample, iterations
                 ):
-                    atoms = ksvd_round(patches, atoms, limit, longest, inertia)
+                    stragglers = int(_STRAGGLERS * patches.shape[1])
+                    atoms = ksvd_round(patches, atoms, limit, longest, inertia, stragglers)
             # Eq. 1 for every patch, and Eq. 5 to average them.
             results.append(code_image(padded[run], atoms, error * self._error_scale, centred))
             dictionaries.append(atoms)

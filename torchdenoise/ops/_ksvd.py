@@ -250,10 +250,15 @@ def learn_dictionary(
 
 
 def ksvd_round(
-    signals: Tensor, atoms: Tensor, limits: Tensor | None, sparsity: int | None, inertia: float
+    signals: Tensor,
+    atoms: Tensor,
+    limits: Tensor | None,
+    sparsity: int | None,
+    inertia: float,
+    stragglers: int = 0,
 ) -> Tensor:
-    """Run one round of `learn_dictionary`, without its checks."""
-    codes = pursue(signals, atoms, limits, sparsity)
+    """Run one round of `learn_dictionary`, without its checks. `stragglers` codes may be cut short."""
+    codes = pursue(signals, atoms, limits, sparsity, stragglers)
     return _sweep(signals, atoms, *codes, _BLOCKS, inertia)
 
 

@@ -210,7 +210,11 @@ def _strip_heights(correlations: Tensor) -> Tensor:
 
 
 def pursue(
-    signals: Tensor, dictionary: Tensor, tolerance: Tensor | None, sparsity: int | None = None
+    signals: Tensor,
+    dictionary: Tensor,
+    tolerance: Tensor | None,
+    sparsity: int | None = None,
+    stragglers: int = 0,
 ) -> tuple[Tensor, Tensor]:
     """Run `omp` without checks, for `(G, N, n)` signals, `(G, K, n)` atoms and `(G, N)` tolerances.
 
@@ -218,7 +222,7 @@ def pursue(
     """
     norms = signals.norm(dim=2)
     is_exact = tolerance is not None and bool((norms > _LARGEST_TRACKED_RATIO * tolerance).any())
-    pursuit = Pursuit(dictionary, signals.shape[1], sparsity, needs_residuals=is_exact)
+    pursuit = Pursuit(dictionary, signals.shape[1], sparsity, is_exact, stragglers)
     return pursuit.code(signals, tolerance, norms)
 
 
@@ -260,13 +264,20 @@ class _State(NamedTuple):
 class Pursuit:
     """`(G, K, n)` atoms, made ready to code `count` signals each.
 
-    With `needs_residuals`, a tolerance is tested on the residuals themselves, which is exact.
+    With `needs_residuals`, a tolerance is tested on the residuals themselves, which is exact. The
+    pursuit of a chunk stops early once no more than a number of `stragglers` are unfinished.
     """
 
     def __init__(
-        self, atoms: Tensor, count: int, sparsity: int | None, needs_residuals: bool
+        self,
+        atoms: Tensor,
+        count: int,
+        sparsity: int | None,
+        needs_residuals: bool,
+        stragglers: int = 0,
     ) -> None:
         _, size, length = atoms.shape
+        self._stragglers = stragglers
         self._most = min(sparsity or length, length, size)
         scales = atoms.norm(dim=2, keepdim=True).reciprocal_().nan_to_num_(posinf=0)
         self._search = AtomSearch(atoms * scales, count * self._most, needs_residuals)
@@ -337,6 +348,7 @@ class Pursuit:
                 is_running = self._add_atom(part, step, is_running, tracks_energy)
                 count = len(part.places)
                 running = 0 if step + 1 == self._most else min(_count(is_running), count)
+                running = running if running > self._stragglers else 0
                 if running == 0 or running <= min(_STILL_RUNNING * count, count - fewest_dropped):
                     finished.append(
                         (part.places, part.rows[1 : step + 2], part.weights[1 : step + 2])
@@ -384,8 +396,9 @@ class Pursuit:
         rows, weights = (x.new_zeros(longest, count) for x in finished[0][1:])
         for places, own_rows, own_weights in finished:
             places = places.expand_as(own_rows)
-            rows.scatter_(1, places, own_rows)
-            weights.scatter_(1, places, own_weights)
+            # CUDA's deterministic scatter needs a target with as many rows as the index.
+            rows[: len(places)].scatter_(1, places, own_rows)
+            weights[: len(places)].scatter_(1, places, own_weights)
         values = 0 - weights * take(self._scales, rows)
         return (rows % self._size * (values != 0)).T, values.T
 
