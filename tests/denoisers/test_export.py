@@ -83,6 +83,15 @@ def test_all_else_names_the_way_that_works(model, capture):
         capture(model, (batch(1, 40, 40),))
 
 
+@pytest.mark.skipif(torch.__version__ < "2.9", reason="it has no flag for exporting")
+def test_a_compiler_that_claims_to_export_is_not_refused(monkeypatch):
+    """PyTorch 2.11 answers so under `torch.compile`."""
+    model, image = td.Bilateral(0.1), batch(1, 40, 40)
+    expected = model(image)
+    monkeypatch.setattr(torch.compiler, "is_exporting", lambda: True)
+    assert torch.equal(model(image), expected)
+
+
 def camera_model():
     return td.NoiseModel(
         [[0.03, 0.07, 0.09], [0.02, 0.05, 0.08], [0.03, 0.06, 0.1]],

@@ -100,7 +100,11 @@ def moved_to(tensor: Tensor, device: torch.device) -> Tensor:
 
 def is_exporting() -> bool:
     """Say whether a graph is being captured that must be whole, by `torch.export`, ONNX or tracing."""
-    return torch.jit.is_tracing() or getattr(torch.compiler, "is_exporting", bool)()
+    # In PyTorch 2.11, the public question is also true under `torch.compile`, but its flag is not.
+    is_flagged = getattr(torch.compiler, "_is_exporting_flag", True)
+    return torch.jit.is_tracing() or (
+        is_flagged and getattr(torch.compiler, "is_exporting", bool)()
+    )
 
 
 def is_capturing() -> bool:

@@ -131,10 +131,13 @@ class NoiseModel:
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         # A pickle from an earlier release has fewer fields.
-        vars(self).update(dict.fromkeys(_NAMES) | fields)
+        defaults: dict[str, Any] = dict.fromkeys(_NAMES)
         if missing := [name for name in FLAGS if name not in fields]:
-            never = torch.zeros_like(self.levels[:, 0, 0], dtype=torch.bool)
-            vars(self).update(dict.fromkeys(missing, never))
+            never = torch.zeros_like(fields["levels"][:, 0, 0], dtype=torch.bool)
+            defaults |= dict.fromkeys(missing, never)
+        # One by one, as the compiler of PyTorch 2.11 cannot trace an update of `vars`.
+        for name, value in (defaults | fields).items():
+            object.__setattr__(self, name, value)
 
     def _fields(self) -> Fields:
         """Return the fields that are not None."""
