@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from pictures import add_noise, colour, grey, normal, psnr
+from pictures import add_noise, colour, grey, normal, psnr, repeatable, rms
 from torch.testing import assert_close
 
 import torchdenoise as td
@@ -42,10 +42,12 @@ def test_a_learned_dictionary_is_saved_loaded_and_frozen(method, tmp_path, devic
     learned.save(tmp_path / "weave.dictionary")
     noisy = add_noise(weave(0)).to(device)
     frozen = method(dictionary=tmp_path / "weave.dictionary", iterations=0)
-    assert_close(frozen(noisy, 25), method(dictionary=learned, iterations=0)(noisy, 25))
+    expected = method(dictionary=learned, iterations=0)(noisy, 25)
+    assert rms(frozen(noisy, 25) - expected) <= repeatable(device)
     untrained = method(atoms=64, patch_size=6, iterations=0)(noisy, 25)
     assert psnr(frozen(noisy, 25), weave(0)) > psnr(untrained, weave(0)) + 1
-    assert_close(pickle.loads(pickle.dumps(frozen)).half()(noisy, 25), frozen(noisy, 25))
+    twin = pickle.loads(pickle.dumps(frozen)).half()
+    assert rms(twin(noisy, 25) - expected) <= repeatable(device)
 
 
 def test_learning_leaves_the_given_dictionary_alone():

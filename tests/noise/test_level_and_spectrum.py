@@ -5,7 +5,7 @@ import pytest
 import torch
 from methods import every_denoiser
 from noises import FAST, as_jpeg, correlated, photons, scene
-from pictures import add_noise, as_tensor, colour, grey, psnr, rms
+from pictures import add_noise, as_tensor, colour, grey, psnr, repeatable, rms
 from scipy.integrate import quad
 from skimage import data as photographs
 
@@ -123,11 +123,6 @@ def test_jpeg_blocks_neither_hide_noise_nor_pass_for_it():
     noisy, clean = as_jpeg(add_noise(scene(), 12), 60), as_jpeg(scene(), 60)
     assert psnr(FAST(noisy), scene()) > psnr(noisy, scene()) + 3
     assert psnr(FAST(clean), clean) > 41
-
-
-def repeatable(device):
-    """A GPU adds in no fixed order, which can swap a member of a group."""
-    return 0 if torch.device(device).type == "cpu" else 0.2
 
 
 def test_a_model_is_reused_on_other_images(device):

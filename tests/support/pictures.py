@@ -52,3 +52,8 @@ def rms(values):
 
 def psnr(image, reference):
     return 20 * np.log10(255 / rms(image.cpu().float().clamp(0, 255) - reference.cpu()))
+
+
+def repeatable(device):
+    """Bound the RMS between two runs. A GPU adds in no fixed order, which can swap a patch or an atom."""
+    return 0 if torch.device(device).type == "cpu" else 0.2
