@@ -83,8 +83,9 @@ def retrying(attempt: Callable[[], T], device: torch.device) -> T:
     fraction = 1.0
     if device.type == "cuda":
         device = with_index(device)
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        free = torch.cuda.mem_get_info(device)[0] + cached
+        free = torch.cuda.mem_get_info(device)[0]
+        if _fraction.get() * _budget > _FRACTION_OF_FREE * free:  # These queries are slow.
+            free += torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         # By halves, so that the tiles, and with them the result, do not follow every allocation.
         while (
             fraction > _SMALLEST_FRACTION

@@ -17,7 +17,6 @@ from .._core._shipped import constant
 from .._core._tensors import concatenated
 from ._filters import box_sum, sliding_sum, zero_pad_axis
 from ._linalg import argmax_over_rows, invert, take
-from ._patches import grid_starts
 
 # References are matched in blocks of about this side, in pixels, each with one matrix product.
 BLOCK_SPAN = 20
@@ -33,15 +32,25 @@ _SCATTER_ROWS = 2
 
 
 class _Blocks(NamedTuple):
-    """Along one axis: each block's `references`, counted from its `first` candidate.
+    """The blocks of references along one axis.
 
-    `span` is the number of candidates in a block, and `total` that of the references in all.
+    Attributes:
+        length: The axis's length.
+        size: A patch's length.
+        stride: The step from one reference to the next.
+        radius: How far the search reaches.
+        total: The number of references.
+        members: How many of them a block has. The last block repeats its last one.
+        span: The number of candidates in a block.
     """
 
-    references: Tensor
-    first: Tensor
-    span: int
+    length: int
+    size: int
+    stride: int
+    radius: int
     total: int
+    members: int
+    span: int
 
 
 def match_patches(
@@ -89,17 +98,18 @@ def match_patches(
     images, channels, length, height, width = guide.shape
     depth, device = frames[0], guide.device
     axes = (
-        _blocks(length, *frames, _BLOCK_FRAMES, device),
-        _blocks(height, size, stride, radius, block, device),
-        _blocks(width, size, stride, radius, block, device),
+        _blocks(length, *frames, _BLOCK_FRAMES),
+        _blocks(height, size, stride, radius, block),
+        _blocks(width, size, stride, radius, block),
     )
+    tables = [_places_in_blocks(guide, axis) for axis in axes]
     spans = deep, tall, wide = [axis.span for axis in axes]
-    places, shape = deep * tall * wide, (images, *(len(axis.first) for axis in axes))
+    places, shape = deep * tall * wide, (images, *map(len, tables))
     # Each reference's place among its block's candidates, and each block's first candidate.
-    own = _grid([axis.references for axis in axes], (tall * wide, wide, 1))
+    own = _grid([table[:, 1:] for table in tables], tall, wide)
     own = own.expand(images, -1, -1).flatten(0, 1)
     firsts = torch.cartesian_prod(
-        torch.arange(images, device=device), *(axis.first for axis in axes)
+        torch.arange(images, device=device), *(table[:, 0] for table in tables)
     )
 
     step = 2 if coarse and size > 1 else 1
@@ -119,39 +129,41 @@ def match_patches(
         scores = scores.view(-1, bucket_size, buckets)
         winners = argmax_over_rows(scores)
         best = scores.gather(1, winners)[:, 0].topk(count, sorted=False).indices
-        found.append(best + buckets * winners[:, 0].gather(1, best))
+        found.append(best.add(winners[:, 0].gather(1, best), alpha=buckets))
     local = concatenated(found).clamp_(max=places - 1).view(len(firsts), -1)
 
-    pitches = (height * width, width, 1)
-    offsets = _grid([torch.arange(span, device=device)[None] for span in spans], pitches)
-    corners = (firsts[:, 1] * height + firsts[:, 2]) * width + firsts[:, 3]
+    offsets = _box_offsets(guide, deep, tall, wide, height, width)
+    corners = firsts[:, 3].add(firsts[:, 2].add(firsts[:, 1], alpha=height), alpha=width)
     positions = take(offsets, local) + corners[:, None]
     # From blocks of references to one grid of them, without the blocks' padding.
-    grid = positions.view(*shape, *(axis.references.shape[1] for axis in axes), count)
+    grid = positions.view(*shape, *(axis.members for axis in axes), count)
     grid = grid.permute(0, 1, 4, 2, 5, 3, 6, 7).flatten(5, 6).flatten(3, 4).flatten(1, 2)
     return grid[:, : axes[0].total, : axes[1].total, : axes[2].total].flatten(1, 3)
 
 
-def _grid(steps: list[Tensor], pitches: tuple[int, int, int]) -> Tensor:
+def _grid(steps: list[Tensor], tall: int, wide: int) -> Tensor:
     """Combine `(blocks, members)` steps along each of three axes into flat steps of the same two axes."""
-    frames, rows, columns = (each * pitch for each, pitch in zip(steps, pitches, strict=True))
-    flat = (
-        frames[:, None, None, :, None, None] + rows[:, None, None, :, None] + columns[:, None, None]
-    )
+    frames, rows, columns = steps
+    lines = rows[:, None, None, :, None].add(frames[:, None, None, :, None, None], alpha=tall)
+    flat = columns[:, None, None].add(lines, alpha=wide)
     return flat.flatten(3).flatten(0, 2)
 
 
-def _blocks(
-    length: int, size: int, stride: int, radius: int, block_span: int, device: torch.device
-) -> _Blocks:
-    starts = grid_starts(length, size, stride, device)
-    blocks = -(-len(starts) // max(block_span // stride, 1))
-    members = -(-len(starts) // blocks)
-    picks = torch.arange(blocks * members, device=device).clamp(max=len(starts) - 1)
-    references = starts[picks].view(blocks, members)
+def _blocks(length: int, size: int, stride: int, radius: int, block_span: int) -> _Blocks:
+    total = len(range(0, length - size + stride, stride))
+    members = -(-total // -(-total // max(block_span // stride, 1)))
     span = min((members - 1) * stride + 2 * radius + 1, length - size + 1)
-    first = (references[:, 0] - radius).clamp(0, length - size + 1 - span)
-    return _Blocks(references - first[:, None], first, span, len(starts))
+    return _Blocks(length, size, stride, radius, total, members, span)
+
+
+@constant
+def _places_in_blocks(axis: _Blocks) -> Tensor:
+    """List each block's first candidate, and then its references counted from there."""
+    last = axis.length - axis.size
+    steps = torch.arange(-(-axis.total // axis.members) * axis.members).view(-1, axis.members)
+    references = (steps * axis.stride).clamp(max=last)
+    first = (references[:, :1] - axis.radius).clamp(0, last + 1 - axis.span)
+    return torch.cat((first, references - first), 1)
 
 
 def _buckets(spans: list[int], count: int) -> tuple[int, int]:
@@ -271,10 +283,9 @@ def filter_groups(
     planes = image.transpose(0, 1).contiguous().flatten(1)
     firsts = torch.arange(0, images * pixels, pixels, device=image.device)
     corners = (groups + firsts[:, None, None]).flatten(0, 1)
-    offsets = _pixel_offsets(image, size, depth, height, width)
+    offsets = _box_offsets(image, depth, size, size, height, width)
     row_offsets = offsets[::size]
-    steps = _distances_from_the_centre(image, size)
-    bell = (steps * -taper).exp()
+    bell = (_distances_from_the_centre(image, size) * -taper).exp()
     window = torch.outer(bell, bell).flatten().repeat(depth)
     # A pilot's channels are interleaved, so that one gather and one product serve them all.
     guides = None if pilot is None else pilot.movedim(1, -1).contiguous().view(-1, pilot.shape[1])
@@ -313,11 +324,10 @@ def filter_groups(
 
 
 @constant
-def _pixel_offsets(size: int, depth: int, height: int, width: int) -> Tensor:
-    """List the positions of a patch's pixels, relative to its corner."""
-    steps = torch.arange(size)
-    rows = (torch.arange(depth)[:, None] * height + steps).flatten()
-    return (rows[:, None] * width + steps).flatten()
+def _box_offsets(deep: int, tall: int, wide: int, height: int, width: int) -> Tensor:
+    """List the positions in a box, relative to its corner, in frames of a `height` and a `width`."""
+    rows = (torch.arange(deep)[:, None] * height + torch.arange(tall)).flatten()
+    return (rows[:, None] * width + torch.arange(wide)).flatten()
 
 
 @constant
@@ -349,7 +359,11 @@ def _spread(corners: Tensor, bell: Tensor, depth: int) -> Tensor:
     spread = F.pad(corners, (size - 1, 0) * 2)
     first_weight, *weights = bell.unbind()
     for axis, length in ((2, height), (3, width)):
-        first, *shifted = spread.unfold(axis, length, 1).movedim(-1, axis + 1).unbind(axis)
+        windows = spread.unfold(axis, length, 1).movedim(-1, axis + 1)
+        if corners.device.type != "cpu":  # Two launches cost less than one for each weight.
+            spread = (windows * bell.view(-1, *(1,) * (4 - axis))).sum(axis)
+            continue
+        first, *shifted = windows.unbind(axis)
         spread = first * first_weight
         for values, weight in zip(shifted, weights, strict=True):
             spread.addcmul_(values, weight)
