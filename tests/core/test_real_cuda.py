@@ -98,8 +98,9 @@ def test_either_half_precision_keeps_the_quality(dtype, sigma, monkeypatch):
     ],
     ids=["number", "tensor", "correlated", "photons"],
 )
-def test_shrinkage_replays_in_a_cuda_graph(sigma):
-    module = td.Shrinkage(sigma).cuda()
+@pytest.mark.parametrize("name", ["shrinkage", "nonlocal", "nonlocal-fast", "nonlocal-unlearned"])
+def test_it_replays_in_a_cuda_graph(name, sigma):
+    module = FLOORS[name][0](sigma).cuda()
     first, second = (torch.stack((noisy(seed), noisy(seed + 1))).cuda() for seed in (0, 2))
     module(first)
     graph = torch.cuda.CUDAGraph()
@@ -108,6 +109,17 @@ def test_shrinkage_replays_in_a_cuda_graph(sigma):
     first.copy_(second)
     graph.replay()
     assert rms(result - module(second)) < 0.5
+
+
+@pytest.mark.filterwarnings("ignore:The CUDA Graph is empty")
+@pytest.mark.parametrize("module", [td.NonLocal(), td.KSVD(15)], ids=["no sigma", "ksvd"])
+def test_what_a_cuda_graph_cannot_hold_is_refused(module):
+    image = noisy().cuda()
+    with (
+        torch.cuda.graph(torch.cuda.CUDAGraph()),
+        pytest.raises(RuntimeError, match="capture a td"),
+    ):
+        module(image)
 
 
 def test_threads_on_streams_of_their_own_agree():

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 import torch
-from pictures import add_noise, colour, grey
+from pictures import add_noise, colour, grey, rms
 from pretend_gpu import DEVICE, PretendGpu
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -132,3 +132,25 @@ def test_a_cuda_graph_gets_no_upload_and_no_wait(sigma, monkeypatch):
             module(images)
     assert count.total > 100
     assert count.waits == 0
+
+
+@pytest.mark.parametrize("quality", ["realtime", "fast", "balanced"])
+@pytest.mark.parametrize("sigma", [CAMERA, 25.0], ids=["model", "number"])
+def test_the_steps_of_a_cuda_graph_read_no_value(quality, sigma, monkeypatch):
+    module, image = td.NonLocal(sigma, quality=quality), add_noise(colour())
+    with td.allow_bfloat16(False):
+        expected = module(image)
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
+    monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
+    with OpCount() as count:
+        result = module(image)
+    assert count.waits == 0
+    assert rms(result - expected) < 0.5
+
+
+def test_a_cuda_graph_refuses_to_measure_noise(monkeypatch):
+    monkeypatch.setattr(torch.Tensor, "is_cuda", True)
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
+    monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
+    with pytest.raises(RuntimeError, match=r"CUDA graph.*its own sigma"):
+        td.NonLocal()(add_noise(grey()))

@@ -107,9 +107,14 @@ def is_exporting() -> bool:
     )
 
 
+def is_tracing() -> bool:
+    """Say whether a compiler or an exporter is following the ops, so that sizes may be symbolic."""
+    return torch.compiler.is_compiling() or is_exporting()
+
+
 def is_capturing() -> bool:
     """Say whether ops are being recorded into any kind of graph, so that no value can be read."""
-    return torch.compiler.is_compiling() or is_exporting() or is_recording_cuda_graph()
+    return is_tracing() or is_recording_cuda_graph()
 
 
 def is_recording_cuda_graph() -> bool:

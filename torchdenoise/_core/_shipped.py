@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import _get_current_dispatch_mode_stack
 
-from ._devices import is_capturing, is_recording_cuda_graph, moved_to
+from ._devices import is_capturing, is_recording_cuda_graph, is_tracing, moved_to
 
 T = TypeVar("T")
 
@@ -54,7 +54,7 @@ def shipped_arrays(name: str, device: torch.device) -> dict[str, Tensor]:
     """Return the arrays of one shipped `.npz` file, as float32 on a device."""
 
     def load() -> dict[str, Tensor]:
-        if is_capturing():  # A graph cannot read a file, so `ExportableDenoiser` has loaded it.
+        if is_tracing():  # A trace cannot read a file, so `ExportableDenoiser` has loaded it.
             return {key: array.to(device) for key, array in _resident[f"{name} cpu"].items()}
         joined, shapes = _read(name)
         parts = joined.to(device).split([math.prod(shape) for shape in shapes.values()])

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._devices import is_capturing
+from ._devices import is_capturing, is_recording_cuda_graph, is_tracing
 from ._memory import even_runs, retrying, tile_budget
 from ._messages import NumericalWarning, advice, quietly, warn
 
@@ -106,6 +106,12 @@ def finite_range(batch: Tensor, on_host: bool = False) -> tuple[Tensor, Tensor]:
 
     The check copies them to the host. `on_host` returns those copies, which saves a second wait for a GPU.
     """
+    if batch.is_cuda and is_recording_cuda_graph():
+        raise RuntimeError(
+            "this call cannot go into a CUDA graph, as it reads its image's values to plan its work; "
+            "capture a td.Shrinkage or a td.NonLocal module with a number, a tensor or a NoiseModel "
+            "as its own sigma."
+        )
 
     def attempt() -> tuple[Tensor, Tensor]:
         lows, highs = [], []
@@ -132,7 +138,7 @@ def finite_range(batch: Tensor, on_host: bool = False) -> tuple[Tensor, Tensor]:
 
 def typical_value(batch: Tensor) -> Tensor:
     """Return the median of a sample of each channel, `(B, C, 1, 1)`, which ignores hot pixels."""
-    if is_capturing():  # a step that follows the size cannot be exported
+    if is_tracing():  # a step that follows the size cannot be exported
         return batch.mean((2, 3), keepdim=True)
     sample = batch[:, :, :: batch.shape[2] // 32 + 1, :: batch.shape[3] // 32 + 1].flatten(2)
     lower_half = sample.topk(sample.shape[2] // 2 + 1, largest=False, sorted=False).values

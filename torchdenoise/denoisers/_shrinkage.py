@@ -13,8 +13,9 @@ from .._core._devices import (
     check_device,
     exact_arithmetic,
     half_precision_if,
-    is_capturing,
     is_exporting,
+    is_recording_cuda_graph,
+    is_tracing,
     moved_to,
 )
 from .._core._tensors import Failures, as_batch, float_dtype, to_dtype, wants_gradients
@@ -50,6 +51,13 @@ class ExportableDenoiser(Denoiser):
     def _is_shrinkage_alone(self) -> bool:
         return True
 
+    def _fits_the_graph(self) -> bool:
+        """Say whether a graph is being captured that can hold this denoiser."""
+        if is_tracing():
+            return self._is_shrinkage_alone and can_capture_shrinkage()
+        # A CUDA graph has one size, so it can hold groups of patches too.
+        return is_recording_cuda_graph() and self._stack_axis is None
+
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
         if name in ("sigma", "quality", "weights"):
@@ -57,7 +65,7 @@ class ExportableDenoiser(Denoiser):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "_needs" not in state:  # It was saved before release 0.4.
+        if "_needs" not in state:  # An earlier release saved it.
             self._prepare_for_graphs()
         elif self._is_shrinkage_alone:
             self._load_network(torch.device("cpu"))
@@ -78,9 +86,8 @@ class ExportableDenoiser(Denoiser):
         return quick
 
     def _prepare_for_graphs(self) -> None:
-        if not self._is_shrinkage_alone:
-            return
-        self._load_network(torch.device("cpu"))
+        if self._is_shrinkage_alone:
+            self._load_network(torch.device("cpu"))
         model = self.sigma
         self._needs = (
             tuple(sorted(ModelledNoise(model).active)) if isinstance(model, NoiseModel) else ()
@@ -89,7 +96,7 @@ class ExportableDenoiser(Denoiser):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         """Upload the weights when the module moves to CUDA, as a graph would else do at each call."""
         device = fn(torch.empty(0, device="cpu")).device
-        if device.type == "cuda" and self._is_shrinkage_alone:
+        if device.type == "cuda":
             self._load_network(device)
         return super()._apply(fn, recurse)
 
@@ -106,8 +113,7 @@ class ExportableDenoiser(Denoiser):
             A tensor of the image's shape, dtype, device, scale and class. It has a graph only if the
             module is `differentiable`.
         """
-        is_captured = is_capturing() and can_capture_shrinkage() and isinstance(image, Tensor)
-        if is_captured and self._is_shrinkage_alone:
+        if isinstance(image, Tensor) and self._fits_the_graph():
             values = image if self.differentiable else image.detach()
             batch = values.reshape(-1, *(1, *image.shape)[-3:]).to(float_dtype(image.dtype))
             noise = self._noise_in_a_graph(self.sigma if sigma is None else sigma, batch.shape[1])

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._core import checks
 from .._core._atomic import atomic_write
 from .._core._containers import ChannelAxis
-from .._core._devices import device_for, is_capturing, moved_to
+from .._core._devices import device_for, is_tracing, moved_to
 from .._core._messages import advice
 from ._fields import Field, Fields, check_per_channel
 from ._planes import FREQUENCIES
@@ -162,7 +162,7 @@ class NoiseModel:
         fields = self._fields()
         for name, field in fields.items():
             field = moved_to(field if name in FLAGS else field.to(values.dtype), values.device)
-            has_all_rows = not is_capturing() and len(field) == len(values)
+            has_all_rows = not is_tracing() and len(field) == len(values)
             fields[name] = (
                 field if has_all_rows else field.expand(values.shape[0], *field.shape[1:])
             )

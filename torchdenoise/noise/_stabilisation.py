@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core._devices import is_capturing
+from .._core._devices import is_capturing, is_tracing
 from ..ops._filters import running_sum
 
 # The variance of photon noise rises by at least this factor from the dark parts to the bright.
@@ -38,7 +38,7 @@ def curve_pieces(knots: Tensor, variances: Tensor) -> tuple[Tensor, Tensor, Tens
 
 def _piece_of(knots: Tensor, values: Tensor) -> Tensor:
     """Count the `(B, C, K)` knots that are at or below each of `(B, C, N)` values."""
-    if is_capturing():  # ONNX has no search, and its runtime's comparisons are slow.
+    if is_tracing():  # ONNX has no search, and its runtime's comparisons are slow.
         # This is -1 for each knot above a value, and else 0.
         above = (values[:, :, None] - knots[..., None]).clamp(-1, 0).floor()
         return (above.sum(2).nan_to_num() + knots.shape[2]).long()

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._core._devices import is_capturing
+from .._core._devices import is_capturing, is_tracing
 from .._core._memory import chunks
 from .._core._shipped import as_table, constant
 
@@ -17,6 +17,8 @@ _LARGE_IMAGE = 1 << 16
 _QUICK_SUMS = (1, 5, 6, 7, 8)
 # A GPU sums a larger window along one axis at a time.
 _LARGEST_WHOLE_WINDOW = 3
+# It averages blocks of up to this side by pooling, and larger ones by a reduction.
+_LARGEST_POOLED = 8
 
 # Windows come in pieces of this length. On a CPU, a batch of narrow products is over twice as fast as
 # one wide product.
@@ -56,7 +58,7 @@ def mirror_pad_axis(values: Tensor, axis: int, before: int, after: int) -> Tenso
     if is_large_on_a_cpu(values) and max(before, after) <= size:
         head, tail = values.narrow(axis, 0, before), values.narrow(axis, size - after, after)
         return torch.cat((head.flip(axis), values, tail.flip(axis)), axis)
-    if is_capturing():
+    if is_tracing():
         return values.index_select(axis, _mirrored_indices(size, before, after, values.device))
     return values.index_select(axis, _cached_mirrored_indices(values, size, before, after))
 
@@ -65,7 +67,7 @@ def _mirrored_indices(
     size: int, before: int, after: int, device: torch.device | None = None
 ) -> Tensor:
     # ONNX takes no remainder by a symbolic number, nor that of a negative one.
-    period = torch.full((), 2 * size, device=device) if is_capturing() else 2 * size
+    period = torch.full((), 2 * size, device=device) if is_tracing() else 2 * size
     phase = (torch.arange(before + size + after, device=device) + (period - 1) * before) % period
     return torch.minimum(phase, period - 1 - phase)
 
@@ -84,7 +86,7 @@ def zero_pad_axis(values: Tensor, axis: int, before: int, after: int) -> Tensor:
 
 def cut(values: Tensor, axis: int, start: int, length: int) -> Tensor:
     """Narrow a tensor along an axis. In a graph it copies, as a view's layout would depend on the size."""
-    if is_capturing():
+    if is_tracing():
         return values.index_select(axis, torch.arange(length, device=values.device) + start)
     return values.narrow(axis, start, length)
 
@@ -110,7 +112,7 @@ def correlate(image: Tensor, kernels: Tensor) -> Tensor:
 
 def is_large_on_a_cpu(image: Tensor) -> bool:
     """Say whether several vectorised ops beat a single slow one for this image."""
-    return not is_capturing() and image.device.type == "cpu" and image.numel() >= _LARGE_IMAGE
+    return not is_tracing() and image.device.type == "cpu" and image.numel() >= _LARGE_IMAGE
 
 
 def box_sum(image: Tensor, size: int, padding: int = 0, divisor: int = 1) -> Tensor:
@@ -118,7 +120,7 @@ def box_sum(image: Tensor, size: int, padding: int = 0, divisor: int = 1) -> Ten
 
     The image is first extended by `padding` zeros on each side, which is at most `size // 2`.
     """
-    if is_capturing():  # ONNX Runtime's pooling is slow, and `unfold` would fix the size.
+    if is_tracing():  # ONNX Runtime's pooling is slow, and `unfold` would fix the size.
         sums = F.pad(image, (padding,) * 4) if padding else image
         return sliding_sum(sliding_sum(sums, -2, size), -1, size) / divisor
     if image.device.type == "cpu" or not image.is_floating_point() or not image.numel():
@@ -278,7 +280,7 @@ def reduce(image: Tensor, scale: int) -> Tensor:
         return image
     for axis in range(2, image.ndim):
         extra = (image.shape[axis] + scale - 1) // scale * scale - image.shape[axis]
-        if is_capturing() or extra:
+        if is_tracing() or extra:
             image = mirror_pad_axis(image, axis, 0, extra)
     if image.ndim == 4:
         return block_means(image, scale).mul_(scale)
@@ -297,12 +299,18 @@ def enlarge(image: Tensor, scale: int, size: torch.Size) -> Tensor:
 
 
 def block_means(image: Tensor, side: int) -> Tensor:
-    """Average square blocks, as `F.avg_pool2d` does. A CPU is several times faster with sums of rows."""
-    if not is_large_on_a_cpu(image):
+    """Average square blocks, as `F.avg_pool2d` does.
+
+    A CPU is several times faster with sums of rows. A GPU would pool each large block on one thread.
+    """
+    is_large_on_a_gpu = image.device.type != "cpu" and side > _LARGEST_POOLED and not is_tracing()
+    if not (is_large_on_a_gpu or is_large_on_a_cpu(image)):
         return F.avg_pool2d(image, side)
     height, width = (length // side * side for length in image.shape[2:])
-    rows = image[..., :height, :width].unflatten(2, (-1, side)).sum(3)
-    blocks = rows.unflatten(3, (-1, side))
+    rows = image[..., :height, :width].unflatten(2, (-1, side))
+    if is_large_on_a_gpu:
+        return rows.unflatten(4, (-1, side)).mean((3, 5))
+    blocks = rows.sum(3).unflatten(3, (-1, side))
     sums = blocks.sum(4) if side > _SHORT_SUM else functools.reduce(torch.add, blocks.unbind(4))
     return sums.div_(side**2)
 
@@ -310,7 +318,7 @@ def block_means(image: Tensor, side: int) -> Tensor:
 def cell_means(image: Tensor, side: int) -> Tensor:
     """Average square cells of `(B, C, H, W)`. The last ones may be cut off by the border."""
     # A lone or cut-off cell would tie a graph to one size, so more are mirrored.
-    if is_capturing():
+    if is_tracing():
         return reduce(mirror_pad(image, 0, side), side) / side
     if image.shape[2] % side or image.shape[3] % side:
         return F.avg_pool2d(image, side, ceil_mode=True)

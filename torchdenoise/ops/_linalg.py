@@ -73,13 +73,22 @@ class _Inverse(torch.autograd.Function):
 
 
 def _inverse(matrices: Tensor) -> Tensor:
-    """Invert by CUDA's batched solver, which takes a few launches, and else by Cholesky factors."""
-    if matrices.device.type not in ("cpu", "mps"):
+    """Invert by Cholesky factors. CUDA's batched `inv` would wait for the device."""
+    if matrices.device.type in ("cpu", "mps"):
+        factor = torch.zeros_like(matrices)
+        _inverse_factor(matrices, factor)
+    else:
         runs = even_runs(len(matrices), MOST_MATRICES)
-        return concatenated([torch.linalg.inv_ex(matrices[run])[0] for run in runs])
-    factor = torch.zeros_like(matrices)
-    _inverse_factor(matrices, factor)
+        factor = concatenated([_inverse_factor_by_solvers(matrices[run]) for run in runs])
     return factor.mT @ factor
+
+
+def _inverse_factor_by_solvers(matrices: Tensor) -> Tensor:
+    """Return L⁻¹, where A = L Lᵀ, in the few launches of CUDA's batched solvers."""
+    identity = torch.eye(matrices.shape[1], dtype=matrices.dtype, device=matrices.device)
+    return torch.linalg.solve_triangular(
+        torch.linalg.cholesky_ex(matrices)[0], identity, upper=False
+    )
 
 
 def _inverse_factor(matrices: Tensor, out: Tensor) -> None:

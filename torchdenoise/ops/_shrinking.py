@@ -14,7 +14,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .._core._devices import is_capturing
+from .._core._devices import is_tracing
 from .._core._memory import chunks
 from .._core._tensors import concatenated
 from ._filters import cut, mirror_pad_axis
@@ -143,7 +143,7 @@ def _in_chunks(
 
     Their scratch stays in the cache, and on the heap. Larger tensors are mapped anew at each op.
     """
-    if is_capturing() or estimate.device.type != "cpu" or estimate.ndim != 4:
+    if is_tracing() or estimate.device.type != "cpu" or estimate.ndim != 4:
         return stage.correction(estimate, removed, features)
     stride, cost = STRIDES[2], _SCRATCH_PER_PIXEL * estimate[0].numel()
     parts = []
@@ -178,7 +178,7 @@ def _analyse(image: Tensor, analysis: Tensor, stride: int, dtype: torch.dtype) -
     for axis in range(2, image.ndim):
         patches = patches.unfold(axis, 2 * stride, stride)
     patches = patches.movedim(1, image.ndim - 1).contiguous()
-    if is_capturing():  # the exporter cannot prove that the channels join
+    if is_tracing():  # the exporter cannot prove that the channels join
         channels = patches.flatten(image.ndim).unbind(-2)
         return torch.cat([F.linear(channel.contiguous(), analysis) for channel in channels], -1)
     coefficients = F.linear(patches.view(-1, analysis.shape[1]), analysis).to(dtype)
@@ -202,7 +202,7 @@ def _linear(values: Tensor, weights: Tensor, bias: Tensor) -> Tensor:
 
 def _convolves_faster(values: Tensor) -> bool:
     """Say whether to take a product as a convolution, which halves a CPU's time. CUDA would round it."""
-    return not is_capturing() and values.device.type == "cpu" and values.ndim == 4
+    return not is_tracing() and values.device.type == "cpu" and values.ndim == 4
 
 
 def _synthesise(coefficients: Tensor, synthesis: Tensor, channels: int) -> Tensor:
@@ -218,7 +218,7 @@ def _synthesise(coefficients: Tensor, synthesis: Tensor, channels: int) -> Tenso
 def _subtract_cells(image: Tensor, cells: Tensor, shift: tuple[int, ...]) -> Tensor:
     """Subtract `(B, C, ..., pixels)` cells from an image. The first cell begins at `shift`."""
     stride = STRIDES[len(shift)]
-    if is_capturing():  # writing into a view would tie the graph to one size
+    if is_tracing():  # writing into a view would tie the graph to one size
         pixels = F.pixel_shuffle(cells.movedim(-1, 2).contiguous().flatten(1, 2), stride)
         return image - F.pad(pixels, [x for at in shift[::-1] for x in (at, stride - 1 - at)])
     result = image.clone()
