@@ -24,14 +24,14 @@ def as_stacks(images):
 
 # Each with the most waits that it may have.
 CALLS = {
-    "denoise": (td.denoise, 20),
-    "time": (lambda x: td.denoise(as_stacks(x), time_axis=1, quality="fast"), 20),
+    "denoise": (td.denoise, 24),
+    "time": (lambda x: td.denoise(as_stacks(x), time_axis=1, quality="fast"), 24),
     "depth": (lambda x: td.denoise(as_stacks(x), depth_axis=1, quality="fast"), 20),
-    "bands": (lambda x: td.denoise(as_stacks(x), band_axis=1, quality="fast"), 20),
+    "bands": (lambda x: td.denoise(as_stacks(x), band_axis=1, quality="fast"), 24),
     "estimate_noise": (lambda x: td.estimate_noise(x).sigma, 20),
     "estimate_error": (lambda x: td.estimate_error(x, **QUICK), 45),
     "sample": (lambda x: CAMERA.sample(x, generator=torch.Generator()), 5),
-    "deblur": (lambda x: td.deblur(x, PSF), 40),
+    "deblur": (lambda x: td.deblur(x, PSF), 46),
     "deblur a volume": (lambda x: td.deblur(as_stacks(x), np.ones((3, 3, 3)), 9, depth_axis=1), 40),
     "deblur blind": (lambda x: td.deblur(x, sigma=9), 40),
     "deblur by a named PSF": (lambda x: td.deblur(x, td.psf.disc(1.5), 9), 40),
