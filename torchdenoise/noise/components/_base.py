@@ -311,28 +311,29 @@ class Doubts(Component):
         noise, detail = (
             each[:, planes, MIDDLE].mean(2) for each in (fit.spectrum.power, fit.spectrum.flattest)
         )
-        of_texture, of_grain = (
-            x[:, planes, 0] for x in (look.prediction.texture, look.prediction.grain)
-        )
-        sample = fit.patches.sample
-        # The range in the units of each channel's values.
-        span = (sample.ends.diff()[..., None] / sample.scale[..., 0]).to(noise)
-        is_at_risk = (noise > _REMOVED * detail) | (noise < _NO_FLAT_PART * detail)
-        texture = is_at_risk & (of_texture > _ODDS_OF_TEXTURE)
-        texture &= (fit.channel_noise[0] / span).mean(1) > _VISIBLE
-        # Nothing that has come through a lens is white.
-        texture &= look.prediction.white[:, planes, 0] <= 0
+        odds = look.prediction
+        of_texture, of_grain = (x[:, planes, 0] for x in (odds.texture, odds.grain))
         # The first of the cells' features is half of their log odds of noise.
         of_grain = of_grain.add(look.inputs[:, planes, -CELL_FEATURES], alpha=2)
         grain = (noise < _KEPT * detail) & (of_grain > _ODDS_OF_GRAIN)
+        # Nothing that has come through a lens is white.
+        texture = (of_texture > _ODDS_OF_TEXTURE) & (odds.white[:, planes, 0] <= 0)
+        if not (grain | texture).any().cpu():
+            return {}
+        sample = fit.patches.sample
+        # The range in the units of each channel's values.
+        span = (sample.ends.diff()[..., None] / sample.scale[..., 0]).to(noise)
+        texture &= (noise > _REMOVED * detail) | (noise < _NO_FLAT_PART * detail)
+        texture &= (fit.channel_noise[0] / span).mean(1) > _VISIBLE
         doubts = torch.where(texture.any(1), int(Doubt.TEXTURE), grain.any(1) * Doubt.GRAIN)
         return {self.name: (doubts * ~look.plain).to(noise.dtype)}
 
     def review(self, estimation: Estimation) -> None:
         """Doubt noise that fills the picture as evenly as a speckle pattern would."""
-        if estimation.method_noise is not None:
-            fields = estimation.fields
-            is_even = may_be_speckle(estimation.sample.middle_frames, fields)
+        if estimation.method_noise is None:
+            return
+        fields = estimation.fields
+        if (is_even := may_be_speckle(estimation.sample.middle_frames, fields)) is not None:
             is_even &= estimation.method_noise.needs_test
             doubted = without_guesses(fields[self.name]) + Doubt.TEXTURE
             fields[self.name] = doubted.where(is_even, fields[self.name])

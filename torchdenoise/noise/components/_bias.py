@@ -93,8 +93,12 @@ class ToneCurve(Component):
         if self.name in fit.overrides or channels != 3:
             strength = _SRGB_TONE * fit.overrides.get(self.name, False)
             return {self.name: fit.patches.blocks.new_full((images,), strength)}
+        # A camera demosaics before it applies its tone curve, so its noise is never white.
+        if fit.is_all_white:
+            return {self.name: fit.patches.blocks.new_zeros(images)}
         log_odds = fit.networks["tone"](joined(self.features(fit)))[:, 0]
-        return {self.name: log_odds.gt_(_ODDS_OF_A_TONE_CURVE).mul_(_SRGB_TONE)}
+        found = log_odds.gt_(_ODDS_OF_A_TONE_CURVE).masked_fill_(fit.is_white, 0)
+        return {self.name: found.mul_(_SRGB_TONE)}
 
     def rescale(self, fields: Fields, sample: Sample) -> Fields:
         return {self.name: torch.stack((fields[self.name], sample.ends[:, 0]), 1)}

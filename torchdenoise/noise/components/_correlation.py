@@ -103,7 +103,7 @@ class Colour(Classified):
     def features(self, values: Tensor) -> Features:
         """Describe the correlation between the channels' gradients, at four scales."""
         sizes: list[Tensor] = []
-        products: list[Tensor] = []
+        products: list[tuple[Tensor, Tensor]] = []
         for scale in range(_SCALES):
             values = block_means(values, 2) if scale else values
             # The finest scale shows only whether the noise is shared, so a third of its rows will do.
@@ -113,9 +113,9 @@ class Colour(Classified):
             sizes.append(edges.abs().mean(2, keepdim=True).add_(EPSILON))
             # The correlation is taken as it is, and again with the strongest edges compressed:
             # the logistic function less a half is tanh(x / 2) / 2.
-            products += channel_products(edges)
-            products += channel_products(edges.div_(sizes[-1]).sigmoid_().sub_(0.5))
-        norms, with_previous = torch.stack(products, 1).unflatten(1, (-1, 2)).unbind(2)
+            compressed = edges.div(sizes[-1]).sigmoid_().sub_(0.5)
+            products.append(channel_products(torch.stack((edges, compressed), 1)))
+        norms, with_previous = (torch.cat(each, 1) for each in zip(*products, strict=True))
         norms = norms.clamp(min=1e-12)
         log_sizes = torch.cat(sizes, 2).log().mT
         finest = log_sizes[:, :1]
@@ -215,7 +215,7 @@ class Spectrum(Component):
     def fit(self, fit: Fit) -> Fields:
         relative = (fit.spectrum.power / fit.variance).masked_fill_(fit.variance == 0, 1)
         fields = {"spectrum": relative.sqrt(), "direction": fit.spectrum.anisotropy}
-        if (look := fit.spectrum.close_look) is None:
+        if (look := fit.spectrum.close_look) is None or fit.is_all_white:
             return fields | {"margin": relative.new_ones(len(relative))}
         # Noise reduction shows in the flat cells, and in how steeply the planes' spectra fall.
         shapes, cells = log_feature(relative, 0.01, 1), look.inputs[..., -CELL_FEATURES:]
@@ -226,7 +226,7 @@ class Spectrum(Component):
                 (shapes[:, :1], shapes[:, 1:].mean(1, keepdim=True), cells[:, :1]), 2
             )
         margin = predict_margin(inputs, fit.networks).mean(1)
-        return fields | {"margin": margin.masked_fill(look.plain, 1)}
+        return fields | {"margin": margin.masked_fill(look.plain | fit.is_white, 1)}
 
     def activity(self, model: "NoiseModel") -> Fields:
         active = {"spectrum": model.spectrum != model.spectrum[..., :1]}

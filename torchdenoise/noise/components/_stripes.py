@@ -48,13 +48,13 @@ class Stripes(Defect):
         self.fields = (Field.flag(f"{line}_stripes", statement, since=2, rank=5),)
 
     def screen(self, sample: Sample) -> Tensor:
-        """Test whether the image's halves agree on the second difference at each line, in any channel."""
+        """Test whether the image's halves agree on the second difference at each line."""
         down, across = sample.second_differences
         differences = down.mT if self._of_rows else across
         half = differences.shape[2] // 2
         profiles = differences[:, :, : 2 * half].sign().unflatten(2, (2, half)).sum(3)
         first, second = profiles.unbind(2)
-        return (first * second.sub(first, alpha=_LEAST_AGREEMENT)).sum(2).amax(1) >= 0
+        return (first * second.sub(first, alpha=_LEAST_AGREEMENT)).sum((1, 2)) >= 0
 
     def features(self, values: Tensor) -> Features:
         return _describe_columns(self._as_columns(values))

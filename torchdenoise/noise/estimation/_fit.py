@@ -42,6 +42,16 @@ class Fit:
         return mean_power(self.spectrum.power)
 
     @functools.cached_property
+    def is_white(self) -> Tensor:
+        """Say whether each image's noise is white in all its planes, `(B,)`."""
+        power = self.spectrum.power
+        return (power == power[..., :1]).flatten(1).all(1)
+
+    @functools.cached_property
+    def is_all_white(self) -> bool:
+        return all(self.is_white.cpu().tolist())
+
+    @functools.cached_property
     def channel_noise(self) -> tuple[Tensor, Tensor | None]:
         """Return the channels' levels `(B, C, 1)` and, for three channels, their correlation."""
         amplitude, planes = self.variance.sqrt(), self.planes

@@ -321,7 +321,8 @@ def _map_terms(places: Tensor) -> Tensor:
     hats = torch.rsub((places[..., None] - centres).abs_(), 1, alpha=1 / spacing).relu_()
     down, across = hats.unbind(1)
     bumps = (down[:, :, None] * across[:, None]).flatten(1)
-    return torch.cat((places, places.square() - 1 / 3, places.prod(1, keepdim=True), bumps), 1)
+    squares = torch.addcmul(as_table(places, -1 / 3), places, places)
+    return torch.cat((places, squares, places.prod(1, keepdim=True), bumps), 1)
 
 
 @constant

@@ -277,21 +277,24 @@ def _background(power: Tensor) -> Tensor:
     return means.add_(_LOG_MEAN_OVER_GEOMETRIC).exp_().view_as(power)
 
 
-def may_be_speckle(values: Tensor, fields: Fields) -> Tensor:
+def may_be_speckle(values: Tensor, fields: Fields) -> Tensor | None:
     """Say whether nothing in `(B, C, H, W)` tells the noise of its model from a painted pattern, `(B,)`.
 
     That is so if no cell is much flatter than the others. But noise that is white, or that differs
-    between the colours, has not come through a lens.
+    between the colours, has not come through a lens. None means that this clears every image.
     """
-    if min(values.shape[2:]) < 2 * _EVEN_CELL:
-        return torch.zeros_like(values[:, 0, 0, 0], dtype=torch.bool)
+    spectrum = fields["spectrum"][:, 0]
+    is_blurred = spectrum[:, MIDDLE].mean(1) > _LEAST_BLUR * spectrum[:, FINE].mean(1)
+    if min(values.shape[2:]) < 2 * _EVEN_CELL or not is_blurred.any().cpu():
+        return None
     plane, _, variances = sum_channels(values, fields)
+    variance = variances.mean((1, 2))
+    # Each channel has unit noise, so the sum of C has a variance of C² if they share all of it.
+    is_suspect = is_blurred & (variance > _SHARED_BY_COLOURS * values.shape[1] ** 2)
+    if not is_suspect.any().cpu():
+        return None
     means, squares = (block_means(x, _EVEN_CELL) for x in (plane, plane.square()))
     cells = (squares - means.square()).flatten(1)
     flattest, busiest = masked_quantiles(cells, cells > 0, (0.1, 0.9)).unbind(1)
-    variance, spectrum = variances.mean((1, 2)), fields["spectrum"][:, 0]
-    # Each channel has unit noise, so the sum of C has a variance of C² if they share all of it.
-    is_grey = variance > _SHARED_BY_COLOURS * values.shape[1] ** 2
-    is_blurred = spectrum[:, MIDDLE].mean(1) > _LEAST_BLUR * spectrum[:, FINE].mean(1)
     matters = variance > _FRACTION_AT_STAKE * plane.var((1, 2, 3))
-    return (flattest > _EVEN_CELLS * busiest) & is_grey & is_blurred & matters
+    return (flattest > _EVEN_CELLS * busiest) & is_suspect & matters

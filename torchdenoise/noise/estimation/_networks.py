@@ -65,8 +65,7 @@ def joined(features: Features) -> Tensor:
 
 def log_feature(values: Tensor, floor: float, spread: float, centre: float = 0) -> Tensor:
     """Take the logarithm of a positive quantity, scaled to about -2 to 2."""
-    logs = (values + floor).log_().div_(spread)
-    return logs.add_(centre) if centre else logs
+    return torch.add(as_table(values, centre), (values + floor).log_(), alpha=1 / spread)
 
 
 def log_ratio(values: Tensor, unit: Tensor, floor: float) -> Tensor:

@@ -318,7 +318,7 @@ def _shading(patches: Patches, levels: Levels, planes: Planes, by_patch: Tensor)
     sums = (hues * hues[..., 1:]).sum(1)
     along, saturation = (by_patch[:, 0] @ sums).unbind(2)
     found = torch.cat((3 * along / (saturation + 0.01), log_feature(saturation, 1e-3, 2, 2)), 1)
-    return (found[:, None] * ~planes.unrelated[:, None, None]).expand(-1, channels, -1)
+    return found[:, None].masked_fill_(planes.unrelated[:, None, None], 0).expand(-1, channels, -1)
 
 
 def _quiet_cells(patches: Patches, levels: Levels) -> Tensor:
@@ -381,4 +381,4 @@ def _other_planes(flattest: Tensor, means: Tensor, variance: Tensor, planes: Pla
     shared = (amplitudes + 1e-3).log(), means[:, :, 0:3:2].flatten(1), flattest[:, 0], mixing.abs()
     which = identity(flattest, 3).expand(images, -1, -1)
     features = torch.cat((which, torch.cat(shared, 1)[:, None].expand(-1, 3, -1)), 2)
-    return features * ~planes.unrelated[:, None, None]
+    return features.masked_fill_(planes.unrelated[:, None, None], 0)
