@@ -111,7 +111,7 @@ def benchmark(arguments: Namespace) -> int:
         peak = (
             f"{torch.cuda.max_memory_allocated(device) / 1e6:.0f}" if device.type == "cuda" else "-"
         )
-        speeds = f"{taken:.3f}", f"{unaided:.3f}", f"{clean.numel() / taken / 1e6:.2f}"
+        speeds = f"{taken:.4f}", f"{unaided:.4f}", f"{clean.numel() / taken / 1e6:.2f}"
         counts = str(ops.total), str(ops.waits)
         rows.append(
             [label, *speeds, f"{score:.2f}", *counts, peak, _against_the_cpu(model, noisy[:1])]
