@@ -12,6 +12,7 @@ from scipy import ndimage
 
 import torchdenoise as td
 from torchdenoise._core import _memory
+from torchdenoise.noise.components import _bias
 
 
 def photograph():
@@ -297,11 +298,12 @@ def test_full_stops_are_no_hot_pixels(size, colours):
     assert not td.estimate_noise(add_noise(crisp, 3)).impulses
 
 
-def test_white_noise_shows_no_tone_curve_beside_an_image_that_may():
+def test_white_noise_shows_no_tone_curve_beside_an_image_that_may(monkeypatch):
     """A camera's tone curve comes after its demosaicing, which correlates the noise."""
+    monkeypatch.setattr(_bias, "_ODDS_OF_A_TONE_CURVE", -torch.inf)
     clean = colour(128, 128) / 4
     white = add_noise(clean, 20).clamp(0, 255)
     grainy = clean + torch.nn.functional.avg_pool2d(40 * normal((3, 129, 129)).float(), 2, 1)
     model = td.estimate_noise(torch.stack((white, grainy.clamp(0, 255))))
-    assert (model.spectrum[1] != 1).any()
+    assert model.tone_curve[1, 0] > 0
     assert model.tone_curve[0, 0] == td.estimate_noise(white).tone_curve[0, 0] == 0
