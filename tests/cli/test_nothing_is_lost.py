@@ -20,7 +20,6 @@ from PIL import Image, ImageOps
 
 import torchdenoise as td
 from torchdenoise._cli._guards import Journal
-from torchdenoise._core import _memory
 from torchdenoise._core._atomic import atomic_write
 from torchdenoise._run._runner import Work
 
@@ -133,7 +132,6 @@ def write_stack(name, values):
 def test_a_stack_streams_and_the_limit_counts_what_is_held(name, suffix, call, monkeypatch):
     values = random((11, 20, 24), "uint16") // 600
     write_stack(name, values)
-    monkeypatch.setattr(_memory, "CPU_TILE", 4 * 20 * 24)
     sizes, on_window = [], Work.on_window
     monkeypatch.setattr(
         Work, "on_window", lambda *x, **k: sizes.append(len(x[1].values)) or on_window(*x, **k)

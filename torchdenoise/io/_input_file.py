@@ -109,7 +109,10 @@ class InputFile:
             )
 
     def streams(self, pages: int, values: int) -> bool:
-        return self.run_values is not None and pages > 1 and values > self.run_values
+        """Say whether a stack must be streamed, to keep within the budget and the limit on pixels."""
+        if self.run_values is None or pages <= 1:
+            return False
+        return values > min(self.run_values, self.max_pixels)
 
     def pages(
         self,
