@@ -247,13 +247,13 @@ def test_inpaint_and_upscale_are_commands(call):
     mask = torch.zeros(61, 75, dtype=torch.bool)
     mask[20:23] = True
     Image.fromarray(mask.numpy()).save("mask.png")
-    assert call("inpaint in/a.png -o filled.png --mask mask.png --sigma 0")[0] == 0
+    assert call("inpaint in/a.png -o filled.png --mask mask.png --sigma 0 --device cpu")[0] == 0
     assert torch.equal(load("filled.png").byte(), td.inpaint(image, mask, 0))
     tifffile.imwrite("holes.tif", image[0].float().masked_fill(mask, torch.nan).numpy())
     assert call("inpaint holes.tif -o filled.tif --sigma 0")[0] == 0
     assert np.abs(tifffile.imread("filled.tif") - load("filled.png")[0].numpy()).max() <= 0.6
     Image.open("in/a.png").convert("LA").save("alpha.png", dpi=(100, 100))
-    assert call("upscale alpha.png -o large.png --factor 3 --sigma 20")[0] == 0
+    assert call("upscale alpha.png -o large.png --factor 3 --sigma 20 --device cpu")[0] == 0
     large = Image.open("large.png")
     assert torch.equal(load("large.png")[:1].byte(), td.upscale(image, 3, 20))
     assert (large.mode, round(large.info["dpi"][0])) == ("LA", 300)

@@ -28,6 +28,7 @@ POINTS = 12
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(_memory, "CPU_TILE", 4000)  # so that stacks stream
+    monkeypatch.setattr(_memory, "DEVICE_TILE", 4000)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield
     signal.signal(signal.SIGINT, before)

@@ -64,6 +64,7 @@ def test_named_axes_say_which_pages_belong_together(options, streamed, call, mon
     tifffile.imwrite("in.tif", values, metadata={"axes": "TZCYX"}, **options)
     if streamed:
         monkeypatch.setattr(_memory, "CPU_TILE", 1000)
+        monkeypatch.setattr(_memory, "DEVICE_TILE", 1000)
     for flag, axis in (
         ("time", {"time_axis": 0}),
         ("depth", {"depth_axis": 1}),
@@ -89,6 +90,7 @@ def test_a_long_stack_streams_without_seams(call, monkeypatch):
     np.save("in.npy", add_noise(grey(40, 44).expand(60, -1, -1), 20).numpy())
     call("run in.npy -o whole.npy --quality fast --stack time")
     monkeypatch.setattr(_memory, "CPU_TILE", 1000)
+    monkeypatch.setattr(_memory, "DEVICE_TILE", 1000)
     assert call("run in.npy -o parts.npy --quality fast --stack time --max-pixels 50000")[0] == 0
     whole, parts = (
         (np.load(x) - grey(40, 44).numpy()).std((1, 2)) for x in ("whole.npy", "parts.npy")
@@ -151,6 +153,7 @@ def test_a_video_keeps_its_sound_times_rotation_depth_and_colour(
     av = pytest.importorskip("av")
     write_clip(av, f"in{suffix}", form, codec, np.cumsum([0, *[40, 33, 60] * 11]).tolist())
     monkeypatch.setattr(_memory, "CPU_TILE", 1000)  # two windows
+    monkeypatch.setattr(_memory, "DEVICE_TILE", 1000)
     status, text = call(f"run in{suffix} -o out{suffix} --quality fast")
     notes = [line for line in text.splitlines() if "note" in line and "too small" not in line]
     assert (status, "noise σ" in text, notes) == (0, True, []), text

@@ -202,6 +202,7 @@ def test_the_command_learns_and_its_weights_are_used(tmp_path, monkeypatch, caps
             td.io.write(f"{folder}/{index}.tif", image)
     assert main(["learn", "noisy", "clean", "-o", "w.npz", "--steps", "5", "--sigma", "15"]) == 0
     assert "dB" in "".join(capsys.readouterr())
-    assert main(["run", "noisy/0.tif", "-o", "out.tif", "--weights", "w.npz", "--sigma", "15"]) == 0
+    options = ["--weights", "w.npz", "--sigma", "15", "--device", "cpu"]
+    assert main(["run", "noisy/0.tif", "-o", "out.tif", *options]) == 0
     expected = td.denoise(streaked(scenes(6))[0], 15, weights="w.npz")
     torch.testing.assert_close(td.io.read("out.tif").pixels, expected)
