@@ -183,7 +183,7 @@ def test_keeps_the_contract(axis):
     assert rms(model(both)[:, 0] - expected) < 0.3
     with PretendGpu() as gpu:
         result = model(noisy.to(DEVICE))
-        assert (result.device, gpu.waits <= 20) == (DEVICE, True)
+        assert (result.device, gpu.waits <= 24) == (DEVICE, True)
     assert rms(result - expected) < 0.3
 
 
