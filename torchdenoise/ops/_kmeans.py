@@ -357,7 +357,7 @@ def lloyd(points: Points, centres: Tensor, iterations: int, refills: bool = True
         means, is_empty = sums / counts[..., None].clamp(min=1), counts == 0
         if not refills:
             means = torch.where(is_empty[..., None], centres, means)
-        elif not on_cpu or is_empty.any():
+        elif is_empty.any():
             distances = _beyond_rounding(torch.add(squares, scores, alpha=-2), squares)
             furthest = distances.topk(min(clusters, count)).indices
             turns = (is_empty.cumsum(1) - 1).clamp(0, furthest.shape[1] - 1)
