@@ -148,9 +148,12 @@ def test_the_steps_of_a_cuda_graph_read_no_value(quality, sigma, monkeypatch):
     assert rms(result - expected) < 0.5
 
 
-def test_a_cuda_graph_refuses_to_measure_noise(monkeypatch):
+def test_a_cuda_graph_refuses_what_it_cannot_hold_by_name(monkeypatch):
+    with_impulses = td.NonLocal(CAMERA.replace(impulses=True))
     monkeypatch.setattr(torch.Tensor, "is_cuda", True)
     monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
     monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
     with pytest.raises(RuntimeError, match=r"CUDA graph.*its own sigma"):
         td.NonLocal()(add_noise(grey()))
+    with pytest.raises(RuntimeError, match=r"CUDA graph.*impulses=False"):
+        with_impulses(add_noise(grey()))

@@ -140,6 +140,8 @@ class ExportableDenoiser(Denoiser):
         why = noise.why_not_exportable(channels)
         if why is not None and is_exporting():
             raise RuntimeError(f"this {type(self).__name__} cannot be exported, as {why}.")
+        if why is not None and is_recording_cuda_graph():
+            raise RuntimeError(f"this {type(self).__name__} cannot go into a CUDA graph, as {why}.")
         if why is not None and torch.compiler.is_compiling():
             # With `fullgraph=True`, this message is the error. Without it, the runner takes over.
             torch._dynamo.graph_break(f"this denoiser cannot be in one graph, as {why}.")
