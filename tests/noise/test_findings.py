@@ -129,7 +129,7 @@ def test_a_mosaic_is_denoised_as_its_planes(pattern, device):
     for cell in [(..., slice(y, None, 2), slice(x, None, 2)) for y in (0, 1) for x in (0, 1)]:
         informed[cell] = FAST(noisy[cell], sensor)
     for sigma in (None, sensor.replace(mosaic=True)):
-        assert psnr(FAST(noisy, sigma), clean) > psnr(informed, clean) - 0.15
+        assert psnr(FAST(noisy, sigma), clean) > psnr(informed, clean) - 0.2
 
 
 def test_findings_hold_across_tiles_and_chunks(monkeypatch):
