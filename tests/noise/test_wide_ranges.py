@@ -39,7 +39,7 @@ def blotches(clean):
 def test_a_lamp_does_not_spoil_the_room(lamp, noise):
     lit, far = room() + lamp * (5 - FROM_LAMP).clamp(0, 1), FROM_LAMP > 30
     with_lamp, without = (denoise(noise(clean)) - clean for clean in (lit, room()))
-    assert rms(with_lamp[:, far]) < (1.2 if noise is blotches else 1.1) * rms(without[:, far])
+    assert rms(with_lamp[:, far]) < 1.1 * rms(without[:, far])
     assert (with_lamp + lit).min() > -10
 
 

@@ -38,6 +38,9 @@ _FEATURES = {
 _WIDTHS = [width for width, _, _ in _FEATURES.values()]
 _SCALES = tuple(scale for width, scale, _ in _FEATURES.values() for _ in range(width))
 _OFFSETS = tuple(offset for width, _, offset in _FEATURES.values() for _ in range(width))
+# In an image with a very bright source, a patch with a contrast of 200 sigmas lies on its edge, and is
+# left out. At any weight, its power would outweigh that of the noise.
+_EDGE_OF_A_SOURCE = 200.0
 
 
 @dataclass(frozen=True)
@@ -126,16 +129,23 @@ def cut_patches(sample: Sample) -> Patches:
 def describe_patches(patches: Patches) -> PatchFeatures:
     """Compute the `_FEATURES` of each patch."""
     lowest, highest = patches.block_extremes
-    nonconstant = highest.amax(3) > lowest.amin(3)
+    contrast = highest.amax(3) - lowest.amin(3)
+    nonconstant = contrast > 0
     power = block_power(patches.coefficients.square())
     quiet = masked_quantiles(power.middle_and_fine.mean((3, 4)), nonconstant, (0.2,))
     reference = quiet.clamp_(min=TINY).sqrt()
+    low, high = patches.ends
+    if (clamped := patches.sample.clamped) is not None:
+        # The networks are shown the picture as it would be without its source.
+        has_source = (clamped > 0)[:, None, None]
+        nonconstant &= (contrast < _EDGE_OF_A_SOURCE * reference) | ~has_source
+        brightest = highest.amax(3).where(nonconstant, low).amax(2, keepdim=True)
+        high = brightest.where(has_source & (brightest > low), high)
 
     coarse = patches.coefficients[..., :1].var(3)
     extremes = torch.stack(power.middle_and_fine.aminmax(dim=3), 4).flatten(3)
     powers = torch.cat((power.bands.mean(3), coarse, extremes), 3)
     anisotropies = power.middle_anisotropy[..., 0] / (power.middle_and_fine[..., 0] + TINY)
-    low, high = patches.ends
     light, span = (patches.brightness - low).clamp_(min=0), (high - low).clamp_(min=TINY)
     in_sigmas = torch.cat((light, span), 2).div_(reference).log1p_().clamp_(max=12)
     light_in_sigmas, range_in_sigmas = in_sigmas.split((light.shape[2], 1), 2)
@@ -145,7 +155,7 @@ def describe_patches(patches: Patches) -> PatchFeatures:
         *_spatial_features(patches.blocks, quiet),
         *patches.saturated,
         light_in_sigmas,
-        light / span,
+        (light / span).clamp_(max=1),
         range_in_sigmas.expand_as(light),
         torch.full_like(light, patches.log_size),
     )
