@@ -210,10 +210,13 @@ def _fit_and_test(
         method_noise = MethodNoise(shown, fields, saturated, needs_test)
         if method_noise.any_peaks:
             plain = sample.with_values(remove_peaks(sample.values))
-            other = _with_doubts(fit(plain).fields, doubts + Doubt.PATTERN)
+            other = _with_doubts(fit(plain).fields, doubts)
             is_clearly_lower = _peak_level(other) < _CLEARLY_LOWER * _peak_level(fields)
             lower = method_noise.has_peaks & is_clearly_lower
-            fields = select_rows(lower, other, fields)
+            # A pattern looks like texture, so the fit without it knows better what is in doubt.
+            own_doubts = other["doubts"].add(lower, alpha=Doubt.PATTERN)
+            own_doubts = own_doubts.where(method_noise.has_peaks, fields["doubts"])
+            fields = select_rows(lower, other, fields) | {"doubts": own_doubts}
             shown = torch.where(lower.view(-1, 1, 1, 1), plain.middle_frames, shown)
             method_noise = MethodNoise(shown, fields, needs_test=needs_test)
         if method_noise.any_fails:
