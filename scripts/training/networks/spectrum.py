@@ -28,6 +28,7 @@ from ..synthetic.native import (
     pushed_photograph,
     real_grain,
     real_texture,
+    scanned_film,
     texture_under_white_noise,
 )
 from ..synthetic.noise import any_example, noiseless
@@ -117,6 +118,10 @@ def make_grain_batch(*arguments):
 
 def make_pushed_batch(*arguments):
     return photographs_batch(pushed_photograph, *arguments)
+
+
+def make_film_batch(*arguments):
+    return frames_batch(scanned_film, *arguments)
 
 
 def make_distant_batch(*arguments):
@@ -244,6 +249,7 @@ BATCHES = {
     make_texture_batch: (1500, 12),
     make_grain_batch: (1200, 13),
     make_pushed_batch: (800, 17),
+    make_film_batch: (450, 22),
     make_distant_batch: (350, 18),
     make_dim_batch: (1500, 19),
     make_particle_batch: (250, 14),

@@ -156,6 +156,23 @@ def pushed_photograph(rng, side, channels):
     return finished(rng, example, channels, 0.55, **labels)
 
 
+def scanned_film(rng, side, channels):
+    """Return a black-and-white photograph as an archive scans it: dusty, graded and sharpened."""
+    picture = developed.scene(rng, side)
+    pixels = picture.pixels.mean(2, keepdims=True).repeat(3, 2)
+    specks = int(side**2 * rng.choice((0, log_uniform(rng, 1e-4, 2e-3))))
+    if specks:
+        dust = spots(rng, side, specks, rng.normal(0, 40, specks), rng.uniform(1.2, 2.5))
+        pixels = np.float32(pixels + dust[..., None]).clip(0, 255)
+    example = developed.grain(rng, pixels)
+    for step, chance in ((developed.graded, 0.6), *((developed.sharpened, 0.55),) * 2):
+        example = step(rng, example) if rng.random() < chance else example
+    example = developed.monochrome(rng, example)
+    return finished(
+        rng, example, channels, 0.7, own_noise=max(picture.own_noise, 0.5), processed=True
+    )
+
+
 def texture_under_white_noise(rng, side, channels):
     """Return a real texture under weak white noise, as one site of a raw mosaic shows it."""
     crop, step = any_of(rng, "texture"), rng.choice((1, 2))
@@ -252,14 +269,22 @@ def dim_frame(rng, side, channels):
     read_noise = log_uniform(rng, 0.2, 8)
     counts = rng.poisson(light) + read_noise * rng.standard_normal(light.shape)
     counts += rng.choice((0, rng.uniform(0, 0.15))) * read_noise * rng.standard_normal((side, 1))
-    if rng.random() < 0.6:
+    spreading = rng.random()
+    if spreading < 0.4:
         kind = "bilinear" if rng.random() < 0.5 else None
         demosaic = noise.demosaicer(rng, noise.bayer_masks(rng, side), kind)
         colours = rng.dirichlet((rng.choice((0.4, 4)),) * 3)
         clean, noisy = (demosaic(np.float32(x)) @ colours for x in (light, counts))
+    elif spreading < 0.7:  # The sites of one colour are interpolated, with a sharper cut-off.
+        resample = noise.RESAMPLERS[rng.integers(3)]
+        sites = (np.float32(x[::2, ::2, None]) for x in (light, counts))
+        clean, noisy = (resized(x, side, resample)[..., 0] for x in sites)
     else:
         width = rng.uniform(0.45, 1.2)
         clean, noisy = (ndimage.gaussian_filter(x, width) for x in (light, counts))
+    if rng.random() < 0.6:  # Noise that arises after the spreading stays white.
+        floor = log_uniform(rng, 0.1, 0.6) * (noisy - clean).std()
+        noisy = noisy + floor * rng.standard_normal(noisy.shape)
     black, gain = (
         rng.uniform(0, 0.5) * light.min() - rng.uniform(1, 3) * read_noise,
         log_uniform(rng, 3, 20) / (noisy - clean).std(),
