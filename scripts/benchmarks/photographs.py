@@ -46,24 +46,28 @@ def grain(images):
     return rows
 
 
-def denoise_and_listen(picture, quality):
-    """Return the RMS change of a picture, and whether the call warned."""
+def denoise_and_listen(picture, quality="realtime"):
+    """Return the result, and whether it came with a warning."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", td.DenoiseWarning)
-        change = np.float32(td.denoise(picture, quality=quality)) - picture
-    return np.sqrt(np.mean(change**2)), bool(caught)
+        return td.denoise(picture, quality=quality), bool(caught)
+
+
+def erased_and_warned(root, quality):
+    """Say of each texture whether it changes visibly and by over twice its noise, and whether it warns."""
+    verdicts = []
+    for entry in json.loads((root / "textures/index.json").read_text("utf-8")):
+        crop = np.array(Image.open(root / "textures" / entry["file"]).convert("RGB"))
+        result, warned = denoise_and_listen(crop, quality)
+        change = np.sqrt(np.mean(np.square(np.float32(result) - crop)))
+        verdicts.append((change > max(2 * entry["floor"], 3), warned))
+    return np.array(verdicts).T
 
 
 def textures(images):
-    """Count the crops of real texture that change by over twice their noise, and by enough to see."""
-    folder = images.root / "textures"
-    listed = json.loads((folder / "index.json").read_text("utf-8"))
-    crops = [np.array(Image.open(folder / each["file"]).convert("RGB")) for each in listed]
-    limits = np.array([max(2 * each["floor"], 3) for each in listed])
     rows = [["Quality", "Erased", "Erased with no warning", "Kept, but with a warning"]]
     for quality in ("realtime", "balanced"):
-        changes, warned = np.array([denoise_and_listen(crop, quality) for crop in crops]).T
-        erased, warned = changes > limits, warned > 0
+        erased, warned = erased_and_warned(images.root, quality)
         counts = erased, erased & ~warned, ~erased & warned
-        rows.append([quality, *(f"{each.sum()} of {len(crops)}" for each in counts)])
+        rows.append([quality, *(f"{each.sum()} of {len(each)}" for each in counts)])
     return rows

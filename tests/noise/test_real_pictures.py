@@ -1,14 +1,17 @@
 """Real photographs and instruments, from `TORCHDENOISE_DATA`. A refit must not trade one for another."""
 
-import json
-import warnings
-
 import numpy as np
 import pytest
 from PIL import Image
 from scipy import ndimage
 
 import torchdenoise as td
+from scripts.benchmarks.photographs import (
+    denoise_and_listen,
+    erased_and_warned,
+    grain_left,
+    noisy_photographs,
+)
 
 # A test that expects warnings counts them.
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -16,13 +19,6 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 def denoise(image, sigma=None):
     return td.denoise(image, sigma, quality="realtime")
-
-
-def denoise_and_listen(image):
-    """Return the result, and whether it came with a warning."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", td.DenoiseWarning)
-        return denoise(image), bool(caught)
 
 
 def rms(first, second):
@@ -35,25 +31,6 @@ def read(path):
 
 def instrument(data, name, key):
     return np.float32(np.load(data / "instruments" / f"{name}.npz")[key])
-
-
-def noisy_photographs(data):
-    """Map each name to its picture and to the box of a flat area in it."""
-    listed = json.loads((data / "photographs/index.json").read_text("utf-8"))
-    noisy = {entry["name"]: tuple(entry["box"]) for entry in listed if entry["kind"] == "noisy"}
-    return {
-        x: (np.array(Image.open(data / f"photographs/{x}.png")), box) for x, box in noisy.items()
-    }
-
-
-def grain_left(picture, result, box):
-    def grain(image):
-        luma = image @ (0.299, 0.587, 0.114) if image.ndim == 3 else image.astype(float)
-        top, left, height, width = box
-        fine = luma - ndimage.gaussian_filter(luma, 4)
-        return fine[top : top + height, left : left + width].std()
-
-    return grain(result) / grain(picture)
 
 
 def test_few_photographs_stay_grainy(data):
@@ -73,7 +50,7 @@ def test_none_does_with_its_flat_area(data):
 
 @pytest.mark.parametrize(
     ("folder", "count", "least", "most_warnings"),
-    [("polyu", 26, 2.9, 1), ("cc15", 15, 4.5, 0), ("sidd", 40, 13.6, 1), ("renoir", 5, 7.05, 0)],
+    [("polyu", 26, 2.9, 1), ("cc15", 15, 4.5, 0), ("sidd", 40, 13.6, 0), ("renoir", 5, 7.05, 0)],
 )
 def test_cameras_gain(folder, count, least, most_warnings, data):
     paths = sorted((data / folder).glob("*_real.*"))
@@ -99,12 +76,8 @@ def test_few_clean_photographs_change(data):
 
 
 def test_few_textures_are_erased(data):
-    listed = json.loads((data / "textures/index.json").read_text("utf-8"))
-    crops = [read(data / "textures" / entry["file"]) for entry in listed]
-    results, warned = zip(*map(denoise_and_listen, crops), strict=True)
-    limits = [max(2 * entry["floor"], 3) for entry in listed]
-    is_erased = np.array(list(map(rms, results, crops))) > limits
-    assert len(crops) == 128
+    is_erased, warned = erased_and_warned(data, "realtime")
+    assert len(is_erased) == 128
     assert is_erased.sum() <= 3
     assert np.sum(warned & ~is_erased) <= 12
 
