@@ -29,6 +29,8 @@ _BUCKETS_PER_MEMBER = 3
 _ROUNDING = 4e-6
 # A CPU scatters each row on one thread, so the work is dealt into a few rows.
 _SCATTER_ROWS = 2
+# Tuned: a CPU filters smaller chunks by this factor, as several tensors of that size share its cache.
+_CACHE_FACTOR = 1.5
 
 
 class _Blocks(NamedTuple):
@@ -122,7 +124,7 @@ def match_patches(
     count = min(count, places)
     buckets, bucket_size = (places, 1) if exact else _buckets(spans, count)
     found, values = [], channels * depth * (size // step) ** 2
-    for run in chunks(len(firsts), max(own.shape[1], values) * places, device):
+    for run in chunks(len(firsts), max(own.shape[1], values) * places // 2, device):
         image, frame, row, column = firsts[run].unbind(1)
         pixels = windows[image, :, frame, row, column]
         scores = _scores(pixels, own[run], spans, step, buckets * bucket_size)
@@ -130,6 +132,7 @@ def match_patches(
         winners = argmax_over_rows(scores)
         best = scores.gather(1, winners)[:, 0].topk(count, sorted=False).indices
         found.append(best.add(winners[:, 0].gather(1, best), alpha=buckets))
+        del scores  # The next chunk reuses its memory, which is still in the cache.
     local = concatenated(found).clamp_(max=places - 1).view(len(firsts), -1)
 
     offsets = _box_offsets(guide, deep, tall, wide, height, width)
@@ -294,10 +297,11 @@ def filter_groups(
     sums = image.new_zeros(channels, rows, images * pixels)
     totals = image.new_zeros(images * pixels)
     # A CPU adds 32-bit indices and widens them in half the time that it adds 64-bit ones.
-    is_narrow = image.device.type == "cpu" and images * pixels < 2**31
-    index_dtype = torch.int32 if is_narrow else torch.long
-    for run in chunks(len(corners), count * max(area, count), image.device):
-        own = corners[run, :, None]
+    on_cpu = image.device.type == "cpu"
+    index_dtype = torch.int32 if on_cpu and images * pixels < 2**31 else torch.long
+
+    def add_noise_of(own: Tensor) -> None:
+        """Add the noise of groups with `(N, k, 1)` corners. Its scratch is freed before the next call."""
         starts = (own + row_offsets).flatten()
         patches = [
             _patch_rows(plane[:, None], starts, size).view(-1, count, area) for plane in planes
@@ -318,8 +322,12 @@ def filter_groups(
             found = (filters @ patches[channel]).mul_(window)
             sums[channel].scatter_add_(1, places, found.view(rows, -1))
         totals.scatter_add_(0, own.flatten(), weights.flatten())
-    totals = _spread(totals.view(images, -1, height, width), bell, depth).clamp(min=1e-20)
-    found = sums.sum(1).view(channels, *totals.shape) / totals
+
+    cost = count * max(area, count)
+    for run in chunks(len(corners), int(cost * _CACHE_FACTOR) if on_cpu else cost, image.device):
+        add_noise_of(corners[run, :, None])
+    coverage = _spread(totals.view(images, -1, height, width), bell, depth).clamp(min=1e-20)
+    found = sums.sum(1).view(channels, *coverage.shape) / coverage
     return image - found.transpose(0, 1).reshape(image.shape)
 
 
