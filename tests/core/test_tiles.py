@@ -1,5 +1,9 @@
 """Large images go through in tiles."""
 
+import os
+import subprocess
+import sys
+
 import pytest
 import torch
 from methods import every_denoiser
@@ -75,3 +79,22 @@ def test_a_cpu_image_streams_through_the_device(device, monkeypatch):
     result = td.denoise(add_noise(grey(250, 320)), quality="fast", device=device)
     assert result.device.type == "cpu"
     assert psnr(result, grey(250, 320)) > 27.7
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other allocators are left to themselves")
+def test_the_heap_is_held_only_during_a_call():
+    program = """
+import psutil, torch
+from torchdenoise._core._memory import reusing_pages
+process = psutil.Process()
+torch.empty(1 << 22)  # Freeing it lets later pieces lie on the heap, as any stage's tensors do.
+before = process.memory_info()
+with reusing_pages(1 << 20, torch.device("cpu")):
+    during = process.memory_info()
+print(during.vms - before.vms, during.rss - before.rss, process.memory_info().vms - before.vms)
+"""
+    plain = {name: value for name, value in os.environ.items() if not name.startswith("MALLOC_")}
+    said = subprocess.check_output([sys.executable, "-c", program], env=plain)
+    reserved, touched, left = map(int, said.split())
+    assert reserved > 2e8
+    assert max(touched, left) < 5e7

@@ -100,12 +100,13 @@ def test_a_module_takes_its_noise_to_a_device_and_back(sigma, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
-def test_a_call_leaves_the_allocator_alone():
-    program = """
+@pytest.mark.parametrize("side", [40, 400])
+def test_a_call_leaves_the_allocator_alone(side):
+    program = f"""
 import resource, numpy, torch, torchdenoise as td
 def resident():
     return int(open("/proc/self/statm").read().split()[1]) * resource.getpagesize()
-td.denoise(torch.rand(3, 40, 40), quality="realtime")
+td.denoise(torch.rand(3, {side}, {side}), quality="realtime")
 before = resident()
 [numpy.ones(1_500_000) for _ in range(16)]
 print(resident() - before)

@@ -1,11 +1,13 @@
 """The memory budget, and the sizes of chunks and tiles that follow from it."""
 
 import re
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
 
+import numpy as np
 import torch
 
 from . import checks
@@ -25,6 +27,14 @@ DEVICE_SCRATCH = 3 << 23
 CPU_TILE = 3 << 20
 # The same on a GPU.
 DEVICE_TILE = 3 << 21
+# A CPU's stages share this number of bytes of the heap for each value of the image.
+_HEAP_PER_VALUE = 400
+# They share at most 256 MB.
+_MOST_HEAP = 1 << 28
+# It is reserved in pieces of 8 MB, which are no larger than a scratch tensor.
+_HEAP_PIECE = 4 * CPU_SCRATCH
+# A smaller image would gain little.
+_FEWEST_VALUES_ON_A_HELD_HEAP = 1 << 18
 # Batched linear algebra on CUDA has failed for more matrices than this.
 MOST_MATRICES = 65_535
 # A call takes this fraction of the free memory. Rounding and library workspaces need the rest.
@@ -106,6 +116,25 @@ def retrying(attempt: Callable[[], T], device: torch.device) -> T:
             torch.mps.empty_cache()
         else:
             torch.cuda.empty_cache()
+
+
+@contextmanager
+def reusing_pages(values: int, device: torch.device) -> Iterator[None]:
+    """Let the stages of a call on this many `values` reuse each other's memory on a CPU.
+
+    Linux's allocator returns the free top of its heap after each stage, and the next pays a page fault
+    for every 4 KB. So this extends the heap by arrays that are never touched, and holds only the highest.
+    Freeing that gives the memory back. The arrays are NumPy's, as it asks for huge pages.
+    """
+    if device.type != "cpu" or sys.platform != "linux" or values < _FEWEST_VALUES_ON_A_HELD_HEAP:
+        yield
+        return
+    size = min(values * _HEAP_PER_VALUE, min(_scale(), 1) * _MOST_HEAP)
+    pieces = [np.empty(_HEAP_PIECE, np.uint8) for _ in range(int(size // _HEAP_PIECE))]
+    highest = max(pieces, key=lambda piece: piece.__array_interface__["data"][0], default=None)
+    del pieces
+    yield
+    del highest
 
 
 def memory_budget() -> float:

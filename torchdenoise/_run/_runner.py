@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._core._devices import check_device, half_precision_if, plain_arithmetic
-from .._core._memory import budget_fraction, retrying, tile_budget
+from .._core._memory import budget_fraction, retrying, reusing_pages, tile_budget
 from .._core._tensors import Failures, Overflow, finite_range, float_dtype
 from .._core._tiles import Canvas, Strips, scaled, tiles_of
 from ..noise import Findings, NoiseModel
@@ -153,6 +153,7 @@ class Work:
         with (
             plain_arithmetic(block.values.device, device),
             half_precision_if(not task.mixes_pixels),
+            reusing_pages(block.values.numel(), device),
         ):
             # 1. Fill the missing pixels, so that they do not affect their neighbours.
             tile, missing = self._fill(block)

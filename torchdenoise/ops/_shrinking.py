@@ -148,7 +148,8 @@ def _in_chunks(
     stride, cost = STRIDES[2], _SCRATCH_PER_PIXEL * estimate[0].numel()
     parts = []
     if len(estimate) > 1:
-        for run in chunks(len(estimate), cost, estimate.device):
+        # Tuned: runs of small images are fastest at twice the usual size.
+        for run in chunks(len(estimate), cost // 2, estimate.device):
             own = [None if x is None else x[run] for x in (removed, features)]
             apply = _in_chunks if run.stop - run.start == 1 else Stage.correction
             parts.append(apply(stage, estimate[run], own[0], own[1]))

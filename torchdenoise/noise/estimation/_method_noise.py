@@ -296,5 +296,5 @@ def may_be_speckle(values: Tensor, fields: Fields) -> Tensor | None:
     means, squares = (block_means(x, _EVEN_CELL) for x in (plane, plane.square()))
     cells = (squares - means.square()).flatten(1)
     flattest, busiest = masked_quantiles(cells, cells > 0, (0.1, 0.9)).unbind(1)
-    matters = variance > _FRACTION_AT_STAKE * plane.var((1, 2, 3))
+    matters = variance > _FRACTION_AT_STAKE * (cells.mean(1) + means.var((1, 2, 3), correction=0))
     return (flattest > _EVEN_CELLS * busiest) & is_suspect & matters
