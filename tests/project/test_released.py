@@ -76,3 +76,8 @@ def test_modules_saved_by_release_0_4():
         assert psnr(module(noisy), colour()) > psnr(noisy, colour()) + 1, name
     assert (modules["nonlocal"].grain, modules["nonlocal"].chroma) == (0.1, 1.2)
     assert (modules["dictionary"].atoms, modules["deblur"].hold_back) == (16, False)
+
+
+def test_a_noise_model_of_version_4():
+    model = td.NoiseModel.load(FILES / "noise-v4.json")
+    assert (model.margin.tolist(), model.levels.tolist()) == ([1.5], [[[8, 12]]])
