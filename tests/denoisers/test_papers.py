@@ -77,7 +77,7 @@ def test_estimate_sigma_on_set12(data):
     ("noisy", "clean", "count", "target"),
     [
         ("cc15/*_real.png", "cc15/*_mean.png", 15, 38.25),
-        ("fmd/raw/*.png", "fmd/gt/*.png", 12, 34.4),
+        ("fmd/raw/*.png", "fmd/gt/*.png", 12, 34.7),
         ("kodak/*.png", "kodak/*.png", 6, 45),
     ],
 )
