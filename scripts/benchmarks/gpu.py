@@ -73,11 +73,6 @@ def replayed(module, image):
     return graph.replay
 
 
-def with_more_memory(module, image):
-    with td.set_memory_budget(2e10):
-        module(image)
-
-
 def network(architecture, image):
     """Return a call of a network in float16. Its time does not depend on its weights, so it has none."""
     fastest = {"dtype": torch.float16, "memory_format": torch.channels_last}
@@ -87,11 +82,10 @@ def network(architecture, image):
 
 def contestants(image):
     calls, channels = {}, image.shape[1]
-    for quality in ("realtime", "balanced"):
+    for quality in ("realtime", "fast", "balanced"):
         module = td.NonLocal(SIGMA, quality=quality).cuda()
         calls[f"`{quality}`, no σ"] = partial(td.NonLocal(quality=quality), image)
         calls[f"`{quality}`"] = partial(module, image)
-        calls[f"`{quality}`, 20 GB budget"] = partial(with_more_memory, module, image)
         calls[f"`{quality}`, CUDA graph"] = replayed(module, image)
     drunet = deepinv.models.DRUNet(channels, channels, pretrained=None)
     calls["DRUNet, float16"] = network(drunet, image)
